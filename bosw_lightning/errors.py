@@ -1,0 +1,47 @@
+"""What the package tells its user: errors that they can fix, and notices."""
+
+import difflib
+import logging
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+log = logging.getLogger("bosw_lightning")
+
+
+class BoswError(ValueError):
+    """A fault that the user can fix. The command line prints it as one line and exits with 2."""
+
+
+def unknown(what: str, given: str, known: Iterable[str]) -> BoswError:
+    """The error for a name that is not among ``known``, with the nearest one suggested."""
+    names = list(known)
+    nearest = difflib.get_close_matches(given.lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+    listed = ", ".join(names[:60]) + (", ..." if len(names) > 60 else "")
+    return BoswError(f"unknown {what} '{given}'.{hint} Choose from: {listed}.")
+
+
+def require_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise BoswError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise BoswError(f"{name} must be at most {most:,}, not {int(value):,}.")
+
+
+def require_number(name: str, value: object, least: float, most: float = math.inf, *, strict: bool = False) -> None:
+    """Require a finite number from ``least`` to ``most``. With ``strict``, ``least`` itself is refused."""
+    number = float(value) if isinstance(value, Real) else math.nan
+    if not (math.isfinite(number) and least <= number <= most) or (strict and number == least):
+        bounds = f"above {least:g}" if strict else f"of at least {least:g}"
+        bounds += f" and at most {most:g}" if most < math.inf else ""
+        raise BoswError(f"{name} must be a finite number {bounds}, not {value!r}.")
+
+
+def require_version(what: object, found: object, newest: int) -> None:
+    """Refuse stored data whose format this release does not know."""
+    if isinstance(found, bool) or not isinstance(found, Integral) or not 1 <= int(found) <= newest:
+        raise BoswError(
+            f"{what} has format_version {found!r}, but this release reads up to {newest}. "
+            "If a newer release wrote it, upgrade bosw-lightning."
+        )

@@ -1,0 +1,3 @@
+from bosw_lightning.cli import main
+
+main(command="train")
