@@ -1,0 +1,79 @@
+"""Randomisations. Each gives every cloud of a batch its own set, in which each direction is uniform on the sphere."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .designs import SOBOL_BITS, equal_area_map, gaussian_map, normalise, sobol
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Random numbers for a rank's clouds, which depend only on ``key`` and on each cloud's index in the global batch.
+
+    A rank holds the clouds ``rank, rank + ranks, ...``, as a distributed sampler deals them.
+    """
+
+    key: tuple[int, ...]
+    clouds: int
+    rank: int = 0
+    ranks: int = 1
+
+    def normal(self, *shape: int) -> np.ndarray:
+        return np.random.default_rng(self.key).standard_normal((self.clouds * self.ranks, *shape))[self._own]
+
+    def bits(self, *shape: int) -> np.ndarray:
+        uniform = np.random.default_rng(self.key).random((self.clouds * self.ranks, *shape))[self._own]
+        return (uniform * 2**SOBOL_BITS).astype(np.int32)
+
+    @property
+    def _own(self) -> slice:
+        return slice(self.rank, None, self.ranks)
+
+
+def frames(normal: np.ndarray) -> np.ndarray:
+    """Haar-distributed orthonormal rows (..., k, d) from Gaussian columns (..., d, k)."""
+    q, r = np.linalg.qr(normal)
+    return (q * np.copysign(1, np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]).swapaxes(-1, -2)
+
+
+def rotate(design: np.ndarray, draws: Draws) -> np.ndarray:
+    count, dim = design.shape
+    if count < dim:  # only the span of the design needs to be turned
+        design = np.linalg.qr(design.T, mode="r").T
+    return design @ frames(draws.normal(dim, design.shape[1]))
+
+
+def monte_carlo(count: int, dim: int, draws: Draws) -> np.ndarray:
+    return normalise(draws.normal(count, dim))
+
+
+def orthonormal(count: int, dim: int, draws: Draws) -> np.ndarray:
+    size = min(count, dim)
+    stacked = frames(draws.normal(-(-count // size), dim, size))
+    return stacked.reshape(draws.clouds, stacked.shape[1] * size, dim)[:, :count]
+
+
+@functools.lru_cache(8)
+def _sobol_digits(count: int, dim: int) -> np.ndarray:
+    return (sobol(count, dim) * 2**SOBOL_BITS).astype(np.int32)
+
+
+def scrambled_sobol(count: int, dim: int, draws: Draws) -> np.ndarray:
+    """Sobol points under a random linear scramble and a digital shift (Matoušek 1998), for all clouds at once."""
+    digits, used = _sobol_digits(count, dim), (count - 1).bit_length()
+    noise = draws.bits(used + 1, 1, dim)
+    points = np.repeat(noise[:, used], count, axis=1)
+    for place in range(used):  # each digit flips itself, and a random choice of the less significant ones
+        bit = 1 << (SOBOL_BITS - 1 - place)
+        points ^= (digits & bit > 0) * (noise[:, place] & (bit - 1) | bit)
+    return (points + 0.5) / 2**SOBOL_BITS
+
+
+def scrambled_gaussian(count: int, dim: int, draws: Draws) -> np.ndarray:
+    return gaussian_map(scrambled_sobol(count, dim, draws))
+
+
+def scrambled_equal_area(count: int, dim: int, draws: Draws) -> np.ndarray:
+    return equal_area_map(scrambled_sobol(count, 2, draws))
