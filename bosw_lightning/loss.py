@@ -19,10 +19,11 @@ from .directions import (
 )
 from .directions.randomise import Draws
 from .errors import BoswError, log, require_count, require_number, require_version, unknown
-from .sliced import as_pair, distance_and_costs, slice_costs
+from .sliced import as_pair, distance_and_costs, slice_costs, sliced_wasserstein
 
 _STATE_VERSION = 1
 MOST_PROJECTIONS = 10_000_000
+_SCORING_DIRECTIONS = 256  # in 3-D, more accurate than 10,000 Monte Carlo directions
 _TRAINING, _EVALUATION = 1, 2  # separate streams of random numbers
 
 
@@ -286,3 +287,8 @@ def evaluation_directions(count: int, dim: int, seed: int) -> Tensor:
     selector = build_selector(most_accurate(count, dim))
     design = selector.select(torch.zeros_like, n_projections=count, dim=dim, generator=torch.Generator(), progress=0.0)
     return directions_for(selector, design, Draws((seed, _EVALUATION), 1))[0]
+
+
+def unbiased_sw2(x: Tensor, y: Tensor) -> Tensor:
+    """The SW2 of every score: the same directions for every run, whatever its selector and seed."""
+    return sliced_wasserstein(x, y, evaluation_directions(_SCORING_DIRECTIONS, x.shape[-1], 0).float())

@@ -1,11 +1,15 @@
 """Writing files so that a crash or a full disk loses nothing, and the place for caches."""
 
 import contextlib
+import csv
+import io
+import json
 import os
 import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from platformdirs import user_cache_path
 
@@ -47,3 +51,39 @@ def cache_folder(name: str) -> Path:
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     return folder if os.access(folder, os.W_OK) else Path(tempfile.gettempdir(), "bosw-lightning", name)
+
+
+@contextlib.contextmanager
+def one_at_a_time(target: Path) -> Iterator[None]:
+    """Wait while another process builds ``target``, so that each node does the work once."""
+    from filelock import FileLock
+
+    lock = FileLock(target.with_name(f"{target.name}.lock"))
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except OSError as error:
+        raise BoswError(f"cannot use the cache {target.parent}: {error}. Set BOSW_CACHE to a writable folder.") from error
+    try:
+        for stale in target.parent.glob(f".{target.name}.*{PARTIAL}"):
+            stale.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def write_csv(target: Path, rows: list[dict[str, Any]]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
+    write_text(target, text.getvalue())
+
+
+def write_json(target: Path, value: Any) -> None:
+    write_text(target, json.dumps(value, indent=2) + "\n")

@@ -9,7 +9,7 @@ _CHUNK_PROJECTIONS = {"cpu": 1 << 20}
 _DEVICE_CHUNK_PROJECTIONS = 1 << 24
 
 
-def _full_precision(device: torch.device) -> contextlib.AbstractContextManager:
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager:
     if torch.amp.is_autocast_available(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
@@ -61,7 +61,7 @@ def transport(
     budget = _CHUNK_PROJECTIONS.get(x.device.type, _DEVICE_CHUNK_PROJECTIONS)
     size = max(1, budget // max(1, count * (n + m)))
     costs = x.new_empty(count, slices)
-    with _full_precision(x.device):
+    with full_precision(x.device):
         for first in range(0, slices, size):
             chunk = slice(first, first + size)
             thetas = directions[:, chunk].to(x.dtype)

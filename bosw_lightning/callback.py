@@ -1,0 +1,64 @@
+"""Hands Lightning's steps, epochs and ranks to the loss."""
+
+import math
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from .errors import BoswError
+from .loss import Clock, Ranks, SlicedWassersteinLoss
+
+
+class TrainerRanks(Ranks):
+    def __init__(self, trainer: Trainer) -> None:
+        self.rank, self.size, self._strategy = trainer.global_rank, trainer.world_size, trainer.strategy
+
+    def sum(self, values: Tensor) -> Tensor:
+        if self.size == 1:
+            return values
+        return self._strategy.reduce(values.to(self._strategy.root_device, copy=True), reduce_op="sum").to(values.device)
+
+    def from_first(self, values: Tensor) -> Tensor:
+        if self.size == 1:
+            return values
+        return self.sum(values.contiguous() if self.rank == 0 else values.new_zeros(values.shape))
+
+
+def progress_of(trainer: Trainer) -> float:
+    """The share of the optimiser steps that are done; 0 where their number is unknown."""
+    total = trainer.estimated_stepping_batches
+    return min(trainer.global_step / total, 1.0) if 0 < total < math.inf else 0.0
+
+
+class SelectorCallback(Callback):
+    """Tells each :class:`SlicedWassersteinLoss` inside a LightningModule where training stands.
+
+    With it, directions refresh on optimiser steps or epochs, however often the loss is called, and selectors see the
+    global batch. It holds no state and never runs the model. Pass it to the ``Trainer``, or return it from
+    ``configure_callbacks``.
+    """
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not _losses(pl_module):
+            raise BoswError(
+                f"SelectorCallback found no SlicedWassersteinLoss in {type(pl_module).__name__}. "
+                "Keep the loss as an attribute of the module."
+            )
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        part = batch_idx % trainer.accumulate_grad_batches
+        clock = Clock(trainer.global_step, trainer.current_epoch, progress_of(trainer), part, TrainerRanks(trainer))
+        for loss in _losses(pl_module):
+            loss._clock = clock
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        for loss in _losses(pl_module):  # outside a step, the loss holds nothing of the trainer and can be copied
+            loss._clock = None
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self.on_train_batch_end(trainer, pl_module)
+
+
+def _losses(module: LightningModule) -> list[SlicedWassersteinLoss]:
+    return [part for part in module.modules() if isinstance(part, SlicedWassersteinLoss)]

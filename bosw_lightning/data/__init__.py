@@ -1,0 +1,1 @@
+"""Datasets: their layouts, their preprocessing, generated demo input, and the DataModules."""

@@ -1,0 +1,157 @@
+"""The autoencoder's ``data:`` settings, and the training and evaluation sets that they stand for."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import BoswError, log, require_count, require_number, unknown
+from ..files.read import COLUMNS
+from .cloudset import CloudSet
+from .demo import demo_set
+from .opening import open_dataset
+from .preprocessing import UP_AXES, Preprocessing, radius_of
+
+_HELD_OUT_SHARE = 0.1
+
+
+@dataclass
+class DataOptions:
+    """The datasets and their preprocessing.
+
+    Args:
+        root: The training set, in any supported layout. By default `shapenet` under $BOSW_DATA, else under data/.
+        eval_root: The evaluation set. By default `modelnet40` beside it, else a part of the training set.
+        batch_size: Clouds in one batch, over all ranks together.
+        n_points: Each cloud is resampled to this many points.
+        categories: Only these classes, by name or synset id: chair,table.
+        key: The array to read, where a training file holds several.
+        eval_key: The same for the evaluation set.
+        columns: xyz for the first three columns, or all for data that is not 3-D.
+        up_axis: x, y or z. By default the layout's own, else y.
+        eval_up_axis: The same for the evaluation set.
+        align: Turn each cloud onto its principal axes, for parts and scans in arbitrary poses.
+        shared_scale: One scale for the whole set, so that size matters.
+        rotate: Augmentation: turn each cloud about the up axis at random.
+        stretch: Augmentation: scale each axis by a factor within 1 +- this.
+        jitter: Augmentation: the deviation of Gaussian noise on each point, in the unit ball's units.
+        num_workers: Loader processes for each rank. By default none on a CPU, and up to 4 beside a GPU.
+    """
+
+    root: str | None = None
+    eval_root: str | None = None
+    batch_size: int = 128
+    n_points: int = 2048
+    categories: list[str] | str | None = None
+    key: str | None = None
+    eval_key: str | None = None
+    columns: str = "auto"
+    up_axis: str | None = None
+    eval_up_axis: str | None = None
+    align: bool = False
+    shared_scale: bool = False
+    rotate: bool = False
+    stretch: float = 0.0
+    jitter: float = 0.0
+    num_workers: int | None = None
+
+    def __post_init__(self) -> None:
+        require_count("--data.batch_size", self.batch_size, 2)
+        require_count("--data.n_points", self.n_points, most=100_000)
+        require_number("--data.stretch", self.stretch, 0, 0.9)
+        require_number("--data.jitter", self.jitter, 0)
+        require_count("--data.num_workers", self.num_workers or 0, 0)
+        if self.columns not in COLUMNS:
+            raise unknown("--data.columns", self.columns, COLUMNS)
+        for flag in ("up_axis", "eval_up_axis"):
+            if axis := getattr(self, flag):
+                setattr(self, flag, axis.lower())
+                if axis.lower() not in UP_AXES:
+                    raise unknown(f"--data.{flag}", axis, UP_AXES)
+        if isinstance(self.categories, str):
+            self.categories = self.categories.split(",")
+        self.categories = sorted({name.strip() for name in self.categories or () if name.strip()}) or None
+
+    def located(self, root: str, eval_root: str | None) -> "DataOptions":
+        """With absolute paths. ``root`` and ``eval_root`` name the default folders."""
+        if self.root is None and not default_location(root).exists():
+            raise BoswError(
+                f"no training data: {default_location(root)} does not exist. Put the dataset there, "
+                "name one with --data.root, or try --demo true."
+            )
+        found = default_location(eval_root) if eval_root and default_location(eval_root).exists() else None
+        return dataclasses.replace(
+            self,
+            root=str(named_path("--data.root", self.root) if self.root is not None else default_location(root).absolute()),
+            eval_root=str(named_path("--data.eval_root", self.eval_root))
+            if self.eval_root is not None
+            else found and str(found.absolute()),
+        )
+
+
+def default_location(name: str) -> Path:
+    return Path(os.environ.get("BOSW_DATA") or "data") / name
+
+
+def named_path(flag: str, given: str) -> Path:
+    path = Path(given).expanduser()
+    if not given or not path.exists():
+        raise BoswError(f"{flag}: '{given}' does not exist. Check the path.")
+    return path.absolute()
+
+
+class Sets(NamedTuple):
+    train: CloudSet
+    evaluation: CloudSet
+    preprocessing: Preprocessing
+    eval_up_axis: str
+
+
+def open_sets(options: DataOptions) -> Sets:
+    """Without a ``root``, the training set is generated."""
+    how = Preprocessing(options.n_points, align=options.align, columns=options.columns)
+    sampling = how.sampling(options.key, "--data.key")
+    whole = demo_set(sampling.points) if options.root is None else open_dataset(Path(options.root), sampling)
+    if whole.dim != 3 and options.columns != "all":
+        raise BoswError(
+            f"{whole.source}: its points have {whole.dim} coordinates, not 3. Use --data.columns all to train in that "
+            "dimension, or --data.columns xyz to use the first three."
+        )
+    if options.categories:
+        whole = whole.of_classes(options.categories, "--data.categories")
+    how = dataclasses.replace(how, dim=whole.dim, layout=whole.layout, up_axis=options.up_axis or whole.up_axis or "y")
+    train = whole.where(lambda entry: entry.split in ("train", ""))
+    if not train:
+        raise BoswError(f"{whole.source} has no training split, only {' and '.join(whole.splits())}. Name another set.")
+    if options.eval_root is not None:
+        evaluation = _evaluation_set(options, how)
+    elif not (evaluation := whole.held_out()):
+        train, evaluation = _seeded_split(train)
+    if options.shared_scale:
+        radius = max(radius_of(train[i] - train[i].mean(0)) for i in range(len(train)))
+        how = dataclasses.replace(how, scale=radius or 1.0)
+    return Sets(train, evaluation, how, options.eval_up_axis or how.up_axis_of(evaluation))
+
+
+def _evaluation_set(options: DataOptions, how: Preprocessing) -> CloudSet:
+    whole = open_dataset(Path(str(options.eval_root)), how.sampling(options.eval_key, "--data.eval_key"))
+    how.require_fit(whole.source, whole.dim)
+    clouds = whole.held_out() or whole
+    if options.categories:
+        if picked := clouds.of_classes(options.categories, "--data.categories", strict=False):
+            return picked
+        log.warning(f"{whole.source} has none of the chosen classes, so all of it is scored.")
+    return clouds
+
+
+def _seeded_split(clouds: CloudSet) -> tuple[CloudSet, CloudSet]:
+    """The same for every seed, so that runs can be compared."""
+    if len(clouds) < 3:
+        log.warning(f"{clouds.source} is too small to hold any cloud out, so it is scored on what it trains on.")
+        return clouds, clouds
+    held = np.random.default_rng(0).permutation(len(clouds)) < max(1, round(_HELD_OUT_SHARE * len(clouds)))
+    train, evaluation = ([entry for entry, out in zip(clouds.entries, held) if out == side] for side in (False, True))
+    return dataclasses.replace(clouds, entries=train), dataclasses.replace(clouds, entries=evaluation)

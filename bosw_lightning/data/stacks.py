@@ -1,0 +1,141 @@
+"""Files that hold many clouds in one array.
+
+Rows are read from disk on demand, so all ranks and workers of a node share one copy, in the system's page cache,
+and a set may be larger than memory.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import json
+import os
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import BoswError, require_version
+from ..files.arrays import HDF5_SUFFIXES, StoredArray, arrays_in, open_hdf5, pick_array, require_points_in_rows
+from ..files.content import naming, require_own_format
+from ..storage import atomic, cache_folder, one_at_a_time, write_json
+from .cloudset import CloudSet, Entry
+
+PREPARED_VERSION = 1
+PREPARED_MARK = "bosw-lightning"
+_MOST_UNPACKED_BYTES = 4 << 30  # a larger compressed HDF5 array is read in place, though that is slower
+
+
+@functools.lru_cache(64)
+def _handle(path: Path, process: int) -> Any:
+    """One handle for each process: reads go wrong through one that was opened before a fork."""
+    return open_hdf5(path)
+
+
+@dataclass(eq=False)
+class Stack:
+    """A prepared file also has each cloud's ``counts`` of points, and the ``offsets`` that keep float32 precise."""
+
+    array: StoredArray
+    checksum: str
+    dim: int
+    counts: np.ndarray | None = None
+    offsets: np.ndarray | None = None
+
+    def cloud(self, row: int) -> np.ndarray:
+        with naming(self.array.path):
+            plain = self.array.offset is not None
+            points = self.array.row(row) if plain else _handle(self.array.path, os.getpid())[self.array.key][row]
+        if self.counts is None or self.offsets is None:
+            return points[:, : self.dim]
+        return points[: self.counts[row]] + self.offsets[row]
+
+
+def stamp_of(path: Path) -> str:
+    """Changes whenever the file does."""
+    status = path.stat()
+    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+
+
+def cache_key(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:24]
+
+
+def _checked(array: StoredArray) -> tuple[StoredArray, str]:
+    """One pass, made once: refuse NaN, take a checksum, and unpack an array whose rows cannot be read in place."""
+    home = cache_folder("arrays") / cache_key(array.path.resolve(), array.key)
+    note, copy = home.with_suffix(".json"), home.with_suffix(".bin")
+    in_place = array.offset is not None or (array.path.suffix.lower() in HDF5_SUFFIXES and array.nbytes > _MOST_UNPACKED_BYTES)
+    ready = array if in_place else dataclasses.replace(array, path=copy, offset=0)
+    with one_at_a_time(copy):
+        stamp = stamp_of(array.path)
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            known = json.loads(note.read_text(encoding="utf-8"))
+            if known["stamp"] == stamp and (in_place or copy.stat().st_size == array.nbytes):
+                return ready, known["checksum"]
+        with contextlib.ExitStack() as stack:
+            out = None if in_place else stack.enter_context(stack.enter_context(atomic(copy)).open("wb"))
+            checksum = done = 0
+            for chunk in array.chunks():
+                chunk = np.ascontiguousarray(chunk)
+                if not (finite := np.isfinite(chunk).all((1, 2))).all():
+                    raise BoswError(f"cloud {done + int(finite.argmin())} holds NaN or infinity. Remove or repair it.")
+                checksum, done = zlib.crc32(chunk.data, checksum), done + len(chunk)
+                if out:
+                    out.write(chunk.data)
+        write_json(note, {"stamp": stamp, "checksum": f"{checksum:08x}"})
+    return ready, f"{checksum:08x}"
+
+
+def holds_many(path: Path, key: str | None, key_flag: str) -> bool:
+    with naming(path):
+        require_own_format(path)
+        return len(pick_array(arrays_in(path), key, key_flag).shape) == 3
+
+
+def _texts(values: np.ndarray) -> list[str]:
+    return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values.ravel().tolist()]
+
+
+def open_stack(path: Path, name: str, split: str, key: str | None, key_flag: str, columns: str) -> CloudSet:
+    """The clouds of one file, named ``name[row]`` unless it is a prepared file, which holds their names."""
+    with naming(path):
+        require_own_format(path)
+        arrays = arrays_in(path)
+        if path.suffix.lower() in HDF5_SUFFIXES:
+            with open_hdf5(path) as file:
+                if file.attrs.get("writer") == PREPARED_MARK:
+                    return _open_prepared(arrays["data"], file)
+        array = pick_array(arrays, key, key_flag)
+        if len(array.shape) != 3:
+            raise BoswError(f"its array has shape {array.shape}, but its neighbours hold many clouds. Move it away.")
+        if columns != "all":
+            require_points_in_rows(array.shape)
+        stack = Stack(*_checked(array), min(3, array.shape[2]) if columns == "xyz" else array.shape[2])
+        labels, count = [""] * array.shape[0], array.shape[0]
+        found = arrays.get("label") or arrays.get("labels")
+        if found and found.shape in ((count,), (count, 1)) and found.dtype.kind in "iuSU":
+            labels = _named(_texts(found.read()), path)
+    entries = [Entry(f"{name}[{row}]", label, split, stack, row) for row, label in enumerate(labels)]
+    return CloudSet(str(path), "array", entries, "y" if array.key == "data" else None)
+
+
+def _named(labels: list[str], path: Path) -> list[str]:
+    """Class numbers as names, where a list of them lies beside the file or one folder up."""
+    for listing in (path.with_name("shape_names.txt"), path.parent.parent / "shape_names.txt"):
+        if listing.is_file():
+            names = {str(i): name for i, name in enumerate(listing.read_text("utf-8-sig", "replace").split())}
+            return [names.get(label, label) for label in labels]
+    return labels
+
+
+def _open_prepared(array: StoredArray, file: Any) -> CloudSet:
+    require_version("it", file.attrs.get("format_version"), PREPARED_VERSION)
+    names, splits, classes = (_texts(file[key][()]) for key in ("name", "split", "classes"))
+    array = dataclasses.replace(array, shape=(len(names), *array.shape[1:]))  # rows are left over where files were broken
+    stack = Stack(array, str(file.attrs["checksum"]), array.shape[2], file["count"][()], file["offset"][()])
+    labels = [classes[label] for label in file["label"][()].ravel()]
+    entries = [Entry(*facts, stack, row) for row, facts in enumerate(zip(names, labels, splits, strict=True))]
+    return CloudSet(str(array.path), "prepared", entries, str(file.attrs["up_axis"]) or None)

@@ -1,0 +1,7 @@
+"""One point cloud or mesh in, one out."""
+
+from .read import CLOUD_SUFFIXES, read_shape
+from .shape import Shape
+from .write import check_cloud_suffix, write_cloud
+
+__all__ = ["CLOUD_SUFFIXES", "Shape", "check_cloud_suffix", "read_shape", "write_cloud"]

@@ -1,0 +1,5 @@
+"""The PointNet encoder and the decoder."""
+
+from .pointnet import PointNetAutoencoder
+
+__all__ = ["PointNetAutoencoder"]

@@ -1,0 +1,1 @@
+"""The LightningModules: the autoencoder, the gradient flow and colour transfer."""
