@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -56,6 +56,9 @@ class CloudSet:
     def __getitem__(self, index: int) -> np.ndarray:
         entry = self.entries[index]
         return entry.store.cloud(entry.row).astype(np.float64)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self.__getitem__, range(len(self)))
 
     @property
     def dim(self) -> int:

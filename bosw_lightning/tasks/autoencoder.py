@@ -104,6 +104,10 @@ class Autoencoder(Task):
         distance = self.loss(self(clouds), clouds)
         return {"loss": math.sqrt(clouds.shape[1]) * distance, "distance": distance.detach()}
 
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        if self.global_step == self.trainer.estimated_stepping_batches:  # always score the final weights
+            self.trainer.should_stop, self.trainer.check_val_every_n_epoch = True, 1
+
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
         clouds, index = batch
         rebuilt = self(clouds)
@@ -139,7 +143,7 @@ class Autoencoder(Task):
         self.network.train(was_training)
         return {"input": list(clouds), "reconstruction": list(rebuilt.float().cpu().numpy())}
 
-    def save_results(self, folder: Path) -> None:
+    def save_results(self, folder: Path, step: int) -> None:
         entries = [self.data.eval_set.entries[index] for index in self._shown()]
         titles = [entry.label or entry.name for entry in entries]
         draw_clouds(folder / "figures" / "reconstructions.png", {**self.previews()}, titles)

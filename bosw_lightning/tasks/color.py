@@ -40,7 +40,7 @@ class ColorTransfer(GradientFlow):
         """Rounded to real colours. The flow itself goes on unrounded."""
         return super().result().round().clip(0, 255)
 
-    def save_results(self, folder: Path) -> None:
+    def save_results(self, folder: Path, step: int) -> None:
         picture = recolored(self.data.picture, self.data.source, self.result())
         write_cloud(folder / "final.npy", self.result())
         write_image(folder / "result.png", picture)

@@ -92,10 +92,10 @@ class GradientFlow(Task):
     def previews(self) -> dict[str, list[np.ndarray]]:
         return {"input": [_array(self.target)], "reconstruction": [_array(self.points)]}
 
-    def save_results(self, folder: Path) -> None:
+    def save_results(self, folder: Path, step: int) -> None:
         write_cloud(folder / "final.npy", self.result())
-        stages = {f"step {step}": cloud.numpy()[:, : len(self.centre)] for step, cloud in self.snapshots.items()}
-        stages |= {f"step {self.global_step}": _array(self.points), "target": _array(self.target)}
+        stages = {f"step {at}": cloud.numpy()[:, : len(self.centre)] for at, cloud in self.snapshots.items()}
+        stages |= {f"step {step}": _array(self.points), "target": _array(self.target)}
         draw_clouds(folder / "figures" / "flow.png", {"": list(stages.values())}, list(stages))
 
 

@@ -26,10 +26,6 @@ class Task(LightningModule):
         self.reported |= metrics
         self.log_dict(metrics, logger=False, rank_zero_only=True, batch_size=1)
 
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        if self.global_step == self.trainer.max_steps:  # this makes Lightning validate, even in mid-epoch
-            self.trainer.should_stop = True
-
     def stored(self) -> dict[str, Any]:
         """Plain values that later commands need from a checkpoint."""
         return {}
@@ -38,5 +34,5 @@ class Task(LightningModule):
         """A few clouds that show how training goes."""
         raise NotImplementedError
 
-    def save_results(self, folder: Path) -> None:
+    def save_results(self, folder: Path, step: int) -> None:
         raise NotImplementedError

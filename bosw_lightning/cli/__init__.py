@@ -1,0 +1,96 @@
+"""The ``bosw`` command. Each command's module imports torch only when it runs, so that help comes at once."""
+
+import argparse
+import importlib
+import json
+import logging
+import os
+import signal
+import sys
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import BoswError, log, unknown
+
+_COMMANDS = {
+    "train": "train an autoencoder, or run a gradient flow or colour transfer",
+    "evaluate": "score a trained autoencoder",
+    "encode": "write latent codes",
+    "reconstruct": "write reconstructions, in the input's own coordinates",
+    "similar": "find a shape's nearest neighbours in a dataset",
+    "distance": "the sliced Wasserstein distance between two files, with an error bar",
+    "morph": "move one cloud onto another",
+    "color": "give an image the colours of another",
+    "inspect": "show what is read from a file or dataset",
+    "prepare": "sample a folder of meshes once, into an HDF5 dataset",
+    "study": "reproduce one of the paper's experiments",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise BoswError(f"{message}. See `{self.prog} --help`.")
+
+
+def _overview() -> str:
+    lines = [f"  {name:<12} {summary}" for name, summary in _COMMANDS.items()]
+    usage = "usage: bosw COMMAND ...\n\nSliced Wasserstein distances with chosen directions.\n"
+    return "\n".join([usage, *lines, "\n`bosw COMMAND --help` lists a command's options."])
+
+
+def _dispatch(args: list[str]) -> int:
+    if not args or args[0] in ("-h", "--help", "--version"):
+        print(f"bosw-lightning {__version__}" if args == ["--version"] else _overview())
+        return 0 if args else 2
+    name, *rest = args
+    if name not in _COMMANDS:
+        raise unknown("command", name, _COMMANDS)
+    if name == "train":
+        from ..training.run import train
+
+        return train(rest)
+    command = importlib.import_module(f".{name}", __name__)
+    parser = _Parser(f"bosw {name}", description=command.__doc__, allow_abbrev=False)
+    command.add_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object, and nothing else, on stdout")
+    options = parser.parse_args(rest)
+    result, text = command.run(options)
+    print(json.dumps(result) if options.json else text)
+    return 0
+
+
+def _exit_on(number: int, _: Any) -> NoReturn:
+    raise SystemExit(128 + number)  # unlike the default, this clears away files that are half written
+
+
+def run(args: list[str]) -> int:
+    """Run one command, and return its exit code."""
+    handler, level, propagates = logging.StreamHandler(sys.stderr), log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        return _dispatch(args)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + 13
+    except (BoswError, OSError, MemoryError) as error:
+        cause = "out of memory. Use fewer points, directions or clouds at a time." if isinstance(error, MemoryError) else error
+        print("error:", " ".join(str(cause).splitlines()), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagates
+
+
+def main(command: str | None = None) -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):  # a file's name may not fit the terminal's encoding
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    for name in ("SIGTERM", "SIGUSR1"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), _exit_on)
+    sys.exit(run([command, *sys.argv[1:]] if command else sys.argv[1:]))

@@ -1,0 +1,25 @@
+"""Give an image the colours of another, at full resolution."""
+
+from argparse import ArgumentParser, Namespace
+
+from .arguments import Result, add_output, check_output, path
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("source", type=path, help="the image to recolour")
+    parser.add_argument("style", type=path, help="the image whose colours it gets")
+    add_output(parser, ".png, .jpg, .webp or .tif")
+    parser.add_argument("--strength", type=float, default=1.0, help="from 0, no change, to 1 (default: 1)")
+    parser.add_argument("--seed", type=int, default=0)
+
+
+def run(options: Namespace) -> Result:
+    from ..files.images import check_image_suffix, read_image, write_image
+
+    check_output(options, options.output, options.source, options.style)
+    source, style = read_image(options.source), read_image(options.style)
+    check_image_suffix(options.output, source)
+    from ..recolor import transfer_colors
+
+    write_image(options.output, transfer_colors(source, style, options.strength, options.seed))
+    return {"output": str(options.output)}, f"Wrote {options.output}."

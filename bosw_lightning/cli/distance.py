@@ -1,0 +1,29 @@
+"""The sliced Wasserstein distance between two clouds or meshes, in their own units."""
+
+from argparse import ArgumentParser, Namespace
+
+from .arguments import Result, add_reading, path, read_pair
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("a", type=path)
+    parser.add_argument("b", type=path)
+    parser.add_argument("--selector", help="by default the most accurate one for the dimension")
+    parser.add_argument("--n_projections", type=int, default=100, help="directions in each of 16 draws (default: 100)")
+    parser.add_argument("--p", type=float, default=2.0, help="the order (default: 2)")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--exact", action="store_true", help="also the exact Wasserstein distance, which is slow")
+    add_reading(parser, mesh_points=4096)
+
+
+def run(options: Namespace) -> Result:
+    x, y = read_pair(options, options.a, options.b)
+    from ..estimate import estimate_distance
+    from ..exact import wasserstein
+
+    value, error = estimate_distance(x, y, options.selector, options.n_projections, options.p, options.seed)
+    exact = wasserstein(x, y, options.p) if options.exact else None
+    text = f"sliced Wasserstein (p = {options.p:g}): {value:.8g}"
+    text += " (no error bar: the directions are fixed or biased)" if error is None else f" ± {error:.2g} (standard error)"
+    text += "" if exact is None else f"\nWasserstein (exact): {exact:.8g}"
+    return {"sliced_wasserstein": value, "standard_error": error, "wasserstein": exact}, text

@@ -1,0 +1,35 @@
+"""Write the latent code of each shape, with its name, and the centre and scale that were taken out of it."""
+
+from argparse import ArgumentParser, Namespace
+
+from ..errors import BoswError
+from .arguments import Result, add_output, add_run, check_output, path
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_run(parser)
+    parser.add_argument("input", type=path, help="a file or a dataset")
+    add_output(parser, "an .npz with codes, names, centres, scales and rotations")
+
+
+def run(options: Namespace) -> Result:
+    if options.output.suffix.lower() != ".npz":
+        raise BoswError(f"{options.output}: codes are written as NPZ. End the name in .npz.")
+    check_output(options, options.output, options.input, options.run)
+    import numpy as np
+
+    from ..storage import atomic
+    from ..trained import load_model
+    from .model_input import open_input, with_progress
+
+    model = load_model(options.run, options.device)
+    clouds, up_axis = open_input(model, options.input, options)
+    codes, frames = [], []
+    for batch in model._batches(with_progress(clouds, "Encoding"), up_axis):
+        codes.append(batch.codes.cpu().numpy())
+        frames += batch.frames
+    centres, rotations, scales = map(np.array, zip(*frames))
+    names = np.array([entry.name for entry in clouds.entries])
+    with atomic(options.output) as partial, partial.open("wb") as file:
+        np.savez(file, codes=np.concatenate(codes), names=names, centres=centres, scales=scales, rotations=rotations)
+    return {"clouds": len(clouds)}, f"Wrote {len(clouds):,} codes to {options.output}."

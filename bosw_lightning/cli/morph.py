@@ -1,0 +1,29 @@
+"""Move one cloud onto another. With equal sizes, each point lands on a point of its own."""
+
+from argparse import ArgumentParser, Namespace
+
+from .arguments import Result, add_output, add_reading, check_output, path, read_pair
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("source", type=path)
+    parser.add_argument("target", type=path)
+    add_output(parser, "the moved points, in the source's order: .npy, .ply or text")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--max_slices", type=int, default=200_000, help="stop here at the latest (default: %(default)s)")
+    add_reading(parser, mesh_points=2048)
+
+
+def run(options: Namespace) -> Result:
+    from ..files import check_cloud_suffix, write_cloud
+
+    check_output(options, options.output, options.source, options.target)
+    source, target = read_pair(options, options.source, options.target)
+    check_cloud_suffix(options.output, source.shape[1])
+    from ..estimate import estimate_distance
+    from ..landing import morph
+
+    points, slices = morph(source, target, seed=options.seed, max_slices=options.max_slices)
+    write_cloud(options.output, points.numpy())
+    left = estimate_distance(points, target, n_projections=16).value
+    return {"slices": slices, "sliced_wasserstein": left}, f"Wrote {options.output} after {slices:,} slices. SW2 is now {left:.3g}."

@@ -1,0 +1,1 @@
+"""One training run: its settings, its folder, checkpoints, resume, signals and logging."""

@@ -1,0 +1,122 @@
+"""A run's folder: its name, its lock, and its checkpoints."""
+
+import contextlib
+import errno
+import io
+import json
+import os
+import re
+import shutil
+import sys
+import time
+import uuid
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+import yaml
+
+from ..checkpoint import LAST, PREVIOUS, newest_checkpoint
+from ..errors import BoswError, log
+from ..storage import PARTIAL, atomic, write_text
+
+_MARK = "# The settings of a bosw-lightning run."
+_OURS = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures", "final.npy", "result.png")
+
+
+def default_folder(task: str, selector: str) -> Path:
+    """Under Slurm the name must come out the same on every rank, and again after a requeue."""
+    env = os.environ
+    if "SLURM_JOB_ID" in env:
+        array = "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env
+        return Path("runs", f"slurm-{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}" if array else f"slurm-{env['SLURM_JOB_ID']}")
+    if "TORCHELASTIC_RUN_ID" in env:
+        raise BoswError("under torchrun, every process must be told the same folder. Add --run_dir.")
+    name = re.sub(r"[^\w.]", "", selector.lower())
+    return Path("runs", f"{task}-{name}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
+
+
+def _lock(file: IO[bytes]) -> None:
+    """A lock that dies with this process. Unlike flock's, it is not inherited by loader workers."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.checkpoints = path, path / "checkpoints"
+        self._lock_file: IO[bytes] | None = None
+        self._made: list[Path] = []
+        self._last_is_whole = True
+
+    def claim(self) -> None:
+        """Create the folder and lock it. One that holds someone else's files under our names is refused."""
+        try:
+            config, taken = self.path / "config.yaml", [name for name in _OURS if (self.path / name).exists()]
+            is_run = config.is_file() and config.read_bytes().startswith(_MARK.encode())
+            if taken and not is_run and not any((self.checkpoints / name).exists() for name in (LAST, PREVIOUS)):
+                raise BoswError(f"{self.path} is not a run's folder, and its {taken[0]} would be overwritten. Use a new --run_dir.")
+            self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock_file = (self.path / ".lock").open("ab")
+        except OSError as error:
+            raise BoswError(f"cannot use {self.path} as the run's folder: {error.strerror}. Give another --run_dir.") from error
+        try:
+            _lock(self._lock_file)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                self._made = []
+                raise BoswError(f"{self.path} is locked: another process is training in it. Wait, or use a new --run_dir.") from None
+            log.warning(f"{self.path} is on a file system without locks. Start only one job in it.")
+
+    def release(self) -> None:
+        """Unlock. A folder that was made for a run which never began goes again."""
+        if self._lock_file:
+            self._lock_file.close()
+        with contextlib.suppress(OSError):
+            if self._made and os.listdir(self.path) == [".lock"]:
+                (self.path / ".lock").unlink()
+                for folder in self._made:
+                    folder.rmdir()
+
+    def resume_point(self) -> tuple[Path, dict[str, Any]] | None:
+        found = newest_checkpoint(self.checkpoints)
+        if found is None and self.summary().get("step"):
+            raise BoswError(f"{self.path} holds results but no checkpoints/{LAST} to go on from. Use a new --run_dir.")
+        self._last_is_whole = found is None or found[0].name == LAST
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            return dict(json.loads((self.path / "summary.json").read_text(encoding="utf-8")))
+        return {}
+
+    def begin(self, values: dict[str, Any]) -> None:
+        for folder in (self.path, self.checkpoints, self.path / "figures"):
+            for leftover in folder.glob(f".*{PARTIAL}"):  # of a write that was killed
+                leftover.unlink(missing_ok=True)
+        write_text(self.path / "config.yaml", f"{_MARK}\n{yaml.safe_dump(values, sort_keys=False, allow_unicode=True)}")
+
+    def save(self, checkpoint: dict[str, Any], also: list[str]) -> None:
+        """Write ``last.ckpt``, and copies under the names in ``also``. At every moment a whole checkpoint exists."""
+        data = io.BytesIO()
+        torch.save(checkpoint, data)
+        for name in also:  # before last.ckpt, so that a resume makes any copy that a crash has left out
+            with atomic(self.checkpoints / name) as partial:
+                partial.write_bytes(data.getbuffer())
+        last = self.checkpoints / LAST
+        with atomic(last) as partial:
+            partial.write_bytes(data.getbuffer())
+            if last.exists():
+                with atomic(self.checkpoints / (PREVIOUS if self._last_is_whole else f"{LAST}.damaged")) as second:
+                    try:
+                        os.link(last, second)
+                    except OSError:  # a file system without hard links
+                        shutil.copyfile(last, second)
+        self._last_is_whole = True
