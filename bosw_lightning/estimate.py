@@ -30,7 +30,12 @@ def single_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
 
 
 def estimate_distance(
-    x: Tensor, y: Tensor, selector: str | Selector | None = None, n_projections: int = 100, p: float = 2.0, seed: int = 0
+    x: Tensor,
+    y: Tensor,
+    selector: str | Selector | None = None,
+    n_projections: int = 100,
+    p: float = 2.0,
+    seed: int = 0,
 ) -> Estimate:
     """``SW_p`` between clouds ``(n, d)`` and ``(m, d)``, and its standard error.
 
@@ -47,18 +52,24 @@ def estimate_distance(
     require_count("seed", seed, 0)
     x, y = single_pair(x, y)
     dim = x.shape[1]
-    unit = float(max((cloud - y[0]).abs().max() for cloud in (x, y))) or 1.0  # powers of huge or tiny gaps stay in range
+    unit = (
+        float(max((cloud - y[0]).abs().max() for cloud in (x, y))) or 1.0
+    )  # powers of huge or tiny gaps stay in range
     x, y = (x - y[0]) / unit, (y - y[0]) / unit
     chosen = build_selector(most_accurate(n_projections, dim) if selector is None else selector)
 
     def costs(directions: Tensor) -> Tensor:
         return slice_costs(x, y, directions, p)
 
-    returned = chosen.select(costs, n_projections=n_projections, dim=dim, generator=seeded_generator(seed, 0), progress=0.0)
+    returned = chosen.select(
+        costs, n_projections=n_projections, dim=dim, generator=seeded_generator(seed, 0), progress=0.0
+    )
     selected = checked(chosen, returned, n_projections, dim)
     if not is_unbiased(chosen):
         return Estimate(unit * float(costs(selected).mean()) ** (1 / p), None)
-    means = torch.stack([costs(directions_for(chosen, selected, Draws((seed, i), 1))[0]).mean() for i in range(REPEATS)])
+    means = torch.stack(
+        [costs(directions_for(chosen, selected, Draws((seed, i), 1))[0]).mean() for i in range(REPEATS)]
+    )
     mean, error = float(means.mean()), float(means.std()) / math.sqrt(REPEATS)
     value = unit * mean ** (1 / p)
     return Estimate(value, value * error / (p * mean) if mean > 0 else 0.0)

@@ -59,7 +59,9 @@ def _with_lengths(name: str, lengths: Any, weights: Any, cloud: Tensor) -> Tenso
         raise BoswError(f"{name} must be integers of shape {tuple(cloud.shape[:-2])}, one for each cloud.")
     readable = lengths.device.type == "cpu" and not torch.compiler.is_compiling()
     if readable and not ((lengths >= 1) & (lengths <= size)).all():
-        raise BoswError(f"{name} must be from 1 to the padded size, {size}; it holds {lengths.flatten().tolist()[:20]}.")
+        raise BoswError(
+            f"{name} must be from 1 to the padded size, {size}; it holds {lengths.flatten().tolist()[:20]}."
+        )
     real = torch.arange(size, device=cloud.device) < lengths.to(cloud.device, non_blocking=True)[..., None]
     if weights is None:
         return real.to(cloud.dtype)
@@ -166,7 +168,11 @@ class SlicedWassersteinLoss(nn.Module):
         clock, is_new = self._advance(step)
         every, by_epoch = self.selector.refresh_every, self.selector.refresh_unit == "epoch"
         period = 0 if every is None else (clock.epoch if by_epoch else self._ticks) // every
-        if self._selected is None or self._selected.shape != (self.n_projections, x.shape[-1]) or period != self._period:
+        if (
+            self._selected is None
+            or self._selected.shape != (self.n_projections, x.shape[-1])
+            or period != self._period
+        ):
             if by_epoch and self._clock is None:
                 log.warning("Only a SelectorCallback knows the epoch: without one, the directions are never refreshed.")
             self._select(x.detach(), y.detach(), wx, wy, clock)
@@ -176,7 +182,9 @@ class SlicedWassersteinLoss(nn.Module):
             return self._shared(_TRAINING, x), clock.ranks if observes else None
         assert self._selected is not None
         batch = max(x.shape[:-2], y.shape[:-2], key=lambda shape: (len(shape), math.prod(shape)))
-        draws = Draws((self.seed, _TRAINING, clock.step, clock.part), math.prod(batch), clock.ranks.rank, clock.ranks.size)
+        draws = Draws(
+            (self.seed, _TRAINING, clock.step, clock.part), math.prod(batch), clock.ranks.rank, clock.ranks.size
+        )
         directions = directions_for(self.selector, self._selected, draws).reshape(*batch, *self._selected.shape)
         return _send(directions, x), clock.ranks if observes else None
 

@@ -34,7 +34,10 @@ def check_figure_suffix(path: Path) -> None:
 
 def save_figure(figure: "Figure", path: Path) -> None:
     check_figure_suffix(path)
-    with atomic(path) as partial, warnings.catch_warnings(action="ignore"):  # a name may need a glyph that the font lacks
+    with (
+        atomic(path) as partial,
+        warnings.catch_warnings(action="ignore"),
+    ):  # a name may need a glyph that the font lacks
         figure.savefig(partial, format=path.suffix.lower()[1:], dpi=130)
 
 
@@ -64,7 +67,9 @@ def draw_clouds(path: Path, rows: dict[str, Sequence[np.ndarray]], titles: Seque
         for cloud, axes in zip(clouds, line):
             x, y, depth = (cloud - middle)[cloud[:, 2].argsort()].T
             size = float(np.clip(3000 / len(cloud), 1, 12))
-            axes.scatter(x, y, size, -depth, cmap="cividis" if number == 0 else "viridis", linewidths=0, rasterized=True)
+            axes.scatter(
+                x, y, size, -depth, cmap="cividis" if number == 0 else "viridis", linewidths=0, rasterized=True
+            )
             axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[], yticks=[], aspect="equal", frame_on=False)
     for title, axes in zip(titles, grid[0]):
         axes.set_title(_short(title), fontsize=9, parse_math=False)

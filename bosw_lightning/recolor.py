@@ -22,7 +22,9 @@ def transfer_colors(source: Picture, style: Picture, strength: float = 1.0, seed
     require_number("--strength", strength, 0, 1)
     require_count("--seed", seed, 0)
     colours = source.sample(_SAMPLES, seed)
-    moved = morph(torch.from_numpy(colours), torch.from_numpy(style.sample(_SAMPLES, seed)), seed=seed, max_slices=_SLICES)
+    moved = morph(
+        torch.from_numpy(colours), torch.from_numpy(style.sample(_SAMPLES, seed)), seed=seed, max_slices=_SLICES
+    )
     return recolored(source, colours, colours + strength * (moved.points.numpy() - colours))
 
 
@@ -54,7 +56,9 @@ def _fit_table(colours: np.ndarray, moves: np.ndarray) -> np.ndarray:
     blend = sparse.csr_array((weights.ravel(), nodes.ravel(), np.arange(len(cell) + 1) * 8), (len(cell), _NODES**3))
     step = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(_NODES - 1, _NODES))
     bend = step.T @ step
-    system = (blend.T @ blend + _STIFFNESS * len(cell) / _SAMPLES * sparse.kronsum(sparse.kronsum(bend, bend), bend)).tocsr()
+    system = (
+        blend.T @ blend + _STIFFNESS * len(cell) / _SAMPLES * sparse.kronsum(sparse.kronsum(bend, bend), bend)
+    ).tocsr()
     scaling = sparse.diags_array(1 / system.diagonal())
     table = [cg(system, blend.T @ column, rtol=1e-6, maxiter=1000, M=scaling)[0] for column in moves.T]
     return np.stack(table, 1).reshape(_NODES, _NODES, _NODES, 3)

@@ -63,7 +63,9 @@ def one_at_a_time(target: Path) -> Iterator[None]:
         target.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except OSError as error:
-        raise BoswError(f"cannot use the cache {target.parent}: {error}. Set BOSW_CACHE to a writable folder.") from error
+        raise BoswError(
+            f"cannot use the cache {target.parent}: {error}. Set BOSW_CACHE to a writable folder."
+        ) from error
     try:
         for stale in target.parent.glob(f".{target.name}.*{PARTIAL}"):
             stale.unlink()

@@ -39,7 +39,9 @@ class TrainedModel:
     def __init__(self, checkpoint: dict[str, Any], device: torch.device) -> None:
         self._how, self._data = Preprocessing(**checkpoint["preprocessing"]), checkpoint["data"]
         self._device = device
-        weights = {k.removeprefix("network."): v for k, v in checkpoint["state_dict"].items() if k.startswith("network.")}
+        weights = {
+            k.removeprefix("network."): v for k, v in checkpoint["state_dict"].items() if k.startswith("network.")
+        }
         with torch.device("meta"):
             self.network = PointNetAutoencoder(self._how.n_points, self._how.dim, len(weights["encoder.project.bias"]))
         self.network.load_state_dict(weights, assign=True)
@@ -64,7 +66,9 @@ class TrainedModel:
         else:
             values = np.asarray(given.detach().cpu().double() if isinstance(given, Tensor) else given, np.float64)
         if values.ndim not in (2, 3) or not values.size or not np.isfinite(values).all():
-            raise BoswError(f"a cloud must be finite, not empty, and of shape (n, d) or (b, n, d); it is {values.shape}.")
+            raise BoswError(
+                f"a cloud must be finite, not empty, and of shape (n, d) or (b, n, d); it is {values.shape}."
+            )
         self._how.require_fit("the cloud", values.shape[-1])
         return [sampling.thin(cloud) for cloud in values.reshape(-1, *values.shape[-2:])], values.ndim == 2
 
@@ -106,6 +110,8 @@ def load_model(run: str | os.PathLike, device: str | torch.device = "cpu") -> Tr
     try:
         place = torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise BoswError(f"the device '{device}' is not available ({str(error).splitlines()[0][:100]}). Use cpu.") from None
+        raise BoswError(
+            f"the device '{device}' is not available ({str(error).splitlines()[0][:100]}). Use cpu."
+        ) from None
     with naming(path):
         return TrainedModel(checkpoint, place)

@@ -75,7 +75,11 @@ def run(args: list[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + 13
     except (BoswError, OSError, MemoryError) as error:
-        cause = "out of memory. Use fewer points, directions or clouds at a time." if isinstance(error, MemoryError) else error
+        cause = (
+            "out of memory. Use fewer points, directions or clouds at a time."
+            if isinstance(error, MemoryError)
+            else error
+        )
         print("error:", " ".join(str(cause).splitlines()), file=sys.stderr)
         return 2
     except KeyboardInterrupt:

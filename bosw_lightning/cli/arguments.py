@@ -26,7 +26,9 @@ def add_reading(parser: ArgumentParser, mesh_points: int | None = None) -> None:
         help="auto reads x, y and z of text, and all columns of an array (default: auto)",
     )
     if mesh_points:
-        parser.add_argument("--n_points", type=int, default=mesh_points, help="points to sample from a mesh (default: %(default)s)")
+        parser.add_argument(
+            "--n_points", type=int, default=mesh_points, help="points to sample from a mesh (default: %(default)s)"
+        )
 
 
 def add_output(parser: ArgumentParser, help: str, required: bool = True) -> None:
@@ -36,7 +38,9 @@ def add_output(parser: ArgumentParser, help: str, required: bool = True) -> None
 
 def add_run(parser: ArgumentParser) -> None:
     parser.add_argument("run", type=path, help="a run's folder, or one of its checkpoints")
-    parser.add_argument("--up_axis", choices=("x", "y", "z"), type=str.lower, help="by default the layout's, else the run's")
+    parser.add_argument(
+        "--up_axis", choices=("x", "y", "z"), type=str.lower, help="by default the layout's, else the run's"
+    )
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     add_key(parser)
 

@@ -24,6 +24,8 @@ def run(options: Namespace) -> Result:
     value, error = estimate_distance(x, y, options.selector, options.n_projections, options.p, options.seed)
     exact = wasserstein(x, y, options.p) if options.exact else None
     text = f"sliced Wasserstein (p = {options.p:g}): {value:.8g}"
-    text += " (no error bar: the directions are fixed or biased)" if error is None else f" ± {error:.2g} (standard error)"
+    text += (
+        " (no error bar: the directions are fixed or biased)" if error is None else f" ± {error:.2g} (standard error)"
+    )
     text += "" if exact is None else f"\nWasserstein (exact): {exact:.8g}"
     return {"sliced_wasserstein": value, "standard_error": error, "wasserstein": exact}, text

@@ -21,7 +21,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--picture", type=path, help="where to draw the worst shapes: .png, .pdf or .svg")
     parser.add_argument("--split", choices=("train", "val", "test", "all"), help="by default test, else val, else all")
     parser.add_argument("--categories", nargs="+", help="only these classes, by name or synset id")
-    parser.add_argument("--no_exact", action="store_true", help="skip exact transport (w2, emd), which takes most of the time")
+    parser.add_argument(
+        "--no_exact", action="store_true", help="skip exact transport (w2, emd), which takes most of the time"
+    )
 
 
 def _chosen(model: Any, options: Namespace) -> tuple[Any, str]:
@@ -34,7 +36,9 @@ def _chosen(model: Any, options: Namespace) -> tuple[Any, str]:
         try:
             sets = open_sets(DataOptions(**model._data))
         except BoswError as error:
-            raise BoswError(f"cannot open the run's own data ({str(error).rstrip('.')}). Name a dataset after the run.") from None
+            raise BoswError(
+                f"cannot open the run's own data ({str(error).rstrip('.')}). Name a dataset after the run."
+            ) from None
         clouds, up_axis = sets.evaluation, options.up_axis or sets.eval_up_axis
     else:
         clouds, up_axis = open_input(model, options.data, options)
@@ -42,7 +46,9 @@ def _chosen(model: Any, options: Namespace) -> tuple[Any, str]:
             clouds = clouds.held_out() or clouds
         elif options.split != "all":
             if options.split not in clouds.splits():
-                raise BoswError(f"{clouds.source} has no '{options.split}' split. Use --split {' or '.join(clouds.splits())}.")
+                raise BoswError(
+                    f"{clouds.source} has no '{options.split}' split. Use --split {' or '.join(clouds.splits())}."
+                )
             clouds = clouds.where(lambda entry: (entry.split or "train") == options.split)
     if options.categories:
         clouds = clouds.of_classes(",".join(options.categories).split(","), "--categories")
@@ -54,7 +60,9 @@ def _means(rows: list[dict[str, Any]]) -> dict[str, float]:
 
 
 def run(options: Namespace) -> Result:
-    picture: Path | None = options.picture or (options.output and options.output.with_name(f"{options.output.stem}_worst.png"))
+    picture: Path | None = options.picture or (
+        options.output and options.output.with_name(f"{options.output.stem}_worst.png")
+    )
     if options.output and options.output.suffix.lower() != ".csv":
         raise BoswError(f"{options.output}: scores are written as CSV. End the name in .csv.")
     for output in (options.output, picture):

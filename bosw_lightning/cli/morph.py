@@ -10,7 +10,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("target", type=path)
     add_output(parser, "the moved points, in the source's order: .npy, .ply or text")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--max_slices", type=int, default=200_000, help="stop here at the latest (default: %(default)s)")
+    parser.add_argument(
+        "--max_slices", type=int, default=200_000, help="stop here at the latest (default: %(default)s)"
+    )
     add_reading(parser, mesh_points=2048)
 
 
@@ -26,4 +28,7 @@ def run(options: Namespace) -> Result:
     points, slices = morph(source, target, seed=options.seed, max_slices=options.max_slices)
     write_cloud(options.output, points.numpy())
     left = estimate_distance(points, target, n_projections=16).value
-    return {"slices": slices, "sliced_wasserstein": left}, f"Wrote {options.output} after {slices:,} slices. SW2 is now {left:.3g}."
+    return {
+        "slices": slices,
+        "sliced_wasserstein": left,
+    }, f"Wrote {options.output} after {slices:,} slices. SW2 is now {left:.3g}."

@@ -27,7 +27,11 @@ def run(options: Namespace) -> Result:
     check_output(options, options.output, options.folder)
     sampling = Sampling(options.n_points, options.columns, options.key)
     clouds = open_dataset(options.folder, sampling)
-    items = ((entry.name, entry.label, entry.split, "", sampling.thin(cloud)) for entry, cloud in zip(clouds.entries, clouds))
+    items = (
+        (entry.name, entry.label, entry.split, "", sampling.thin(cloud)) for entry, cloud in zip(clouds.entries, clouds)
+    )
     write_prepared(options.output, items, len(clouds), options.n_points, options.up_axis or clouds.up_axis, [])
-    text = f"Wrote {len(clouds):,} clouds to {options.output}" + (f"; skipped {clouds.skipped:,} files." if clouds.skipped else ".")
+    text = f"Wrote {len(clouds):,} clouds to {options.output}" + (
+        f"; skipped {clouds.skipped:,} files." if clouds.skipped else "."
+    )
     return {"clouds": len(clouds), "skipped": clouds.skipped, "splits": clouds.splits()}, text

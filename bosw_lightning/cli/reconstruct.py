@@ -19,7 +19,10 @@ def _places(folder: Path, names: list[str], suffix: str) -> list[Path]:
     places, taken = [], set()
     for name in names:
         parts = [re.sub(r'[<>:"\\|?*\x00-\x1f]', "_", part) for part in PurePosixPath(name).parts if part.strip("./")]
-        stem = re.sub(r"\.\w+(\[\d+\])?$", lambda found: f"_{found[1][1:-1]}" if found[1] else "", "/".join(parts)) or "shape"
+        stem = (
+            re.sub(r"\.\w+(\[\d+\])?$", lambda found: f"_{found[1][1:-1]}" if found[1] else "", "/".join(parts))
+            or "shape"
+        )
         while stem.casefold() in taken:
             stem += "_"
         taken.add(stem.casefold())
@@ -43,15 +46,24 @@ def run(options: Namespace) -> Result:
         raise BoswError(f"{output} is inside the input, whose files could be lost. Choose a folder outside it.")
     model = load_model(options.run, options.device)
     clouds, up_axis = open_input(model, options.input, options)
-    places = _places(output, [entry.name for entry in clouds.entries], ".ply" if clouds.dim == 3 else ".npy") if to_folder else []
+    places = (
+        _places(output, [entry.name for entry in clouds.entries], ".ply" if clouds.dim == 3 else ".npy")
+        if to_folder
+        else []
+    )
     for place in places:
         check_output(options, place, options.input)
     if not to_folder and len(clouds) > 1 and output.suffix.lower() != ".npy":
-        raise BoswError(f"{output} can hold one cloud, and the input has {len(clouds):,}. Name an .npy file or a folder.")
+        raise BoswError(
+            f"{output} can hold one cloud, and the input has {len(clouds):,}. Name an .npy file or a folder."
+        )
     rebuilt = model._reconstructions(with_progress(clouds, "Reconstructing"), up_axis)
     if to_folder:
         for place, cloud in zip(places, rebuilt):
             write_cloud(place, cloud)
     else:
-        write_cloud(output, next(rebuilt) if clouds.layout == "file" or output.suffix.lower() != ".npy" else np.stack(list(rebuilt)))
+        write_cloud(
+            output,
+            next(rebuilt) if clouds.layout == "file" or output.suffix.lower() != ".npy" else np.stack(list(rebuilt)),
+        )
     return {"clouds": len(clouds)}, f"Wrote {len(clouds):,} reconstruction(s) to {output}."

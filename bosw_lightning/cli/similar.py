@@ -36,6 +36,9 @@ def run(options: Namespace) -> Result:
     matches = [{"name": clouds.entries[at].name, "distance": float(distances[at])} for at in nearest]
     if options.output:
         drawn = [model._how.apply(cloud, up_axis)[0] for cloud in (query[0], *(clouds[at] for at in nearest[:11]))]
-        titles = [f"{query.entries[0].name}\nquery", *(f"{match['name']}\n{match['distance']:.3f}" for match in matches)]
+        titles = [
+            f"{query.entries[0].name}\nquery",
+            *(f"{match['name']}\n{match['distance']:.3f}" for match in matches),
+        ]
         draw_clouds(options.output, {"": drawn}, titles)
     return {"matches": matches}, "\n".join(f"{match['distance']:.4f}  {match['name']}" for match in matches)

@@ -30,7 +30,9 @@ def _ring(radius: float, thickness: float) -> Part:
 
 
 def _on_legs(width: float, depth: float, height: float) -> list[Part]:
-    legs = [_box((0.07, height, 0.07), (x * width, -height / 2, z * depth)) for x in (-0.45, 0.45) for z in (-0.45, 0.45)]
+    legs = [
+        _box((0.07, height, 0.07), (x * width, -height / 2, z * depth)) for x in (-0.45, 0.45) for z in (-0.45, 0.45)
+    ]
     return [_box((width, 0.04, depth), (0, 0, 0)), *legs]
 
 
@@ -76,7 +78,15 @@ def _torus(draw: Draw) -> list[Part]:
     return [_ring(1, draw(0.12, 0.35)) * (draw(0.7, 1.3), 1, 1)]
 
 
-_FAMILIES = {"chair": _chair, "airplane": _airplane, "table": _table, "lamp": _lamp, "mug": _mug, "bottle": _bottle, "torus": _torus}
+_FAMILIES = {
+    "chair": _chair,
+    "airplane": _airplane,
+    "table": _table,
+    "lamp": _lamp,
+    "mug": _mug,
+    "bottle": _bottle,
+    "torus": _torus,
+}
 
 
 def demo_cloud(index: int, points: int) -> np.ndarray:
@@ -105,7 +115,13 @@ class _Generated:
 def demo_set(points: int, train: int = 448, test: int = 35) -> CloudSet:
     store, labels = _Generated(points), list(_FAMILIES)
     entries = [
-        Entry(f"{labels[row % len(labels)]}_{row}", labels[row % len(labels)], "test" if row < test else "train", store, row)
+        Entry(
+            f"{labels[row % len(labels)]}_{row}",
+            labels[row % len(labels)],
+            "test" if row < test else "train",
+            store,
+            row,
+        )
         for row in range(train + test)
     ]
     return CloudSet("generated shapes", "demo", entries, "y")

@@ -55,7 +55,9 @@ def _walk(root: Path) -> list[PurePosixPath]:
         inside = PurePosixPath(Path(folder).relative_to(root).as_posix())
         files += [inside / name for name in sorted(names) if not name.startswith(".")]
         if len(files) > _MOST_FILES:
-            raise BoswError(f"{root} holds more than {_MOST_FILES:,} files, which is the limit. Name the dataset's folder.")
+            raise BoswError(
+                f"{root} holds more than {_MOST_FILES:,} files, which is the limit. Name the dataset's folder."
+            )
     return files
 
 
@@ -91,7 +93,9 @@ def list_folder(root: Path) -> Listing:
     if not files:
         packed = [file for file in everything if file.suffix.lower() in _ARCHIVES]
         fix = f"Unpack {packed[0]} first" if packed else f"It needs files of these kinds: {' '.join(CLOUD_SUFFIXES)}"
-        raise BoswError(f"{root} holds no clouds or meshes. {f'Finish the download of {unfinished[0]}' if unfinished else fix}.")
+        raise BoswError(
+            f"{root} holds no clouds or meshes. {f'Finish the download of {unfinished[0]}' if unfinished else fix}."
+        )
     if unfinished:
         log.warning(f"{root / unfinished[0]} is an unfinished download, so the dataset may be incomplete.")
 
@@ -128,5 +132,6 @@ def _with_shapenet_splits(found: list[Found], notes: dict[str, Path]) -> list[Fo
         rows = csv.DictReader(decode(notes["all.csv"].read_bytes()).split("\n"))
         splits = {row["modelId"]: split_in([row["split"]]) for row in rows}
     return [
-        file._replace(split=splits.get(file.path.stem) or splits.get(file.path.parent.parent.name, "")) for file in found
+        file._replace(split=splits.get(file.path.stem) or splits.get(file.path.parent.parent.name, ""))
+        for file in found
     ]

@@ -49,7 +49,9 @@ def _open_shards(root: Path, listing: Listing, shards: list[Found], sampling: Sa
         if path := listing.notes.get(f"{split}_files.txt"):
             listed |= dict.fromkeys(read_list(path), split)
             if missing := sorted(set(listed) - present):
-                raise BoswError(f"{path} lists {missing[0]}, which is not there. Finish the download, or edit the list.")
+                raise BoswError(
+                    f"{path} lists {missing[0]}, which is not there. Finish the download, or edit the list."
+                )
     parts: dict[tuple[str, str], CloudSet] = {}
     for shard in sorted(shards, key=lambda shard: (shard.path.name, len(shard.name))):
         split = listed.get(shard.path.name) or split_in(re.findall("[a-z]+", shard.path.stem.lower())) or shard.split
@@ -58,7 +60,9 @@ def _open_shards(root: Path, listing: Listing, shards: list[Found], sampling: Sa
     first, *others = parts.values()
     for other in others:
         if other.dim != first.dim:
-            raise BoswError(f"{first.source} has dimension {first.dim} and {other.source} has {other.dim}. Move one away.")
+            raise BoswError(
+                f"{first.source} has dimension {first.dim} and {other.source} has {other.dim}. Move one away."
+            )
     layout = first.layout
     if all(re.fullmatch(r"ply_data_\w+\.h5", name) for name in present):
         layout = "modelnet40-hdf5"

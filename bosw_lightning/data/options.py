@@ -85,7 +85,9 @@ class DataOptions:
         found = default_location(eval_root) if eval_root and default_location(eval_root).exists() else None
         return dataclasses.replace(
             self,
-            root=str(named_path("--data.root", self.root) if self.root is not None else default_location(root).absolute()),
+            root=str(
+                named_path("--data.root", self.root) if self.root is not None else default_location(root).absolute()
+            ),
             eval_root=str(named_path("--data.eval_root", self.eval_root))
             if self.eval_root is not None
             else found and str(found.absolute()),

@@ -88,7 +88,14 @@ class PairDataModule(_Pair):
         paths = self.paths(options)
         # Scanners mark missing points by NaN. In an array, it is a fault of whatever computed it.
         self.source, self.target = (
-            read_cloud(path, options.n_points, options.columns, options.key, "--data.key", path.suffix.lower() in ARRAY_SUFFIXES)
+            read_cloud(
+                path,
+                options.n_points,
+                options.columns,
+                options.key,
+                "--data.key",
+                path.suffix.lower() in ARRAY_SUFFIXES,
+            )
             for path in paths
         )
         require_same_dimension(paths, self.source, self.target)

@@ -119,7 +119,9 @@ def write_prepared(
         names, labels, splits, stamps, counts, offsets = zip(*rows)
         classes = {label: number for number, label in enumerate(sorted(set(labels)))}
         out["label"], out["count"], out["offset"] = [[classes[label]] for label in labels], counts, np.array(offsets)
-        for key, values in zip(("name", "split", "stamp", "classes", "fault"), (names, splits, stamps, classes, faults)):
+        for key, values in zip(
+            ("name", "split", "stamp", "classes", "fault"), (names, splits, stamps, classes, faults)
+        ):
             out.create_dataset(key, data=np.array(list(map(_printable, values)), object), dtype=h5py.string_dtype())
         out.attrs.update(writer=PREPARED_MARK, format_version=PREPARED_VERSION)
         out.attrs.update(up_axis=up_axis or "", checksum=f"{checksum:08x}")

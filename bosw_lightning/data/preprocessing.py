@@ -64,9 +64,13 @@ class Preprocessing:
 
     def require_fit(self, source: str, dim: int) -> None:
         if dim != self.dim:
-            raise BoswError(f"{source}: its points have {dim} coordinates, but the model's have {self.dim}. Give it the same.")
+            raise BoswError(
+                f"{source}: its points have {dim} coordinates, but the model's have {self.dim}. Give it the same."
+            )
 
-    def apply(self, cloud: np.ndarray, up_axis: str, rng: np.random.Generator | None = None) -> tuple[np.ndarray, Frame]:
+    def apply(
+        self, cloud: np.ndarray, up_axis: str, rng: np.random.Generator | None = None
+    ) -> tuple[np.ndarray, Frame]:
         """``n_points`` float32 points, centred and in the unit ball. Without ``rng``, always the same ones."""
         centre = np.ones(len(cloud)) @ (cloud - cloud[0]) / len(cloud) + cloud[0]
         centred = cloud - centre

@@ -67,7 +67,9 @@ def _checked(array: StoredArray) -> tuple[StoredArray, str]:
     """One pass, made once: refuse NaN, take a checksum, and unpack an array whose rows cannot be read in place."""
     home = cache_folder("arrays") / cache_key(array.path.resolve(), array.key)
     note, copy = home.with_suffix(".json"), home.with_suffix(".bin")
-    in_place = array.offset is not None or (array.path.suffix.lower() in HDF5_SUFFIXES and array.nbytes > _MOST_UNPACKED_BYTES)
+    in_place = array.offset is not None or (
+        array.path.suffix.lower() in HDF5_SUFFIXES and array.nbytes > _MOST_UNPACKED_BYTES
+    )
     ready = array if in_place else dataclasses.replace(array, path=copy, offset=0)
     with one_at_a_time(copy):
         stamp = stamp_of(array.path)
@@ -134,7 +136,9 @@ def _named(labels: list[str], path: Path) -> list[str]:
 def _open_prepared(array: StoredArray, file: Any) -> CloudSet:
     require_version("it", file.attrs.get("format_version"), PREPARED_VERSION)
     names, splits, classes = (_texts(file[key][()]) for key in ("name", "split", "classes"))
-    array = dataclasses.replace(array, shape=(len(names), *array.shape[1:]))  # rows are left over where files were broken
+    array = dataclasses.replace(
+        array, shape=(len(names), *array.shape[1:])
+    )  # rows are left over where files were broken
     stack = Stack(array, str(file.attrs["checksum"]), array.shape[2], file["count"][()], file["offset"][()])
     labels = [classes[label] for label in file["label"][()].ravel()]
     entries = [Entry(*facts, stack, row) for row, facts in enumerate(zip(names, labels, splits, strict=True))]

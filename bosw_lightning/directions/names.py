@@ -145,7 +145,9 @@ def build_selector(selector: str | Selector, **options: Any) -> Selector:
     """A selector from its name, its import path, or itself."""
     if isinstance(selector, Selector):
         if options:
-            raise BoswError(f"a selector object takes no further options: give {', '.join(options)} to its constructor.")
+            raise BoswError(
+                f"a selector object takes no further options: give {', '.join(options)} to its constructor."
+            )
         built = selector
     elif not isinstance(selector, str):
         raise BoswError(f"the selector must be a name, an import path or a Selector object, not {selector!r}.")

@@ -37,7 +37,9 @@ class Selector(ABC):
     rotate: bool = False
 
     @abstractmethod
-    def select(self, costs: Costs, *, n_projections: int, dim: int, generator: torch.Generator, progress: float) -> Tensor:
+    def select(
+        self, costs: Costs, *, n_projections: int, dim: int, generator: torch.Generator, progress: float
+    ) -> Tensor:
         """Return ``(n_projections, dim)`` directions. They are scaled to unit length for you.
 
         Args:

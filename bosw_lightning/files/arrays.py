@@ -135,7 +135,9 @@ def pick_array(arrays: dict[str, StoredArray], key: str | None, flag: str) -> St
     else:
         numeric = [array for array in arrays.values() if array.dtype.kind in "fiu" and array.shape[-1:] != (1,)]
         chosen = [array for array in numeric if len(array.shape) == 3]
-        chosen = chosen or [array for array in arrays.values() if _has_axes(array) or array in numeric and len(array.shape) == 2]
+        chosen = chosen or [
+            array for array in arrays.values() if _has_axes(array) or array in numeric and len(array.shape) == 2
+        ]
         chosen = [array for array in chosen if array.key.lower() in _USUAL_KEYS] or chosen
     if len(chosen) != 1:
         cause = "it is not clear which array holds the points" if key is None else f"it has no array '{key}'"

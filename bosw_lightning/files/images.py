@@ -65,13 +65,18 @@ def _true_colours(image: Image.Image) -> Picture:
         image = image.convert("RGB")
     if profile:
         with contextlib.suppress(ImageCms.PyCMSError, OSError):  # viewers ignore a profile that does not fit
-            image = ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB") or image
+            image = (
+                ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")
+                or image
+            )
     return Picture(np.array(image.convert("RGB")), alpha)
 
 
 def check_image_suffix(path: Path, picture: Picture) -> None:
     if path.suffix.lower() not in _WRITTEN:
-        raise BoswError(f"{path}: an image cannot be written in this format. End the name in one of {' '.join(_WRITTEN)}.")
+        raise BoswError(
+            f"{path}: an image cannot be written in this format. End the name in one of {' '.join(_WRITTEN)}."
+        )
     if _WRITTEN[path.suffix.lower()] == "JPEG" and picture.alpha is not None and picture.alpha.min() < 255:
         raise BoswError(f"{path}: the source has transparency, which JPEG cannot hold. Write .png or .webp instead.")
 

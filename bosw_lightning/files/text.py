@@ -28,7 +28,9 @@ def _split(line: str, separator: str | None) -> list[str]:
     line = re.sub(r"\s(#(?!N/A|NUM!|DIV/)|//).*", "", line) if "#" in line or "//" in line else line
     if separator is None:
         return [cell.strip("\"'") for cell in line.rstrip(";, ").split()]
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    cells = (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    )
     return [cell.strip().strip("'") for cell in cells]
 
 
@@ -61,7 +63,9 @@ class _Table:
 
     @classmethod
     def of(cls, lines: Lines) -> "_Table":
-        sample = [line for line in lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE // 10 :] if re.search(r"\d|nan", line[1], re.I)]
+        sample = [
+            line for line in lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE // 10 :] if re.search(r"\d|nan", line[1], re.I)
+        ]
         separator = _separator(sample)
         rows = [_split(line, separator) for _, line in sample]
         rows = [row for row in rows if any(is_number(cell) or cell.lower() == "nan" for cell in row)]
@@ -75,7 +79,8 @@ class _Table:
         numeric = [
             at
             for at in range(width)
-            if any(row[at] for row in rows) and 2 * sum(is_number(r[at]) or is_missing(r[at]) for r in rows) >= len(rows)
+            if any(row[at] for row in rows)
+            and 2 * sum(is_number(r[at]) or is_missing(r[at]) for r in rows) >= len(rows)
         ]
         return cls(separator, width, numeric)
 
@@ -136,7 +141,9 @@ def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]],
     if names and names[0] in _INDEX_NAMES and len(numeric) > 2 and numeric[0] == 0:
         numeric = numeric[1:]
     elif not names and counts_up and len(numeric) > 3 and len(numeric) % 3 and not all_columns:
-        log.warning(f"{path}: its first column counts the rows, so it is not read as x. A header line would say which is x.")
+        log.warning(
+            f"{path}: its first column counts the rows, so it is not read as x. A header line would say which is x."
+        )
         numeric = numeric[1:]
     if len(numeric) < 2 and not all_columns:
         raise BoswError("it has fewer than two columns of numbers. Save it as x y z; for 1-D data, use --columns all.")
@@ -157,7 +164,11 @@ def _carefully(table: _Table, body: Lines, columns: list[int], has_names: bool) 
     for number, line in body:
         cells = _split(line, table.separator)
         may_end_early = has_names and table.separator is not None and number != body[-1][0]
-        if _width(cells) > table.width and not has_names or len(cells) < (max(columns) + 1 if may_end_early else table.width):
+        if (
+            _width(cells) > table.width
+            and not has_names
+            or len(cells) < (max(columns) + 1 if may_end_early else table.width)
+        ):
             raise BoswError(
                 f"line {number} has {_width(cells)} columns, but the others have {table.width}. "
                 "Correct or remove it; if it is the last line, the file may be cut short."
@@ -197,7 +208,11 @@ def read_text(path: Path, all_columns: bool) -> np.ndarray:
     names = _header(table, [line for number, line in sorted(above + comments) if number < body[0][0]])
     rows = [_split(line, table.separator) for _, line in body[:_SAMPLE]]
     labels = [cell for cell in rows[0] if cell]
-    if not names and labels == list(map(str, range(len(labels)))) and (not rows[0][0] or _all_decimals(rows[1:], table)):
+    if (
+        not names
+        and labels == list(map(str, range(len(labels))))
+        and (not rows[0][0] or _all_decimals(rows[1:], table))
+    ):
         names, body, rows = rows[0], body[1:], rows[1:]  # pandas numbers the columns
     if table.separator == "," and any(re.fullmatch(r"0\d+", cell) for row in rows for cell in row[1:]):
         if all(re.fullmatch(r"-?\d*", cell) for row in rows for cell in row):
@@ -222,4 +237,6 @@ def read_text(path: Path, all_columns: bool) -> np.ndarray:
 
 def _all_decimals(rows: list[list[str]], table: _Table) -> bool:
     """Whether no later row is written with whole numbers, as a point 0, 1, 2 would be."""
-    return bool(rows) and not any(row[at].lstrip("-").isdigit() for row in rows for at in table.numeric if at < len(row))
+    return bool(rows) and not any(
+        row[at].lstrip("-").isdigit() for row in rows for at in table.numeric if at < len(row)
+    )

@@ -14,7 +14,9 @@ _SUFFIXES = (".npy", ".ply", *TEXT_SUFFIXES)
 
 def check_cloud_suffix(path: Path, dim: int = 3) -> None:
     if path.suffix.lower() not in _SUFFIXES:
-        raise BoswError(f"{path}: a cloud cannot be written in this format. End the name in one of {' '.join(_SUFFIXES)}.")
+        raise BoswError(
+            f"{path}: a cloud cannot be written in this format. End the name in one of {' '.join(_SUFFIXES)}."
+        )
     if path.suffix.lower() == ".ply" and dim != 3:
         raise BoswError(f"{path}: PLY holds 3-D points, and these have dimension {dim}. Write .npy or .txt instead.")
 
@@ -32,4 +34,6 @@ def write_cloud(path: Path, points: np.ndarray) -> None:
         else:
             header = {".csv": "x,y,z" if dim == 3 else "", ".pts": str(len(points))}.get(suffix, "")
             separator = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")
-            np.savetxt(file, points, "%.9g" if points.dtype == np.float32 else "%.17g", separator, header=header, comments="")
+            np.savetxt(
+                file, points, "%.9g" if points.dtype == np.float32 else "%.17g", separator, header=header, comments=""
+            )

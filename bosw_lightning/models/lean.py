@@ -67,7 +67,9 @@ def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tenso
                     running.lerp_(value.to(running.dtype), norm.momentum or 0.0)
         else:
             mean, variance = norm.running_mean, norm.running_var
-        winners = _winners(wide, torch.where(norm.weight[:, None] < 0, -weight, weight))  # a negative scale flips the max
+        winners = _winners(
+            wide, torch.where(norm.weight[:, None] < 0, -weight, weight)
+        )  # a negative scale flips the max
         winners = winners + points * torch.arange(batch, device=winners.device)[:, None]
         chosen = rows.index_select(0, winners.T.flatten()).unflatten(0, (len(weight), batch))
         outputs = (chosen @ weight[:, :, None])[..., 0].T + bias

@@ -36,7 +36,10 @@ class PointNetAutoencoder(nn.Module):
         super().__init__()
         self.encoder = Encoder(dim, latent_dim, lean)
         self.decoder = nn.Sequential(
-            *_layers(latent_dim, 1024, 1024), nn.Linear(1024, n_points * dim), nn.Tanh(), nn.Unflatten(1, (n_points, dim))
+            *_layers(latent_dim, 1024, 1024),
+            nn.Linear(1024, n_points * dim),
+            nn.Tanh(),
+            nn.Unflatten(1, (n_points, dim)),
         )
 
     def forward(self, clouds: Tensor) -> Tensor:

@@ -21,7 +21,9 @@ def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
     x, y = _tensor(x), _tensor(y)
     for name, cloud in (("x", x), ("y", y)):
         if cloud.ndim < 2 or cloud.is_complex():
-            raise BoswError(f"{name} must be real, of shape (..., points, d); it is {cloud.dtype}, {tuple(cloud.shape)}.")
+            raise BoswError(
+                f"{name} must be real, of shape (..., points, d); it is {cloud.dtype}, {tuple(cloud.shape)}."
+            )
         if cloud.shape[-2] == 0 or cloud.shape[-1] == 0:
             raise BoswError(f"{name} is an empty cloud, of shape {tuple(cloud.shape)}. It needs at least one point.")
     if x.shape[-1] != y.shape[-1]:
@@ -62,10 +64,14 @@ def _flatten(x: Any, y: Any, directions: Any, p: float, x_weights: Any, y_weight
     x, y = as_pair(x, y)
     directions = _tensor(directions)
     if directions.ndim < 2 or directions.shape[-1] != x.shape[-1] or directions.shape[-2] == 0:
-        raise BoswError(f"directions must have shape (..., L, {x.shape[-1]}) with L >= 1, not {tuple(directions.shape)}.")
+        raise BoswError(
+            f"directions must have shape (..., L, {x.shape[-1]}) with L >= 1, not {tuple(directions.shape)}."
+        )
     directions = directions.to(x.device, x.dtype)
     wx, wy = _weights("x_weights", x_weights, x), _weights("y_weights", y_weights, y)
-    shapes = [tuple(t.shape[:-2]) for t in (x, y, directions)] + [tuple(w.shape[:-1]) for w in (wx, wy) if w is not None]
+    shapes = [tuple(t.shape[:-2]) for t in (x, y, directions)] + [
+        tuple(w.shape[:-1]) for w in (wx, wy) if w is not None
+    ]
     batch = shapes[0]
     if any(shape and shape != batch for shape in shapes):
         try:

@@ -94,7 +94,15 @@ def new_side(cloud: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> tu
     count = 0
     for i in range(len(weights)):
         count += weights[i] > 0
-    return cloud, weights, gradient, np.empty(count), np.empty(count, np.uint32), np.empty(count), np.empty(len(weights))
+    return (
+        cloud,
+        weights,
+        gradient,
+        np.empty(count),
+        np.empty(count, np.uint32),
+        np.empty(count),
+        np.empty(len(weights)),
+    )
 
 
 @compiled

@@ -17,7 +17,9 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager:
 
 def _ends(weights: Tensor | None, order: Tensor, dtype: torch.dtype) -> Tensor:
     """The quantile at which each sorted point's mass ends."""
-    mass = torch.ones_like(order, dtype=dtype) if weights is None else weights[:, None].expand_as(order).gather(-1, order)
+    mass = (
+        torch.ones_like(order, dtype=dtype) if weights is None else weights[:, None].expand_as(order).gather(-1, order)
+    )
     ends = mass.to(dtype).cumsum(-1)
     return ends / ends[..., -1:]
 

@@ -127,7 +127,10 @@ class Autoencoder(Task):
             self.report({f"val/{name}": float(value) for name, value in values.items()})
 
     def stored(self) -> dict[str, Any]:
-        return {"preprocessing": dataclasses.asdict(self.data.preprocessing), "data": dataclasses.asdict(self.data.options)}
+        return {
+            "preprocessing": dataclasses.asdict(self.data.preprocessing),
+            "data": dataclasses.asdict(self.data.options),
+        }
 
     def _shown(self) -> list[int]:
         """Up to eight evaluation clouds, of different classes where there are any."""

@@ -45,7 +45,11 @@ class GradientFlow(Task):
     target: Tensor
 
     def __init__(
-        self, options: FlowOptions, data: PairDataModule, loss: SlicedWassersteinLoss, selector_callback: SelectorCallback
+        self,
+        options: FlowOptions,
+        data: PairDataModule,
+        loss: SlicedWassersteinLoss,
+        selector_callback: SelectorCallback,
     ) -> None:
         super().__init__(loss, selector_callback)
         self.options = options

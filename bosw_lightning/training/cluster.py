@@ -42,7 +42,9 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
         options["num_nodes"] = launched[2] if options["num_nodes"] == 1 else options["num_nodes"]
     for name in ("enable_checkpointing", "use_distributed_sampler", "overfit_batches", "fast_dev_run", "barebones"):
         if options[name]:
-            raise BoswError(f"--trainer.{name} does not go with exact resume. Leave it out; for a trial, use --dry_run.")
+            raise BoswError(
+                f"--trainer.{name} does not go with exact resume. Leave it out; for a trial, use --dry_run."
+            )
     try:
         trainer = Trainer(**options | {"enable_progress_bar": False})
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
@@ -53,7 +55,9 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
             f"{trainer.num_devices} and --trainer.num_nodes is {trainer.num_nodes}. Make them equal."
         )
     strategy = trainer.strategy
-    if not isinstance(strategy, SingleDeviceStrategy) and not (type(strategy) is DDPStrategy and strategy._start_method == "popen"):
+    if not isinstance(strategy, SingleDeviceStrategy) and not (
+        type(strategy) is DDPStrategy and strategy._start_method == "popen"
+    ):
         raise BoswError(f"--trainer.strategy {options['strategy']} is not supported. Use auto or ddp.")
     if options["sync_batchnorm"] and trainer.world_size > 1 and strategy.root_device.type == "cpu":
         raise BoswError("--trainer.sync_batchnorm needs GPUs. Leave it out on CPUs.")
@@ -68,7 +72,9 @@ class Agreement:
 
     def __init__(self, trainer: Trainer) -> None:
         self.alone = trainer.world_size == 1
-        self.group = None if self.alone or distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
+        self.group = (
+            None if self.alone or distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
+        )
 
     def __call__(self, *numbers: int) -> list[int]:
         if self.alone:

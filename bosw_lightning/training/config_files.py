@@ -31,7 +31,9 @@ class _Loader(yaml.SafeLoader):
         return int(node.value) if node.value.isdigit() else self.construct_yaml_int(node)
 
 
-_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789"))
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+)
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.whole_number)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_scalar)
 
@@ -75,7 +77,9 @@ def read_config(path: Path) -> dict[str, Any]:
             values = yaml.load(decode(path.read_bytes()).replace("\xa0", " "), _Loader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            raise BoswError(f"line {line} is not valid YAML: {error.problem}. Correct it; indent with spaces.") from None
+            raise BoswError(
+                f"line {line} is not valid YAML: {error.problem}. Correct it; indent with spaces."
+            ) from None
         if not isinstance(values, dict):
             raise BoswError("it holds no settings. Write them as `key: value` lines, as in ae_abosw.yaml.")
         if "config" in values:

@@ -29,7 +29,12 @@ def default_folder(task: str, selector: str) -> Path:
     env = os.environ
     if "SLURM_JOB_ID" in env:
         array = "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env
-        return Path("runs", f"slurm-{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}" if array else f"slurm-{env['SLURM_JOB_ID']}")
+        return Path(
+            "runs",
+            f"slurm-{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}"
+            if array
+            else f"slurm-{env['SLURM_JOB_ID']}",
+        )
     if "TORCHELASTIC_RUN_ID" in env:
         raise BoswError("under torchrun, every process must be told the same folder. Add --run_dir.")
     name = re.sub(r"[^\w.]", "", selector.lower())
@@ -61,18 +66,24 @@ class RunFolder:
             config, taken = self.path / "config.yaml", [name for name in _OURS if (self.path / name).exists()]
             is_run = config.is_file() and config.read_bytes().startswith(_MARK.encode())
             if taken and not is_run and not any((self.checkpoints / name).exists() for name in (LAST, PREVIOUS)):
-                raise BoswError(f"{self.path} is not a run's folder, and its {taken[0]} would be overwritten. Use a new --run_dir.")
+                raise BoswError(
+                    f"{self.path} is not a run's folder, and its {taken[0]} would be overwritten. Use a new --run_dir."
+                )
             self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock_file = (self.path / ".lock").open("ab")
         except OSError as error:
-            raise BoswError(f"cannot use {self.path} as the run's folder: {error.strerror}. Give another --run_dir.") from error
+            raise BoswError(
+                f"cannot use {self.path} as the run's folder: {error.strerror}. Give another --run_dir."
+            ) from error
         try:
             _lock(self._lock_file)
         except OSError as error:
             if error.errno in (errno.EACCES, errno.EAGAIN):
                 self._made = []
-                raise BoswError(f"{self.path} is locked: another process is training in it. Wait, or use a new --run_dir.") from None
+                raise BoswError(
+                    f"{self.path} is locked: another process is training in it. Wait, or use a new --run_dir."
+                ) from None
             log.warning(f"{self.path} is on a file system without locks. Start only one job in it.")
 
     def release(self) -> None:

@@ -63,7 +63,11 @@ def _settle_counters(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
     loop = checkpoint["loops"]["fit_loop"]
     loop["epoch_progress"] = {"total": epochs, "current": dict(epochs)}
     for name, total, current in (("epoch_loop", progress.total.completed, done), ("epoch_loop.val_loop", 0, 0)):
-        loop[f"{name}.batch_progress"] = {"total": _counters(total), "current": _counters(current), "is_last_batch": False}
+        loop[f"{name}.batch_progress"] = {
+            "total": _counters(total),
+            "current": _counters(current),
+            "is_last_batch": False,
+        }
     checkpoint["epoch"] = epoch
 
 
@@ -93,10 +97,17 @@ class Keeper(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.agree, self.saved_at = Agreement(trainer), time.monotonic()
         if sum(self.agree(trainer.global_step, -trainer.global_step)):
-            raise Halt(error=f"the ranks see different checkpoints in {self.folder.path}. Put it on a shared file system.")
+            raise Halt(
+                error=f"the ranks see different checkpoints in {self.folder.path}. Put it on a shared file system."
+            )
         total = trainer.estimated_stepping_batches
         self.bar = progress_bar(
-            None, "Training", shown=self.show_progress, initial=trainer.global_step, total=total if total > 0 else None, unit="step"
+            None,
+            "Training",
+            shown=self.show_progress,
+            initial=trainer.global_step,
+            total=total if total > 0 else None,
+            unit="step",
         )
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
@@ -125,7 +136,9 @@ class Keeper(Callback):
 
     def _between_steps(self, trainer: Trainer, task: Any, epoch_is_over: bool) -> None:
         step, metrics, task.reported = trainer.global_step, task.reported, {}
-        logs = step > self.seen_step and (epoch_is_over or bool(metrics) or step % max(1, trainer.log_every_n_steps) == 0)
+        logs = step > self.seen_step and (
+            epoch_is_over or bool(metrics) or step % max(1, trainer.log_every_n_steps) == 0
+        )
         if logs:
             mean = TrainerRanks(trainer).sum(torch.stack(self.distances).mean()) / trainer.world_size
             metrics = {"train/loss": float(mean), **metrics}
@@ -146,8 +159,14 @@ class Keeper(Callback):
                 self._save(trainer, is_best)
                 failed = self.agree(bool(self.error))[0]
         if faulty:
-            kept = f"The checkpoint of step {self.saved_step} is kept." if self.saved_step else "No checkpoint was written."
-            raise Halt(error=f"the loss turned NaN or infinite by step {step}. {kept} Lower the learning rate or step size.")
+            kept = (
+                f"The checkpoint of step {self.saved_step} is kept."
+                if self.saved_step
+                else "No checkpoint was written."
+            )
+            raise Halt(
+                error=f"the loss turned NaN or infinite by step {step}. {kept} Lower the learning rate or step size."
+            )
         if failed:
             raise Halt(error=self.error or "the first rank could not write to the run's folder.")
         if signal and step != trainer.estimated_stepping_batches:

@@ -53,7 +53,9 @@ class Records:
                 if sync:
                     os.fsync(file.fileno())
         except OSError as error:
-            raise BoswError(f"cannot write {self.path}: {error.strerror}. Free some space, then run the command again.") from error
+            raise BoswError(
+                f"cannot write {self.path}: {error.strerror}. Free some space, then run the command again."
+            ) from error
 
     def latest(self) -> dict[str, float]:
         return {name: value for row in self.rows for name, value in row.items() if name != "step"}

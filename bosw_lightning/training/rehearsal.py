@@ -36,7 +36,9 @@ class Rehearsal(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if trainer.strategy.reduce_boolean_decision(not outputs["distance"].isfinite(), all=False):
-            raise Halt(error="the loss turned NaN or infinite in the first steps. Lower the learning rate or step size.")
+            raise Halt(
+                error="the loss turned NaN or infinite in the first steps. Lower the learning rate or step size."
+            )
         if trainer.global_step == len(self.marks):
             self.marks.append(self._now(trainer))
         if trainer.global_step >= _STEPS:
@@ -48,9 +50,14 @@ class Rehearsal(Callback):
     def report(self, trainer: Trainer, folder: Path, done: int) -> str:
         step = statistics.median(later - earlier for earlier, later in zip(self.marks, self.marks[1:]))
         weights = sum(value.numel() * value.element_size() for value in trainer.lightning_module.parameters())
-        needed, free = 3 * weights * _CHECKPOINTS, shutil.disk_usage(folder).free  # Adam holds two values for each weight
+        needed, free = (
+            3 * weights * _CHECKPOINTS,
+            shutil.disk_usage(folder).free,
+        )  # Adam holds two values for each weight
         if needed > free:
-            raise BoswError(f"{folder} has {free / 1e6:.0f} MB free, and checkpoints may take {needed / 1e6:.0f} MB. Free some.")
+            raise BoswError(
+                f"{folder} has {free / 1e6:.0f} MB free, and checkpoints may take {needed / 1e6:.0f} MB. Free some."
+            )
         left = max(0, self.total - done)
         if 0 < self.total < math.inf:
             seconds = left * (step + self.validating / (self.epoch_steps * self.validate_every))

@@ -104,11 +104,15 @@ class _Run:
         trainer = self.trainer
         require_count("--trainer.accumulate_grad_batches", trainer.accumulate_grad_batches)
         if 0 in (trainer.max_epochs, trainer.max_steps, trainer.limit_train_batches):
-            raise BoswError("--trainer.max_epochs, max_steps and limit_train_batches cannot be 0. Train at least one step.")
+            raise BoswError(
+                "--trainer.max_epochs, max_steps and limit_train_batches cannot be 0. Train at least one step."
+            )
         if not isinstance(self.task, GradientFlow):
             self.data.batch_size(trainer.world_size)
         elif trainer.world_size > 1 or trainer.accumulate_grad_batches > 1:
-            raise BoswError("a flow has one pair of clouds, so it runs on one device with no accumulation. Leave those out.")
+            raise BoswError(
+                "a flow has one pair of clouds, so it runs on one device with no accumulation. Leave those out."
+            )
         elif trainer.max_steps < 1:
             raise BoswError("a flow counts steps, not epochs. Set --trainer.max_steps.")
 
@@ -128,8 +132,12 @@ class _Run:
             self._fit()
         elif trainer.is_global_zero:
             assert self.resumed is not None
-            log.info(f"This run has finished, at step {self.done}. A larger --trainer.max_epochs or max_steps extends it.")
-            if not folder.summary().get("finished") or folder.summary().get("step") != self.done:  # it was killed at its very end
+            log.info(
+                f"This run has finished, at step {self.done}. A larger --trainer.max_epochs or max_steps extends it."
+            )
+            if (
+                not folder.summary().get("finished") or folder.summary().get("step") != self.done
+            ):  # it was killed at its very end
                 self.task.load_state_dict(self.resumed["state_dict"])
                 self.task.on_load_checkpoint(self.resumed)
                 self._conclude(Records(folder.path / "metrics.csv", self.done), self.done, finished=True)
@@ -139,7 +147,11 @@ class _Run:
         trainer, folder, settings = self.trainer, self.folder, self.settings
         records = tracker = None
         if trainer.is_global_zero:
-            log.info(f"Resuming {folder.path} from step {self.done}." if self.resumed else f"The run's folder is {folder.path}.")
+            log.info(
+                f"Resuming {folder.path} from step {self.done}."
+                if self.resumed
+                else f"The run's folder is {folder.path}."
+            )
             values = settings.values | {"seed_everything": self.seed, "run_dir": None}
             folder.begin(values)
             records = Records(folder.path / "metrics.csv", self.done)
@@ -154,7 +166,9 @@ class _Run:
             with keeper.signals.caught():
                 trainer.fit(self.task, datamodule=self.data, ckpt_path=self.resume_path and self.resume_path.absolute())
                 if records is not None:
-                    self._conclude(records, trainer.global_step, trainer.global_step == trainer.estimated_stepping_batches)
+                    self._conclude(
+                        records, trainer.global_step, trainer.global_step == trainer.estimated_stepping_batches
+                    )
                     self._print()
             code = 0
         except Halt as halt:

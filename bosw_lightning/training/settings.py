@@ -60,18 +60,31 @@ class _Parser(LightningCLI):
         description = f"Train with the sliced Wasserstein distance. Shipped configs: {', '.join(shipped_configs())}."
         super().__init__(
             seed_everything_default=0,
-            parser_kwargs={"prog": "bosw train", "description": description, "exit_on_error": False, "dump_header": None},
+            parser_kwargs={
+                "prog": "bosw train",
+                "description": description,
+                "exit_on_error": False,
+                "dump_header": None,
+            },
             run=False,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--format_version", type=int, default=CONFIG_VERSION, help="The version of the config format.")
-        parser.add_argument("--task", choices=list(KINDS), default=self.task, help="It decides the model and data options.")
+        parser.add_argument(
+            "--format_version", type=int, default=CONFIG_VERSION, help="The version of the config format."
+        )
+        parser.add_argument(
+            "--task", choices=list(KINDS), default=self.task, help="It decides the model and data options."
+        )
         parser.add_argument("--run_dir", type=str | None, help="The run's folder. The same one again resumes the run.")
-        parser.add_argument("--demo", type=bool | None, help="Run on generated input. By default, when no data is found.")
-        parser.add_argument("--dry_run", type=bool, default=False, help="Check everything, and estimate time and memory.")
+        parser.add_argument(
+            "--demo", type=bool | None, help="Run on generated input. By default, when no data is found."
+        )
+        parser.add_argument(
+            "--dry_run", type=bool, default=False, help="Check everything, and estimate time and memory."
+        )
         parser.add_class_arguments(SelectorOptions, "selector")
         parser.add_class_arguments(self.kind.data_options, "data")
         parser.add_class_arguments(self.kind.model_options, "model")
@@ -99,12 +112,16 @@ class _Parser(LightningCLI):
         self.config = self._parse(layers, [*self.flags, f"--demo={demo}".lower()])
 
     def _parse(self, layers: list[dict[str, Any]], flags: list[str], where: str = "") -> Any:
-        keys = [key for values in layers for key in values] + [f[2:].partition("=")[0] for f in flags if f.startswith("--")]
+        keys = [key for values in layers for key in values] + [
+            f[2:].partition("=")[0] for f in flags if f.startswith("--")
+        ]
         for key in keys:
             if not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in self.known):
                 raise BoswError(f"{where}{self._unknown(key)}")
         try:
-            return self.parser.parse_args([f"--config={json.dumps(values, ensure_ascii=False)}" for values in layers if values] + flags)
+            return self.parser.parse_args(
+                [f"--config={json.dumps(values, ensure_ascii=False)}" for values in layers if values] + flags
+            )
         except (argparse.ArgumentError, TypeError, ValueError) as error:
             raise BoswError(where + _one_line(str(error))) from None
 
@@ -146,7 +163,9 @@ def _split(args: list[str]) -> tuple[list[str], list[str]]:
         word = rest.pop(0)
         key, equals, value = word.partition("=")
         if not key.startswith("--") and key not in ("-c", "-h"):
-            raise BoswError(f"unexpected argument '{word}'. Options are written --key value, and a config --config FILE.")
+            raise BoswError(
+                f"unexpected argument '{word}'. Options are written --key value, and a config --config FILE."
+            )
         if not equals and key in ("-h", "--help", "--print_config"):
             flags.append(key)
             continue
@@ -182,7 +201,9 @@ def result_settings(settings: Settings, seed: int, data: Any, selector_options: 
         {
             "task": values["task"],
             "seed_everything": seed,
-            "model": {k: v for k, v in vars(settings.model).items() if k not in ("lean", "exact_clouds", "exact_every")},
+            "model": {
+                k: v for k, v in vars(settings.model).items() if k not in ("lean", "exact_clouds", "exact_every")
+            },
             "selector": {"name": name, "n_projections": selector.n_projections, **selector_options},
             "data": data.identity(),
             "trainer": {key: values["trainer"][key] for key in trainer},

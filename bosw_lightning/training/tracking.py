@@ -99,7 +99,9 @@ class Tracker:
             yield
         except Exception as error:
             if not self._warned:
-                log.warning(f"W&B failed ({' '.join(str(error).split())[:200]}). The run goes on, and its files are whole.")
+                log.warning(
+                    f"W&B failed ({' '.join(str(error).split())[:200]}). The run goes on, and its files are whole."
+                )
             self._warned = True
 
     def _start(self, config: dict[str, Any], wants_online: bool) -> None:
@@ -128,7 +130,9 @@ class Tracker:
                     settings = wandb.Settings(**quiet, init_timeout=max(1.0, deadline - time.monotonic()))
                     self.run = wandb.init(**shared, id=known["id"], resume="allow", mode="online", settings=settings)
             if self.run is None:
-                log.warning(f"W&B did not accept the run within {_PATIENCE:g} s, so it is logged offline. {self._sync_hint()}")
+                log.warning(
+                    f"W&B did not accept the run within {_PATIENCE:g} s, so it is logged offline. {self._sync_hint()}"
+                )
         if self.run is None:  # an offline run cannot be continued, so each later segment is a run of the same group
             segment = f"{known['id']}-{known['segments']}" if known["segments"] else known["id"]
             self.run = wandb.init(**shared, id=segment, mode="offline", settings=wandb.Settings(**quiet))
