@@ -14,6 +14,7 @@ from torch import Tensor
 
 from . import kernel
 from .network import LANES
+from .paired import run_paired
 
 _NETWORK_POINTS = 32768  # past this the network's n log² n comparisons lose to NumPy's sort
 _WORK_PER_THREAD = 40_000  # projections; less than this does not repay waking a thread
@@ -53,6 +54,8 @@ def transport(
 
     run = kernel.run_short if max(n, m) <= _NETWORK_POINTS else kernel.run_long
     unit = LANES if run is kernel.run_short else 1
+    if unit > 1 and n == m and p == 2 and wx is None and wy is None and x.dtype == torch.float32:
+        run = run_paired
     units = -(-slices // unit)
     affordable = max(2, _SCRATCH_BYTES // ((n + m) * 8 * (dim + unit + 4)))
     threads = max(1, min(torch.get_num_threads(), count * slices * (n + m) // _WORK_PER_THREAD, affordable))

@@ -1,4 +1,4 @@
-"""The fused CPU kernel: project, sort, match and scatter, keeping nothing of size L x n.
+"""The general CPU kernel: project, sort, match and scatter, keeping nothing of size L x n.
 
 A projection and its point's index travel through the sort as one float64 key, with the index in the lowest bits.
 Clouds are held as (d, n) in float64 and gradients likewise. Points of zero weight sort last and are never matched.
@@ -6,7 +6,7 @@ Clouds are held as (d, n) in float64 and gradients likewise. Points of zero weig
 
 import numpy as np
 
-from .lanes import TINY, match_lanes, pack_lanes
+from .lanes import TINY, pack_lanes
 from .network import LANES, LAST, compiled, empty_keys, sort_lanes
 
 _HUGE = 1e150
@@ -60,7 +60,7 @@ def load_pairs(x: np.ndarray, y: np.ndarray, wx: np.ndarray, wy: np.ndarray) -> 
 
 
 @compiled
-def _index_mask(n: int) -> int:
+def index_mask(n: int) -> int:
     mask = 1
     while mask < n - 1:
         mask = 2 * mask + 1
@@ -83,7 +83,7 @@ def pack(cloud: np.ndarray, weights: np.ndarray, theta: np.ndarray, keys: np.nda
     _project(cloud, theta, keys)
     for i in range(len(weights)):
         keys[i] = keys[i] + TINY if weights[i] > 0 else LAST
-    bits, mask = keys.view(np.int64), _index_mask(len(weights))
+    bits, mask = keys.view(np.int64), index_mask(len(weights))
     for i in range(len(weights)):
         bits[i] = bits[i] & ~mask | i
 
@@ -108,7 +108,7 @@ def new_side(cloud: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> tu
 @compiled
 def _unpack(side: tuple, keys: np.ndarray, lane: int, theta: np.ndarray, exact: bool) -> None:
     cloud, weights, _, values, order, _, spare = side
-    bits, value_bits, mask = keys.view(np.int64), values.view(np.int64), _index_mask(len(weights))
+    bits, value_bits, mask = keys.view(np.int64), values.view(np.int64), index_mask(len(weights))
     for i in range(len(values)):
         key = bits[i, lane]
         order[i] = key & mask
@@ -244,60 +244,36 @@ def _sort_block(cloud: np.ndarray, ignored: np.ndarray, n: int, lanes: np.ndarra
     for i in ignored:
         for lane in range(LANES):
             keys[i, lane] = LAST
-    sort_lanes(keys, n)
+    sort_lanes(keys, n, LAST)
 
 
 @compiled
-def _add_gradient(gradient: np.ndarray, gaps: np.ndarray, lanes: np.ndarray, scales: np.ndarray) -> None:
-    for k in range(len(gradient)):
-        row = gradient[k]
-        a, b, c, d = lanes[k, 0] * scales[0], lanes[k, 1] * scales[1], lanes[k, 2] * scales[2], lanes[k, 3] * scales[3]
-        e, f, g, h = lanes[k, 4] * scales[4], lanes[k, 5] * scales[5], lanes[k, 6] * scales[6], lanes[k, 7] * scales[7]
-        for i in range(len(row)):
-            row[i] += (a * gaps[0, i] + b * gaps[1, i] + c * gaps[2, i] + d * gaps[3, i]) + (
-                e * gaps[4, i] + f * gaps[5, i] + g * gaps[6, i] + h * gaps[7, i]
-            )
+def fill_lanes(lanes: np.ndarray, thetas: np.ndarray, first: int, used: int) -> None:
+    """Put ``used`` directions into the columns of ``lanes``. Spare lanes repeat the last."""
+    for lane in range(LANES):
+        for k in range(len(lanes)):
+            lanes[k, lane] = thetas[first + min(lane, used - 1), k]
 
 
 @compiled
 def run_short(batch: tuple, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
     """Fill in the costs and gradients of a range of clouds and of directions, eight directions to a sort."""
     xs, ys, finite, wx, wy, directions, factors, costs, p, exact = batch
-    kx, ky, lanes = empty_keys(xs.shape[2]), empty_keys(ys.shape[2]), np.zeros((xs.shape[1], LANES))
-    mask_x, mask_y = _index_mask(xs.shape[2]), _index_mask(ys.shape[2])
-    squares, scales = np.empty(LANES), np.empty(LANES)
+    kx, ky = empty_keys(xs.shape[2], np.float64), empty_keys(ys.shape[2], np.float64)
+    mask_x, mask_y, lanes = index_mask(xs.shape[2]), index_mask(ys.shape[2]), np.zeros((xs.shape[1], LANES))
     for b in range(clouds[0], clouds[1]):
         if not finite[b]:
             continue
         u, v, thetas = wx[b % len(wx)], wy[b % len(wy)], directions[b % len(directions)]
         x, y = new_side(xs[b], u, gx[b]), new_side(ys[b], v, gy[b])
-        (n, ignored_x), (m, ignored_y) = _extent(u), _extent(v)
-        equal, count = pairs_off(u, v), len(x[3])
-        in_lanes = equal and p == 2 and not exact and mask_x == mask_y  # the usual case never leaves the lanes
-        gaps_x, gaps_y = np.zeros((LANES, gx.shape[2] * in_lanes)), np.zeros((LANES, gy.shape[2] * in_lanes))
+        (n, ignored_x), (m, ignored_y), how = _extent(u), _extent(v), (p, exact, pairs_off(u, v))
         for first in range(slices[0], slices[1], LANES):
             used = min(LANES, slices[1] - first)
-            for lane in range(LANES):
-                scales[lane] = factors[b % len(factors), first + lane] if lane < used else 0.0
-                for k in range(len(lanes)):
-                    lanes[k, lane] = thetas[first + min(lane, used - 1), k]
+            fill_lanes(lanes, thetas, first, used)
             _sort_block(xs[b], ignored_x, n, lanes, kx, mask_x)
             _sort_block(ys[b], ignored_y, m, lanes, ky, mask_y)
-            if not in_lanes:
-                for lane in range(used):
-                    costs[b, first + lane] = finish(
-                        x, y, kx, ky, lane, thetas[first + lane], scales[lane], (p, exact, equal)
-                    )
-                continue
-            for lane in range(LANES):
-                scales[lane] *= 2 / count
-            match_lanes(kx, ky, gaps_x, squares, count, mask_x)
-            _add_gradient(gx[b], gaps_x, lanes, scales)
-            if gaps_y.size:
-                match_lanes(ky, kx, gaps_y, squares, count, mask_y)
-                _add_gradient(gy[b], gaps_y, lanes, scales)
-            for lane in range(used):
-                costs[b, first + lane] = squares[lane] / count
+            for at in range(first, first + used):
+                costs[b, at] = finish(x, y, kx, ky, at - first, thetas[at], factors[b % len(factors), at], how)
 
 
 def run_long(batch: tuple, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:

@@ -4,7 +4,7 @@ A network makes the same comparisons whatever the data, so outliers, clusters an
 branch is ever mispredicted. The comparisons are written as LLVM vector instructions, which LLVM lowers to AVX-512,
 AVX2 or NEON. Each pass over memory holds 8 or 16 rows in registers and makes several levels of comparisons on them.
 
-Numba's cache notices changes only to the file of the function that is called. After an edit here or in
+Keys are float64 or int32. Numba's cache notices changes only to the file of the function that is called. After an edit here or in
 ``lanes.py``, delete ``__pycache__`` in this folder.
 """
 
@@ -19,7 +19,7 @@ from numba.extending import intrinsic
 LANES = 8
 BLOCK = 16  # rows that are sorted wholly in registers
 LAST = 2.0**1000  # a key that sorts after every real one; its low bits, which hold an index, are zero
-VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+LAST_INTEGER = 2**31 - 1
 _L1_ROWS = 512
 
 
@@ -35,6 +35,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 def data_of(context: Any, builder: Any, signature: Any, args: Any, index: int) -> Any:
     """Inside an intrinsic: the pointer to the elements of one of its array arguments."""
     return context.make_array(signature.args[index])(context, builder, args[index]).data
+
+
+def rows_of(context: Any, builder: Any, signature: Any, args: Any, index: int) -> Any:
+    """The same, as a pointer to rows with one element for each lane."""
+    row = ir.VectorType(context.get_data_type(signature.args[index].dtype), LANES)
+    return builder.bitcast(data_of(context, builder, signature, args, index), row.as_pointer())
 
 
 def _merge_pairs(size: int, span: int, mirrored: bool) -> list[tuple[int, int]]:
@@ -55,7 +61,8 @@ def _exchange(size: int, pairs: list[tuple[int, int]]) -> Any:
     @intrinsic
     def exchange(typing: Any, keys: Any, low: Any, high: Any, stride: Any, end: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            rows = builder.bitcast(data_of(context, builder, signature, args, 0), VECTOR.as_pointer())
+            rows = rows_of(context, builder, signature, args, 0)
+            compare = builder.icmp_signed if signature.args[0].dtype == types.int32 else builder.fcmp_ordered
             places = []
             for start in args[1:3]:
                 for index in range(size // 2):
@@ -63,13 +70,13 @@ def _exchange(size: int, pairs: list[tuple[int, int]]) -> Any:
                     if size < BLOCK:
                         row = builder.select(builder.icmp_signed("<", row, args[4]), row, args[4])
                     places.append(builder.gep(rows, [row]))
-            values = [builder.load(place, align=8) for place in places]
+            values = [builder.load(place, align=4) for place in places]
             for i, j in pairs:
                 a, b = values[i], values[j]
-                values[i] = builder.select(builder.fcmp_ordered("<", a, b), a, b)
-                values[j] = builder.select(builder.fcmp_ordered(">", b, a), b, a)
+                values[i] = builder.select(compare("<", a, b), a, b)
+                values[j] = builder.select(compare(">", b, a), b, a)
             for place, value in zip(places, values):
-                builder.store(value, place, align=8)
+                builder.store(value, place, align=4)
 
         return types.void(keys, types.intp, types.intp, types.intp, types.intp), generate
 
@@ -117,19 +124,19 @@ def _finish_merge(keys: np.ndarray, first: int, last: int, end: int, span: int, 
 
 
 @compiled
-def empty_keys(n: int) -> np.ndarray:
+def empty_keys(n: int, dtype: type) -> np.ndarray:
     """Room for ``n`` rows and their padding, aligned to cache lines."""
     size = (n + BLOCK + 1) * LANES
-    room = np.empty(size + LANES)
-    skip = (-np.intp(room.ctypes.data) % 64) // 8
+    room = np.empty(size + 16, dtype)
+    skip = (-np.intp(room.ctypes.data) % 64) // room.itemsize
     return room[skip : skip + size].reshape(-1, LANES)
 
 
 @compiled
-def sort_lanes(keys: np.ndarray, n: int) -> None:
-    """Sort each column of the first ``n`` rows of ``keys``, which comes from :func:`empty_keys`."""
+def sort_lanes(keys: np.ndarray, n: int, padding: float) -> None:
+    """Sort each column of the first ``n`` rows of ``keys``, from :func:`empty_keys`. No key may exceed ``padding``."""
     end = (n + BLOCK - 1) // BLOCK * BLOCK
-    keys[n : end + 1] = LAST
+    keys[n : end + 1] = padding
     for first in range(0, end, _L1_ROWS):  # short runs are finished while they are still in the cache
         last = min(first + _L1_ROWS, end)
         for row in range(first, last, BLOCK):
