@@ -37,17 +37,43 @@ class _Moments(torch.autograd.Function):
         return torch.addmm(by_mean / len(rows) - mean @ both, rows, both)
 
 
-def _argmax(scores: Tensor) -> Tensor:
+class _WinningOutputs(torch.autograd.Function):
+    """``outputs[b, c] = features[b, winners[b, c]] @ weight[c]``, a few clouds at a time in both passes."""
+
+    @staticmethod
+    def forward(ctx: Any, features: Tensor, weight: Tensor, signs: Tensor) -> Tensor:
+        points = features.shape[1]
+        size = max(1, (_CPU_SCORES if features.is_cpu else _DEVICE_SCORES) // (len(weight) * points))
+        signed = weight * signs[:, None]
+        values = features.new_empty(len(features), len(weight))
+        winners = torch.empty_like(values, dtype=torch.int64)
+        for first in range(0, len(features), size):
+            part = slice(first, first + size)
+            best, places = _maxima((signed @ features[part].flatten(0, 1).T).unflatten(1, (-1, points)))
+            values[part], winners[part] = best.T, places.T
+        ctx.save_for_backward(features, weight, winners)
+        return values * signs
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple:
+        features, weight, winners = ctx.saved_tensors
+        by_features, by_weight = torch.zeros_like(features), torch.zeros_like(weight)
+        size = 4 if features.is_cpu else len(features)
+        for part, out, places, slopes in zip(*(t.split(size) for t in (features, by_features, winners, upstream))):
+            rows = (places + part.shape[1] * torch.arange(len(part), device=part.device)[:, None]).flatten()
+            chosen = part.flatten(0, 1).index_select(0, rows).unflatten(0, places.shape)
+            by_weight += (chosen * slopes[:, :, None]).sum(0)
+            out.flatten(0, 1).index_add_(0, rows, (slopes[:, :, None] * weight).flatten(0, 1))
+        return by_features, by_weight, None
+
+
+def _maxima(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The values and the places of the maxima along the last axis."""
     if scores.is_cpu and not torch.compiler.is_compiling():  # NumPy's is vectorised, and several times as fast
-        return torch.from_numpy(scores.numpy().argmax(-1))
-    return scores.argmax(-1)
-
-
-@torch.no_grad()
-def _winners(features: Tensor, weight: Tensor) -> Tensor:
-    """For each cloud and channel, the point with the largest output."""
-    size = max(1, (_CPU_SCORES if features.is_cpu else _DEVICE_SCORES) // (len(weight) * features.shape[1]))
-    return torch.cat([_argmax(weight.expand(len(part), -1, -1) @ part.mT) for part in features.split(size)])
+        places = torch.from_numpy(scores.numpy().argmax(-1))
+        return scores.gather(-1, places[..., None])[..., 0], places
+    return scores.max(-1)
 
 
 def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tensor:
@@ -56,7 +82,7 @@ def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tenso
     dtype = torch.promote_types(features.dtype, torch.float32)  # a covariance needs more than 16 bits
     with full_precision(features.device):
         wide, weight, bias = features.to(dtype), linear.weight.to(dtype), linear.bias.to(dtype)
-        rows, (batch, points, _) = wide.flatten(0, 1), wide.shape
+        rows = wide.flatten(0, 1)
         if norm.training:
             centre, covariance = _Moments.apply(rows)
             mean, variance = weight @ centre + bias, ((weight @ covariance) * weight).sum(1).clamp(min=0)
@@ -67,10 +93,6 @@ def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tenso
                     running.lerp_(value.to(running.dtype), norm.momentum or 0.0)
         else:
             mean, variance = norm.running_mean, norm.running_var
-        winners = _winners(
-            wide, torch.where(norm.weight[:, None] < 0, -weight, weight)
-        )  # a negative scale flips the max
-        winners = winners + points * torch.arange(batch, device=winners.device)[:, None]
-        chosen = rows.index_select(0, winners.T.flatten()).unflatten(0, (len(weight), batch))
-        outputs = (chosen @ weight[:, :, None])[..., 0].T + bias
+        signs = 1 - 2 * (norm.weight < 0).to(dtype)  # a negative scale turns the max into a min
+        outputs = _WinningOutputs.apply(wide, weight, signs) + bias
         return ((outputs - mean) * (variance + norm.eps).rsqrt() * norm.weight + norm.bias).relu().to(features.dtype)
