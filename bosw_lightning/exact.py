@@ -16,6 +16,7 @@ MOST_PAIRS = 100_000_000  # points of one cloud times points of the other
 def _plan(x: np.ndarray, y: np.ndarray, p: float) -> tuple[np.ndarray, np.ndarray]:
     """The distances that the plan for cost ``distance ** p`` moves mass over, and those masses."""
     import ot
+    from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
 
     if len(x) * len(y) > MOST_PAIRS:
@@ -27,6 +28,9 @@ def _plan(x: np.ndarray, y: np.ndarray, p: float) -> tuple[np.ndarray, np.ndarra
     if not np.isfinite(distances).all():
         return np.array([np.nan]), np.ones(1)
     costs = (distances / (distances.max() or 1)) ** p
+    if len(x) == len(y) and len(np.unique(costs.argmin(1))) > len(x) / 2:
+        # Most points have a nearest neighbour of their own. There, an assignment solver is up to ten times as fast.
+        return distances[linear_sum_assignment(costs)], ot.unif(len(x))
     plan, report = ot.emd(ot.unif(len(x)), ot.unif(len(y)), costs, numItermax=2_000_000_000, log=True)
     if report["result_code"] != 1:  # POT would return a wrong value with only a warning
         raise BoswError(f"exact transport did not converge ({report['warning']}). Thin the clouds.")

@@ -16,6 +16,7 @@ from .options import named_path
 from .stacks import cache_key
 
 _ENDLESS = 2**31 - 1
+_MOST_EXACT_PAIRS = 25_000_000
 
 
 @dataclass
@@ -67,6 +68,11 @@ class _Pair(LightningDataModule):
         if options.source is None or options.target is None:
             raise BoswError("this task needs both --data.source and --data.target. Name two files, or try --demo true.")
         return [named_path("--data.source", options.source), named_path("--data.target", options.target)]
+
+    @property
+    def is_small(self) -> bool:
+        """Whether exact transport takes only seconds."""
+        return len(self.source) * len(self.target) <= _MOST_EXACT_PAIRS
 
     def describe(self) -> str:
         return f"Moving {len(self.source):,} points towards {len(self.target):,}, in {self.source.shape[1]} dimensions."

@@ -99,7 +99,9 @@ def _sort(cloud: np.ndarray, lanes: np.ndarray, side: tuple, room: tuple, indexe
 
 
 @compiled
-def _add_gradient(gradient: np.ndarray, keys: np.ndarray, gaps: np.ndarray, by_point: np.ndarray, steps: np.ndarray) -> None:
+def _add_gradient(
+    gradient: np.ndarray, keys: np.ndarray, gaps: np.ndarray, by_point: np.ndarray, steps: np.ndarray
+) -> None:
     """Each point moves by its gap times ``steps`` (d, lanes), summed over the lanes."""
     n = gradient.shape[1]
     if n == 0:

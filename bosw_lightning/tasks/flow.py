@@ -18,7 +18,6 @@ from ..loss import SlicedWassersteinLoss, unbiased_sw2
 from ..pictures import draw_clouds, thinned
 from .task import Task
 
-_MOST_EXACT_PAIRS = 25_000_000  # a few seconds each time
 _SNAPSHOT_STEPS = (0, 25, 50, 100, 200)
 
 
@@ -58,7 +57,7 @@ class GradientFlow(Task):
         self.register_buffer("target", torch.from_numpy(data.target - self.centre).float(), persistent=False)
         self.snapshots: dict[int, Tensor] = {}
         self.scoring_seconds = 0.0
-        self.is_small = len(data.source) * len(data.target) <= _MOST_EXACT_PAIRS
+        self.is_small = data.is_small
         if not self.is_small:
             log.warning("The clouds are too large for exact transport at every score, so only flow/sw2 is reported.")
 

@@ -1,0 +1,65 @@
+"""The style transfer figures: one pair of images under each selector."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from ..data.pairs import ImageOptions, ImagePairDataModule
+from ..errors import require_count
+from ..files.images import Picture, read_image, write_image
+from ..pictures import draw_images
+from ..recolor import recolored
+from ..tasks.color import ColorOptions
+from .flow import ALL_SELECTORS, named_pair, run_flow
+from .folder import stem_of
+from .study import Cell, Request, Study
+from .tables import Row, Table, grouped, pivot
+
+_SIDE = 600  # of the pictures that are kept
+
+
+def _small(picture: Picture) -> Picture:
+    image = Image.fromarray(picture.rgb)
+    image.thumbnail((_SIDE, _SIDE))
+    return Picture(np.array(image))
+
+
+class Color(Study):
+    takes = ("source", "target", "steps")
+    default_selectors = (ALL_SELECTORS, ("sw", "cqsw", "rcqsw", "rbosw", "arbosw", "focus"))
+    default_seeds = (1, 1)
+    default_projections = ((100, 10), (10,))
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        options = ImageOptions(**named_pair(request), n_colors=300 if self.quick else 3000)
+        self.data = ImagePairDataModule(options, demo=request.source is None)
+        self.steps = request.steps if request.steps is not None else 400 if self.quick else 1000
+        require_count("--steps", self.steps)
+
+    def settings(self) -> dict[str, Any]:
+        return {"steps": self.steps, "colours": len(self.data.source), "data": self.data.identity()["fingerprint"]}
+
+    def compute(self, cell: Cell, stem: Path) -> list[Row]:
+        task, (row,) = run_flow("color", ColorOptions(), self.data, cell, self.steps)
+        source = _small(self.data.picture)
+        for name, picture in (("source", source), ("style", _small(self.data.style))):
+            write_image(stem.with_name(f"{name}.png"), picture)
+        write_image(stem.with_suffix(".png"), recolored(source, self.data.source, task.result()))
+        return [row | {"w2": math.sqrt(row["w2_squared"])}]
+
+    @staticmethod
+    def report(rows: list[Row], folder: Path) -> list[Table]:
+        for count, part in grouped(rows, "n_projections").items():
+            images = {name: read_image(folder / "cells" / f"{name}.png").rgb for name in ("source", "style")}
+            for name, (first, *_) in grouped(part, "selector").items():
+                images[f"{name}, W2 = {first['w2']:.2f}"] = read_image(stem_of(first, folder).with_suffix(".png")).rgb
+            for suffix in (".png", ".pdf"):
+                draw_images(folder / "figures" / f"color_L{count}{suffix}", images, min(len(images), 6))
+        lines = pivot(rows, "selector", "n_projections", "w2", "W2, L = {}")
+        for name, times in pivot(rows, "selector", "n_projections", "seconds", "seconds, L = {}").items():
+            lines[name] |= times
+        return [Table("Final W2 between the palettes, in RGB levels", "selector", lines)]

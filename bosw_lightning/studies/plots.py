@@ -1,0 +1,60 @@
+"""Panels of curves, as PNG and as PDF. A curve is the mean over seeds, in a band from the least to the greatest."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..pictures import new_figure, save_figure
+from .tables import Row, grouped
+
+_MARKERS = "osD^vP<>X*h"
+
+
+@dataclass
+class Panel:
+    """A curve for each value of ``by``, with a point for each value of ``at``, which is ``x`` unless given."""
+
+    title: str
+    rows: list[Row]
+    x: str
+    y: str
+    labels: tuple[str, str]
+    log: str = "y"
+    by: str = "selector"
+    at: str | None = None
+
+
+def draw_panels(path: Path, panels: list[Panel], columns: int | None = None) -> None:
+    """A name has one colour in all panels, and one legend stands beside them."""
+    from matplotlib import colormaps
+
+    names = list(dict.fromkeys(row[panel.by] for panel in panels for row in panel.rows))
+    palette = [colormaps["tab20"](at) for at in (*range(0, 20, 2), *range(1, 20, 2))]
+    columns = min(columns or len(panels), len(panels))
+    lines = -(-len(panels) // columns)
+    figure = new_figure(3.9 * columns + 1.8, max(3.3 * lines, 0.19 * len(names) + 0.4))
+    handles = {}
+    for number, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(lines, columns, number)
+        for name, members in grouped(panel.rows, panel.by).items():
+            points = [seeds for _, seeds in sorted(grouped(members, panel.at or panel.x).items())]
+            x = [np.mean([row[panel.x] for row in seeds]) for seeds in points]
+            low, mean, high = ([of([row[panel.y] for row in seeds]) for seeds in points] for of in (min, np.mean, max))
+            at = names.index(name)
+            style = {"color": palette[at % 20], "marker": _MARKERS[at % len(_MARKERS)], "markersize": 3.5}
+            (handles[name],) = axes.plot(x, mean, linewidth=1.2, **style)  # type: ignore[arg-type]
+            axes.fill_between(x, low, high, color=palette[at % 20], alpha=0.12, linewidth=0)
+        axes.set(xlabel=panel.labels[0], ylabel=panel.labels[1])
+        axes.set(
+            **{f"{axis}scale": "log" for axis in panel.log if any(r[getattr(panel, axis)] > 0 for r in panel.rows)}
+        )
+        if "x" not in panel.log and all(isinstance(row[panel.x], int) for row in panel.rows):
+            axes.set_xticks(sorted({row[panel.x] for row in panel.rows}))
+        axes.set_title(panel.title, fontsize=10, parse_math=False)
+        axes.grid(alpha=0.25, linewidth=0.5)
+    legend = figure.legend([handles[name] for name in names], names, loc="outside right center", fontsize=8)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    for suffix in (".png", ".pdf"):
+        save_figure(figure, path.with_suffix(suffix))

@@ -1,0 +1,30 @@
+"""One use of a selector, outside any training."""
+
+from torch import Tensor
+
+from ..directions import Costs, checked, directions_for, is_unbiased, seeded_generator
+from ..directions.randomise import Draws
+from .study import Cell
+
+
+def directions_once(cell: Cell, costs: Costs, dim: int) -> Tensor:
+    """The directions of a first training step."""
+    selector, count = cell.build(), cell.n_projections
+    generator = seeded_generator(cell.seed, 0)
+    returned = selector.select(costs, n_projections=count, dim=dim, generator=generator, progress=0.0)
+    selected = checked(selector, returned, count, dim)
+    if is_unbiased(selector):
+        return directions_for(selector, selected, Draws((cell.seed, count), 1))[0]
+    return selected
+
+
+def reference(costs: Costs, dim: int, count: int, draws: int = 4) -> dict[str, float]:
+    """The mean cost over the whole sphere, its standard error, and that of the paper's 100,000 random directions."""
+    name = "rsqsw" if dim == 3 else "axial" if dim == 2 else "orthonormal"
+    values = [costs(directions_once(Cell(name, 2**31 + draw, count), costs, dim)) for draw in range(draws)]
+    means = values[0].new_tensor([part.mean() for part in values])
+    return {
+        "reference": float(means.mean()),
+        "reference_error": float(means.std()) / draws**0.5,
+        "monte_carlo_reference_error": float(values[0].std()) / 100_000**0.5,
+    }

@@ -1,0 +1,131 @@
+"""What a study is: a list of cells that can be computed one at a time, and a report on the rows that they give."""
+
+import dataclasses
+import re
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from ..data.stacks import cache_key
+from ..directions import NAMES, Selector, SelectorOptions, build_selector
+from ..errors import BoswError, require_count, unknown
+from .tables import Row, Table
+
+LITERAL_ARBOSW = "arbosw:rotate=false"
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of ``bosw study``. None leaves the choice to the study."""
+
+    output: Path
+    quick: bool = False
+    selectors: list[str] | None = None
+    seeds: list[int] | None = None
+    n_projections: list[int] | None = None
+    wandb: str = "disabled"
+    source: Path | None = None
+    target: Path | None = None
+    steps: int | None = None
+    data: Path | None = None
+    eval_data: Path | None = None
+    epochs: list[int] | None = None
+    batch_size: int | None = None
+    n_points: int | None = None
+    config: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One piece of work. ``selector`` may carry options: ``rbosw:beta=2,pool_size=512``."""
+
+    selector: str
+    seed: int
+    n_projections: int
+    case: str = ""
+
+    @property
+    def name(self) -> str:
+        readable = re.sub(r"[^A-Za-z0-9]+", "_", f"{self.case} {self.selector}").strip("_")[:60]
+        return f"{readable}-L{self.n_projections}-seed{self.seed}-{cache_key(self.case, self.selector)[:6]}"
+
+    def options(self) -> SelectorOptions:
+        name, given = split_selector(self.selector)
+        if "." in name:
+            return SelectorOptions(name, self.n_projections, options=given)
+        return SelectorOptions(name, self.n_projections, **given)
+
+    def build(self) -> Selector:
+        name, given = split_selector(self.selector)
+        return build_selector(name, **given)
+
+
+def split_selector(text: str) -> tuple[str, dict[str, Any]]:
+    name, _, rest = text.partition(":")
+    options = {}
+    for part in filter(None, rest.split(",")):
+        key, equals, value = part.partition("=")
+        if not equals or not re.fullmatch(r"[-+\w.]+", value):
+            raise BoswError(f"--selectors: cannot read '{text}'. Write it as name:option=value,option=value.")
+        options[key] = float(value) if re.fullmatch(r"[-+]?[\d.]+[eE][-+]?\d+", value) else yaml.safe_load(value)
+    return name, options
+
+
+def _plain_name(text: str) -> str:
+    name, colon, rest = text.strip().partition(":")
+    return f"{name if '.' in name else name.lower()}{colon}{rest}"
+
+
+def selector_order(text: str) -> tuple[int, str]:
+    """The paper's order, then ours, then the user's."""
+    name = text.partition(":")[0]
+    return NAMES.index(name) if name in NAMES else len(NAMES), text
+
+
+class Study(ABC):
+    """Each pair of defaults is (full, quick). ``takes`` names the options that only some studies have."""
+
+    takes: ClassVar[tuple[str, ...]]
+    default_selectors: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]]
+    default_seeds: ClassVar[tuple[int, int]] = (3, 1)
+    default_projections: ClassVar[tuple[tuple[int, ...], tuple[int, ...]]] = ((100,), (20,))
+
+    def __init__(self, request: Request) -> None:
+        shared = ("output", "quick", "selectors", "seeds", "n_projections", "wandb")
+        for option in dataclasses.fields(request):
+            if option.name not in shared + self.takes and getattr(request, option.name) is not None:
+                own = ", ".join(f"--{name}" for name in self.takes)
+                raise BoswError(f"this study does not use --{option.name}. Its own options are {own}.")
+        self.request, self.quick = request, request.quick
+        listed = request.selectors or self.default_selectors[self.quick]
+        named = [part for text in listed for part in ([text] if ":" in text else text.split(",")) if part.strip()]
+        self.selectors = list(dict.fromkeys(map(_plain_name, named)))
+        self.seeds = list(dict.fromkeys(request.seeds or range(self.default_seeds[self.quick])))
+        self.projections = sorted(set(request.n_projections or self.default_projections[self.quick]))
+        if not self.selectors:
+            raise unknown("selector", "", NAMES)
+        for selector in self.selectors:  # a typing mistake is found before any work
+            Cell(selector, 0, 1).build()
+        for seed in self.seeds:
+            require_count("--seeds", seed, 0, 2**32 - 1)
+        for count in self.projections:
+            require_count("--n_projections", count, most=1_000_000)
+
+    def cells(self) -> list[Cell]:
+        return [Cell(name, seed, count) for seed in self.seeds for count in self.projections for name in self.selectors]
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """What changes the rows and is not in a cell's name. One folder holds cells of one such setting."""
+
+    @abstractmethod
+    def compute(self, cell: Cell, stem: Path) -> list[Row]:
+        """A cell's rows. Files that the report will need are written beside ``stem``."""
+
+    @staticmethod
+    @abstractmethod
+    def report(rows: list[Row], folder: Path) -> list[Table]:
+        """Draw the figures in ``folder`` and return the tables, from stored cells alone. It may add columns to rows."""
