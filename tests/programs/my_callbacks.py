@@ -1,0 +1,39 @@
+"""Callbacks that make trouble at a chosen step, given to a run as --trainer.callbacks."""
+
+import os
+import resource
+import signal
+
+import torch
+from lightning.pytorch import Callback
+
+
+class SignalAt(Callback):
+    """Sends a real signal in the middle of a step: to one rank, or to the whole job with its loader workers."""
+
+    def __init__(self, step: int, name: str = "SIGTERM", rank: int = 0, group: bool = False):
+        self.step, self.number, self.rank, self.group = step, getattr(signal, name), rank, group
+
+    def on_before_backward(self, trainer, pl_module, loss):
+        if trainer.global_step + 1 == self.step and trainer.global_rank == self.rank:
+            os.kill(0 if self.group else os.getpid(), self.number)
+
+
+class SpoilAt(Callback):
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_before_optimizer_step(self, trainer, pl_module, optimizer):
+        if trainer.global_step + 1 == self.step:
+            next(pl_module.parameters()).grad.fill_(torch.nan)
+
+
+class FillDiskAt(Callback):
+    """From this step on, the system refuses to let any file grow past a megabyte."""
+
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        if trainer.global_step + 1 == self.step:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
