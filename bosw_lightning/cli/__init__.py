@@ -82,6 +82,9 @@ def run(args: list[str]) -> int:
         )
         print("error:", " ".join(str(cause).splitlines()), file=sys.stderr)
         return 2
+    except ModuleNotFoundError as error:
+        print(f"error: {error}. Install the project: `pip install .`, or `python bootstrap.py`.", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 128 + signal.SIGINT

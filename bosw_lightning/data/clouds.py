@@ -93,6 +93,7 @@ class PointCloudDataModule(LightningDataModule):
             self.options = options.located(self.default_root, self.default_eval_root)
         self.seed = seed
         self.train_set, self.eval_set, self.preprocessing, self.eval_up_axis = open_sets(self.options)
+        self.dim = self.preprocessing.dim
         self.evaluation = _Evaluation(self.eval_set, self.preprocessing, self.eval_up_axis)
 
     @classmethod

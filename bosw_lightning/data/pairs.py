@@ -70,12 +70,16 @@ class _Pair(LightningDataModule):
         return [named_path("--data.source", options.source), named_path("--data.target", options.target)]
 
     @property
+    def dim(self) -> int:
+        return self.source.shape[1]
+
+    @property
     def is_small(self) -> bool:
         """Whether exact transport takes only seconds."""
         return len(self.source) * len(self.target) <= _MOST_EXACT_PAIRS
 
     def describe(self) -> str:
-        return f"Moving {len(self.source):,} points towards {len(self.target):,}, in {self.source.shape[1]} dimensions."
+        return f"Moving {len(self.source):,} points towards {len(self.target):,}, in {self.dim} dimensions."
 
     def identity(self) -> dict[str, Any]:
         return {"fingerprint": cache_key(self.source.tobytes(), self.target.tobytes())}

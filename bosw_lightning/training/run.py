@@ -10,6 +10,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Trainer, seed_everything
@@ -17,6 +18,7 @@ from lightning.pytorch import Trainer, seed_everything
 from ..checkpoint import LAST
 from ..directions import options_of
 from ..errors import BoswError, log, require_count
+from ..loss import SlicedWassersteinLoss
 from ..storage import write_json
 from ..tasks.flow import GradientFlow
 from ..tasks.task import Task
@@ -36,7 +38,7 @@ def quieten_lightning() -> None:
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    for message in ("You're resuming from a checkpoint that ended", ".*LeafSpec", "GPU available but not used"):
+    for message in (".*The `srun` command", "You're resuming from a checkpoint that ended", ".*LeafSpec", "GPU available but not used"):
         warnings.filterwarnings("ignore", message)
 
 
@@ -86,6 +88,9 @@ class _Run:
         selector, built_in = settings.selector, "." not in settings.selector.name
         usual = options_of(selector.name) if built_in else {}
         chosen = {name: getattr(self.task.loss.selector, name) for name in usual} if built_in else selector.options
+        if built_in:  # a design that does not exist in this dimension is refused before anything is written
+            probe = torch.zeros(1, self.data.dim)
+            SlicedWassersteinLoss(selector.name, 1, **chosen)(probe, probe)
         self.identity = result_settings(settings, self.seed, self.data, chosen)
         if self.resumed:
             kinds = {"model": settings.kind.model_options, "data": settings.kind.data_options}

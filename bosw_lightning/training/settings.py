@@ -94,7 +94,8 @@ class _Parser(LightningCLI):
         parser.set_defaults({f"trainer.{name}": value for name, value in self.kind.trainer.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.known = {action.dest for action in parser._actions}
+        every = {action.dest for action in parser._actions}
+        self.known = every - {"selector", "data", "model", "wandb", "checkpoint", "trainer"}
         for path, values in self.configs:
             self._parse([values], [], f"{path}: ")
         layers = [values for _, values in self.configs]

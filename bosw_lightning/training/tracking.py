@@ -133,8 +133,8 @@ class Tracker:
                 log.warning(
                     f"W&B did not accept the run within {_PATIENCE:g} s, so it is logged offline. {self._sync_hint()}"
                 )
-        if self.run is None:  # an offline run cannot be continued, so each later segment is a run of the same group
-            segment = f"{known['id']}-{known['segments']}" if known["segments"] else known["id"]
+        if self.run is None:  # an offline run cannot be continued, so each segment is a run of the same group
+            segment = f"{known['id']}-{known['segments']}"
             self.run = wandb.init(**shared, id=segment, mode="offline", settings=wandb.Settings(**quiet))
         else:
             log.info(f"W&B: {self.run.url}")

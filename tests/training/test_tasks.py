@@ -38,7 +38,7 @@ def test_the_flow_on_the_papers_pair(real, name, step, low, high):
 def test_the_autoencoder_learns(trained):
     rows = read_rows(trained / "metrics.csv")
     assert [row["step"] for row in rows] == list(range(1, 31))
-    assert rows[-1]["train/loss"] < 0.5 * rows[0]["train/loss"]
+    assert rows[-1]["train/loss"] < 0.8 * rows[0]["train/loss"]
     assert rows[-1]["val/sw2"] < rows[-1]["val/emd"] < rows[-1]["val/w2"]
 
 

@@ -73,7 +73,7 @@ def test_segments_share_a_group_and_own_geometry_stays_home_unless_asked(clouds)
     assert not list(Path("run/wandb").rglob("clouds"))
     process(*train, "--wandb.upload_geometry=true", "--wandb.upload_checkpoints=true")
     (first, before), (second, after) = segments("run")
-    assert first.run_group == second.run_group == first.run_id == json.loads(Path("run/wandb.json").read_text())["id"]
+    assert first.run_group == second.run_group == json.loads(Path("run/wandb.json").read_text())["id"]
     assert (before["trainer/global_step"], after["trainer/global_step"]) == (7, 10)
     assert "clouds/input/_type" in after and "clouds/input/_type" not in before
     logs = sorted(Path("run").glob("wandb/offline-run-*/*.wandb"))
