@@ -1,8 +1,8 @@
 """Sets up `.venv` with the tested versions, then runs something in it. It needs nothing but Python.
 
-    python bootstrap.py                                  only set up
-    python bootstrap.py train --config ae_abosw.yaml     any `bosw` command
-    python bootstrap.py test                             the tests; further arguments go to pytest
+python bootstrap.py                                  only set up
+python bootstrap.py train --config ae_abosw.yaml     any `bosw` command
+python bootstrap.py test                             the tests; further arguments go to pytest
 """
 
 import hashlib

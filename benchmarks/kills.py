@@ -31,7 +31,9 @@ def writes(folder: Path) -> set[Path]:
 def kill_once(folder: Path, options: argparse.Namespace, in_write: bool, rng: random.Random) -> bool:
     """Returns whether a checkpoint was half written at the kill."""
     old = writes(folder)
-    job = subprocess.Popen(command(folder, options), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, process_group=0)
+    job = subprocess.Popen(
+        command(folder, options), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, process_group=0
+    )
 
     def wait_for_a_write() -> None:
         while not writes(folder) - old and job.poll() is None:

@@ -20,7 +20,7 @@ class Damaged(BoswError):
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     refusal = BoswError(
-        f"{path} holds a pickled Python object, which could run code, so it is refused. Use a checkpoint that bosw wrote."
+        f"{path} holds a pickled Python object, which could run code, so it is refused. Use one that bosw wrote."
     )
     try:
         with path.open("rb") as file:

@@ -33,7 +33,7 @@ class TrainedModel:
     A cloud is an array ``(n, d)`` of any size in its own coordinates, a batch ``(b, n, d)``, or the path of a file.
 
     Attributes:
-        network: The ``torch.nn.Module``, in eval mode. It takes normalised clouds, and has an ``encoder`` and a ``decoder``.
+        network: The ``torch.nn.Module``, in eval mode. It has an ``encoder`` and a ``decoder``, for normalised clouds.
     """
 
     def __init__(self, checkpoint: dict[str, Any], device: torch.device) -> None:

@@ -5,10 +5,10 @@ from pathlib import Path
 # Set before torch is imported, here and in every process that a test starts.
 os.environ |= {"OMP_NUM_THREADS": "1", "WANDB_ERROR_REPORTING": "false", "CUDA_VISIBLE_DEVICES": ""}
 
-import numpy as np  # noqa: E402
-import pytest  # noqa: E402
-import torch  # noqa: E402
-from support import REAL, ROOT, TINY, bosw, make_clouds  # noqa: E402
+import numpy as np
+import pytest
+import torch
+from support import REAL, ROOT, TINY, bosw, make_clouds
 
 _FOREIGN = ("BOSW_", "SLURM_", "TORCHELASTIC_", "WANDB_")
 for name in [name for name in os.environ if name.startswith(_FOREIGN) and name != "WANDB_ERROR_REPORTING"]:

@@ -61,7 +61,9 @@ def test_two_ranks_choose_as_one_does_from_the_global_batch():
     assert changes(ranks[1]) == [3, 6, 9]
     for first, second, whole in zip(*ranks, alone.seen, strict=True):
         assert torch.equal(first["first"], second["first"])
-        assert torch.equal(first["random"], whole["random"][0::2]) and torch.equal(second["random"], whole["random"][1::2])
+        assert torch.equal(first["random"], whole["random"][0::2]) and torch.equal(
+            second["random"], whole["random"][1::2]
+        )
     assert torch.equal(ranks[0][0]["first"], alone.seen[0]["first"])
     loaded = Mover.load_from_checkpoint("mover.ckpt", strict=True, weights_only=True)
     torch.testing.assert_close(loaded.layer.weight, alone.layer.weight, atol=1e-3, rtol=0)

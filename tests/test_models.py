@@ -37,4 +37,6 @@ def test_a_step_makes_no_tensor_off_the_device():
 def test_the_network_compiles_without_a_break():
     network, clouds = PointNetAutoencoder(10, latent_dim=8).double(), torch.randn(4, 30, 3, dtype=torch.float64)
     outputs = [run(clouds) for run in (torch.compile(network, backend="aot_eager", fullgraph=True), network)]
-    torch.testing.assert_close(*((out, torch.autograd.grad(out.sum(), network.encoder.widen.weight)) for out in outputs))
+    torch.testing.assert_close(
+        *((out, torch.autograd.grad(out.sum(), network.encoder.widen.weight)) for out in outputs)
+    )

@@ -53,7 +53,7 @@ def test_a_coarse_palette_leaves_no_bands():
     ramp = Picture(np.tile(np.arange(64, 192, dtype=np.uint8)[None, :, None], (200, 1, 3)))
     colours = np.tile(np.linspace(64, 191, 16)[:, None], 3)
     rises = np.diff(recolored(ramp, colours, 2 * colours - 128).rgb.mean((0, 2)))
-    assert rises.min() > 1 and rises.max() < 3
+    assert 1 <= rises.min() <= rises.max() <= 3  # the nearest of the 16 colours would give 0 and 17
 
 
 def test_sixteen_bit_palette_and_profiled_images_keep_their_colours():

@@ -1,4 +1,4 @@
-"""The DataModules of the autoencoder. Data order, resampling and augmentation are derived from the seed and the epoch."""
+"""The autoencoder's DataModules. Data order, resampling and augmentation follow from the seed and the epoch."""
 
 import dataclasses
 import signal

@@ -44,7 +44,8 @@ def _shards(listing: Listing, sampling: Sampling) -> list[Found]:
 
 def _open_shards(root: Path, listing: Listing, shards: list[Found], sampling: Sampling) -> CloudSet:
     """A broken or missing shard is a large part of the set, so it is an error and is not skipped."""
-    present, listed = {shard.path.name for shard in shards}, {}
+    present = {shard.path.name for shard in shards}
+    listed: dict[str, str] = {}
     for split in ("train", "val", "test"):
         if path := listing.notes.get(f"{split}_files.txt"):
             listed |= dict.fromkeys(read_list(path), split)

@@ -82,16 +82,11 @@ class DataOptions:
                 f"no training data: {default_location(root)} does not exist. Put the dataset there, "
                 "name one with --data.root, or try --demo true."
             )
-        found = default_location(eval_root) if eval_root and default_location(eval_root).exists() else None
-        return dataclasses.replace(
-            self,
-            root=str(
-                named_path("--data.root", self.root) if self.root is not None else default_location(root).absolute()
-            ),
-            eval_root=str(named_path("--data.eval_root", self.eval_root))
-            if self.eval_root is not None
-            else found and str(found.absolute()),
-        )
+        training = default_location(root).absolute() if self.root is None else named_path("--data.root", self.root)
+        evaluation = None if self.eval_root is None else str(named_path("--data.eval_root", self.eval_root))
+        if evaluation is None and eval_root and default_location(eval_root).exists():
+            evaluation = str(default_location(eval_root).absolute())
+        return dataclasses.replace(self, root=str(training), eval_root=evaluation)
 
 
 def default_location(name: str) -> Path:

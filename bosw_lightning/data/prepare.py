@@ -106,7 +106,8 @@ def write_prepared(
     """Write at most ``most`` clouds of at most ``points`` points. ``faults`` may grow while ``items`` is read."""
     import h5py
 
-    rows, checksum = [], 0
+    rows: list[tuple] = []
+    checksum = 0
     with atomic(target) as partial, partial.open("w+b") as stream, h5py.File(stream, "w") as out:
         for *texts, cloud in items:
             if not rows:

@@ -42,7 +42,8 @@ _PAPER: dict[str, Callable[..., Selector]] = {
     "abosw": Refined,
     "arbosw": functools.partial(Refined, refresh_every=25, rotate=True),
 }
-_BUILT_IN = _PAPER | {
+_BUILT_IN: dict[str, Callable[..., Selector]] = {
+    **_PAPER,
     "axial": _rotated("axial", designs.axial),
     "orthonormal": functools.partial(Drawn, "orthonormal", randomise.orthonormal),
     "focus": Focus,

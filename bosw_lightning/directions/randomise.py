@@ -41,7 +41,7 @@ def frames(normal: np.ndarray) -> np.ndarray:
 def rotate(design: np.ndarray, draws: Draws) -> np.ndarray:
     count, dim = design.shape
     if count < dim:  # only the span of the design needs to be turned
-        design = np.linalg.qr(design.T, mode="r").T
+        design = np.asarray(np.linalg.qr(design.T, mode="r")).T
     return design @ frames(draws.normal(dim, design.shape[1]))
 
 

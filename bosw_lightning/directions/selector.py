@@ -46,7 +46,7 @@ class Selector(ABC):
             costs: The cost of each of some directions, averaged over the global batch.
             n_projections: How many directions to return.
             dim: The dimension of the points.
-            generator: The source of all randomness. It is seeded from the seed and the step, so that runs resume exactly.
+            generator: The source of all randomness. It follows from the seed and the step, so runs resume exactly.
             progress: The share of the run that is done, from 0 to 1. It stays 0 where the run's length is unknown.
         """
 

@@ -15,8 +15,10 @@ from .numerals import decimal_mark, is_missing, is_number, to_float
 
 _SEPARATORS = ("\t", ";", "|", ",", None)  # None is any run of spaces
 _COMMENT = re.compile(r'"?(#(?!n/a|num!|div/)|//|%|!)', re.IGNORECASE)
-_AXIS = re.compile(r"(?:(?:pos|position|point|points|coord|coordinate|location|vertex|p)[ _.:-]?)?([xyz])"
-                   r"(?:[ _.-]?(?:pos|position|coord|coordinate|value))?(?:\s*[(\[].*[)\]]|[ _/](?:[mck]?m|ft|in))?")  # fmt: skip
+_AXIS = re.compile(
+    r"(?:(?:pos|position|point|points|coord|coordinate|location|vertex|p)[ _.:-]?)?([xyz])"
+    r"(?:[ _.-]?(?:pos|position|coord|coordinate|value))?(?:\s*[(\[].*[)\]]|[ _/](?:[mck]?m|ft|in))?"
+)
 _INDEX_NAMES = ("", "id", "index", "idx", "no", "n", "nr", "point", "point_id", "row", "unnamed: 0")
 _SAMPLE = 200  # lines that decide the layout
 _LONGEST_LINE = 100_000
@@ -186,7 +188,8 @@ def _lines(path: Path) -> tuple[Lines, Lines]:
     text = decode(path.read_bytes())
     if not text.isascii():
         text = text.translate({0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None})
-    lines, comments = [], []
+    lines: Lines = []
+    comments: Lines = []
     for number, raw in enumerate(text.split("\n"), 1):
         if len(raw) > _LONGEST_LINE:
             raise BoswError(f"line {number} has more than {_LONGEST_LINE:,} characters. Save one point on each line.")
@@ -214,9 +217,9 @@ def read_text(path: Path, all_columns: bool) -> np.ndarray:
         and (not rows[0][0] or _all_decimals(rows[1:], table))
     ):
         names, body, rows = rows[0], body[1:], rows[1:]  # pandas numbers the columns
-    if table.separator == "," and any(re.fullmatch(r"0\d+", cell) for row in rows for cell in row[1:]):
-        if all(re.fullmatch(r"-?\d*", cell) for row in rows for cell in row):
-            raise BoswError("commas seem to be both its separator and its decimal mark. Separate with semicolons.")
+    whole = table.separator == "," and all(re.fullmatch(r"-?\d*", cell) for row in rows for cell in row)
+    if whole and any(re.fullmatch(r"0\d+", cell) for row in rows for cell in row[1:]):
+        raise BoswError("commas seem to be both its separator and its decimal mark. Separate with semicolons.")
     columns = _columns(path, table, names, rows, all_columns)
 
     # A count line opens the file, and in PTS each further scan.

@@ -77,7 +77,7 @@ def _maxima(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tensor:
-    """``relu(norm(linear(features))).amax(1)`` for ``features`` (batch, points, channels), running statistics included."""
+    """``relu(norm(linear(features))).amax(1)`` for (batch, points, channels), running statistics included."""
     assert norm.running_mean is not None and norm.running_var is not None and norm.num_batches_tracked is not None
     dtype = torch.promote_types(features.dtype, torch.float32)  # a covariance needs more than 16 bits
     with full_precision(features.device):

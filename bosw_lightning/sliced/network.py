@@ -4,8 +4,10 @@ A network makes the same comparisons whatever the data, so outliers, clusters an
 branch is ever mispredicted. The comparisons are written as LLVM vector instructions, which LLVM lowers to AVX-512,
 AVX2 or NEON. Each pass over memory holds 8 or 16 rows in registers and makes several levels of comparisons on them.
 
-Keys are float64 or int32. Numba's cache notices changes only to the file of the function that is called. After an edit here or in
-``lanes.py``, delete ``__pycache__`` in this folder.
+Keys are float64 or int32.
+
+Numba's cache notices changes only to the file of the function that is called. After an edit of any compiled code,
+delete ``__pycache__`` in this folder.
 """
 
 from collections.abc import Callable
@@ -127,7 +129,7 @@ def _finish_merge(keys: np.ndarray, first: int, last: int, end: int, span: int, 
 def empty_keys(n: int, dtype: type) -> np.ndarray:
     """Room for ``n`` rows and their padding, aligned to cache lines."""
     size = (n + BLOCK + 1) * LANES
-    room = np.empty(size + 16, dtype)
+    room: np.ndarray = np.empty(size + 16, dtype)
     skip = (-np.intp(room.ctypes.data) % 64) // room.itemsize
     return room[skip : skip + size].reshape(-1, LANES)
 

@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..directions import options_of
-from ..sliced import slice_costs
-from .flow import W2_LABEL, Flow, flow_table, scaled
+from .flow import W2_LABEL, Flow, costs_of, flow_table, scaled
 from .plots import Panel, draw_panels
 from .single import directions_once, reference
 from .study import Cell, Request, split_selector
@@ -34,8 +33,8 @@ class Ablations(Flow):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self.costs = functools.partial(slice_costs, self.data.source, self.data.target)
-        self.dim = self.data.source.shape[1]
+        self.costs = costs_of(self.data)
+        self.dim = self.data.dim
         self.truth = functools.cache(lambda: reference(self.costs, self.dim, 2000)["reference"])
 
     def _variants(self, name: str) -> list[str]:

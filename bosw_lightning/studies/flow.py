@@ -1,15 +1,17 @@
 """The interpolation tables: the gradient flow under each selector."""
 
-import dataclasses
+import functools
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
+import torch
 from lightning.pytorch import Callback, Trainer
 
 from ..data.pairs import PairDataModule, PairOptions
-from ..directions import NAMES
+from ..directions import NAMES, Costs
 from ..errors import BoswError, require_count
+from ..sliced import slice_costs
 from ..tasks.flow import FlowOptions
 from ..training.kinds import KINDS
 from ..training.run import quieten_lightning
@@ -48,7 +50,8 @@ def run_flow(task_name: str, options: FlowOptions, data: Any, cell: Cell, steps:
     kind, watch = KINDS[task_name], _Watch()
     spare, task = (kind.build(options, data, cell.options(), cell.seed) for _ in range(2))
     spare.loss(spare.points, spare.target)  # compiling the kernel and spreading a design happen once: not timed
-    trainer = Trainer(**kind.trainer | {"max_steps": steps, "enable_progress_bar": False, "callbacks": [watch]})
+    own: dict[str, Any] = {"max_steps": steps, "enable_progress_bar": False, "callbacks": [watch]}
+    trainer = Trainer(**kind.trainer | own)
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
     trainer.fit(task, datamodule=data)
     return task, watch.rows
@@ -70,6 +73,10 @@ def open_pair(request: Request) -> PairDataModule:
     return PairDataModule(PairOptions(**named_pair(request), n_points=points), demo=request.source is None)
 
 
+def costs_of(data: PairDataModule) -> Costs:
+    return functools.partial(slice_costs, torch.from_numpy(data.source), torch.from_numpy(data.target))
+
+
 def scaled(rows: list[Row]) -> list[Row]:
     return [row | {"w2": 100 * row["w2_squared"]} for row in rows]
 
@@ -84,7 +91,7 @@ def flow_table(title: str, rows: list[Row], line: str = "selector") -> Table:
 class Flow(Study):
     takes = ("source", "target", "steps", "n_points")
     default_selectors = (ALL_SELECTORS, ALL_SELECTORS)
-    default_projections = ((100, 10), (10,))
+    default_projections: ClassVar = ((100, 10), (10,))
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
@@ -98,7 +105,7 @@ class Flow(Study):
         return {"steps": self.steps, "data": self.data.identity()["fingerprint"]}
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
-        options = dataclasses.replace(FlowOptions(), exact_every=max(1, self.steps // _MARKS))
+        options = FlowOptions(exact_every=max(1, self.steps // _MARKS))
         return run_flow("flow", options, self.data, cell, self.steps)[1]
 
     @staticmethod

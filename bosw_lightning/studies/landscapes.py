@@ -1,6 +1,5 @@
-"""Figure 1: the best value that a selector finds on a known landscape. The paper gives no formulas, so these are ours."""
+"""Figure 1: the best value that a selector finds on a known landscape. The formulas are ours: the paper has none."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..directions import PAPER_NAMES, Costs
-from ..sliced import slice_costs
-from .flow import named_pair, open_pair
+from .flow import costs_of, named_pair, open_pair
 from .plots import Panel, draw_panels
 from .single import directions_once
 from .study import Cell, Request, Study
@@ -51,8 +49,8 @@ class Landscapes(Study):
         self.dim, self.fingerprint = 3, None
         if named_pair(request):  # the cost of each direction between two clouds is a landscape too
             data = open_pair(request)
-            self.landscapes = {"your clouds": functools.partial(slice_costs, data.source, data.target)}  # type: ignore[arg-type]
-            self.dim, self.fingerprint = data.source.shape[1], data.identity()["fingerprint"]
+            self.landscapes = {"your clouds": costs_of(data)}
+            self.dim, self.fingerprint = data.dim, data.identity()["fingerprint"]
 
     def settings(self) -> dict[str, Any]:
         return {"data": self.fingerprint}

@@ -45,8 +45,9 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
             raise BoswError(
                 f"--trainer.{name} does not go with exact resume. Leave it out; for a trial, use --dry_run."
             )
+    options["enable_progress_bar"] = False
     try:
-        trainer = Trainer(**options | {"enable_progress_bar": False})
+        trainer = Trainer(**options)
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
         raise BoswError(f"the --trainer options do not fit: {' '.join(str(error).split())}") from None
     if launched and (trainer.num_devices, trainer.num_nodes) != launched[1:]:
@@ -61,7 +62,7 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
         raise BoswError(f"--trainer.strategy {options['strategy']} is not supported. Use auto or ddp.")
     if options["sync_batchnorm"] and trainer.world_size > 1 and strategy.root_device.type == "cpu":
         raise BoswError("--trainer.sync_batchnorm needs GPUs. Leave it out on CPUs.")
-    # Lightning's own handlers save in the middle of a step or exit with 0, and its check waits for the device each step.
+    # Lightning's own handlers save in mid-step or exit with 0, and its check waits for the device at each step.
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
     return trainer

@@ -11,6 +11,7 @@ from ..errors import BoswError, require_version, unknown
 from ..files.content import decode, naming
 
 CONFIG_VERSION = 1
+SECTIONS = ("trainer", "model", "data", "selector", "wandb", "checkpoint")
 _MOST_BYTES = 1 << 20
 
 
@@ -35,7 +36,7 @@ _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
 )
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.whole_number)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_scalar)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -59,7 +60,7 @@ def find_config(name: str) -> Path:
 
 def flatten(values: dict[str, Any], depth: int = 1) -> dict[str, Any]:
     """``{"a": {"b": 1}}`` as ``{"a.b": 1}``."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in values.items():
         if isinstance(value, dict) and depth and "." not in str(key):
             flat |= {f"{key}.{inner}": item for inner, item in flatten(value, depth - 1).items()}
@@ -85,5 +86,4 @@ def read_config(path: Path) -> dict[str, Any]:
         if "config" in values:
             raise BoswError("a config cannot include another. Remove its 'config' key, and give --config twice.")
         require_version("it", values.get("format_version", CONFIG_VERSION), CONFIG_VERSION)
-    sections = ("trainer", "model", "data", "selector", "wandb", "checkpoint")
-    return flatten({key: value for key, value in values.items() if value is not None or key not in sections})
+    return flatten({key: value for key, value in values.items() if value is not None or key not in SECTIONS})

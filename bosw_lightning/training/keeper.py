@@ -134,7 +134,7 @@ class Keeper(Callback):
         _settle_counters(trainer, checkpoint)
         checkpoint |= {"format_version": CHECKPOINT_VERSION, "best_val_sw2": self.best, **self.stored}
 
-    def _between_steps(self, trainer: Trainer, task: Any, epoch_is_over: bool) -> None:
+    def _between_steps(self, trainer: Any, task: Any, epoch_is_over: bool) -> None:
         step, metrics, task.reported = trainer.global_step, task.reported, {}
         logs = step > self.seen_step and (
             epoch_is_over or bool(metrics) or step % max(1, trainer.log_every_n_steps) == 0
@@ -144,11 +144,11 @@ class Keeper(Callback):
             metrics = {"train/loss": float(mean), **metrics}
         self.bar.update(step - self.seen_step)
         self.distances, self.seen_step = [], step
-        faulty = (logs or task.device.type == "cpu") and bool(self.faulty)  # reading it would wait for a GPU
+        faulty: int = (logs or task.device.type == "cpu") and bool(self.faulty)  # reading it would wait for a GPU
         if logs and not faulty:
             self._record(trainer, task, step, metrics)
 
-        is_due = time.monotonic() - self.saved_at >= self.options.every_seconds
+        is_due: int = time.monotonic() - self.saved_at >= self.options.every_seconds
         signal, is_due, faulty, failed = self.agree(self.signals.received, is_due, faulty, bool(self.error))
         is_best = metrics.get("val/sw2", math.inf) < self.best
         if not (faulty or failed) and step > self.saved_step and (signal or is_due or epoch_is_over or is_best):

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import Trainer, seed_everything
+from lightning.pytorch import seed_everything
 
 from ..checkpoint import LAST
 from ..directions import options_of
@@ -38,7 +38,12 @@ def quieten_lightning() -> None:
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    for message in (".*The `srun` command", "You're resuming from a checkpoint that ended", ".*LeafSpec", "GPU available but not used"):
+    for message in (
+        ".*The `srun` command",
+        "You're resuming from a checkpoint that ended",
+        ".*LeafSpec",
+        "GPU available but not used",
+    ):
         warnings.filterwarnings("ignore", message)
 
 
@@ -73,10 +78,12 @@ def train(args: list[str]) -> int:
 
 
 class _Run:
-    def __init__(self, settings: Settings, trainer: Trainer, folder: RunFolder) -> None:
+    def __init__(self, settings: Settings, trainer: Any, folder: RunFolder) -> None:
         self.settings, self.trainer, self.folder, self.demo = settings, trainer, folder, settings.values["demo"]
         if self.demo:
             log.info(_DEMO)
+        self.resume_path: Path | None
+        self.resumed: dict[str, Any] | None
         self.resume_path, self.resumed = folder.resume_point() or (None, None)
         self.done = self.resumed["global_step"] if self.resumed else 0
         self.seed = self._seed()

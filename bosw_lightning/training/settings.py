@@ -15,7 +15,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from ..directions import SelectorOptions
 from ..errors import BoswError, require_number, require_version, unknown
-from .config_files import CONFIG_VERSION, find_config, flatten, read_config, shipped_configs
+from .config_files import CONFIG_VERSION, SECTIONS, find_config, flatten, read_config, shipped_configs
 from .kinds import KINDS, TaskKind
 from .tracking import WandbOptions
 
@@ -94,8 +94,7 @@ class _Parser(LightningCLI):
         parser.set_defaults({f"trainer.{name}": value for name, value in self.kind.trainer.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        every = {action.dest for action in parser._actions}
-        self.known = every - {"selector", "data", "model", "wandb", "checkpoint", "trainer"}
+        self.known = {action.dest for action in parser._actions} - set(SECTIONS)
         for path, values in self.configs:
             self._parse([values], [], f"{path}: ")
         layers = [values for _, values in self.configs]
@@ -117,7 +116,8 @@ class _Parser(LightningCLI):
             f[2:].partition("=")[0] for f in flags if f.startswith("--")
         ]
         for key in keys:
-            if not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in self.known):
+            is_section = key in SECTIONS and key != "selector"
+            if not is_section and not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in self.known):
                 raise BoswError(f"{where}{self._unknown(key)}")
         try:
             return self.parser.parse_args(
@@ -130,7 +130,8 @@ class _Parser(LightningCLI):
         if key == "selector":
             return "name a selector with --selector.name, or in a config with `selector: {name: ...}`."
         hint = re.search(r" Did you mean[^?]*\?", str(unknown("option", key, sorted(self.known))))
-        return f"the {self.task} task has no option '{key}'.{hint[0] if hint else ''} `bosw train --task {self.task} --help` lists them."
+        listing = f"`bosw train --task {self.task} --help` lists them."
+        return f"the {self.task} task has no option '{key}'.{hint[0] if hint else ''} {listing}"
 
     def _set_seed(self) -> None:
         """The run does this, since a resumed one takes its seed from the checkpoint."""

@@ -110,11 +110,11 @@ class Tracker:
         import wandb
 
         note = self.folder / "wandb.json"
-        known = {"id": os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:12], "segments": 0}
+        known: dict[str, Any] = {"id": os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:12], "segments": 0}
         with contextlib.suppress(OSError, ValueError, TypeError):
             known |= json.loads(note.read_text(encoding="utf-8"))
-        write_json(note, known | {"segments": int(str(known["segments"])) + 1})
-        shared = {
+        write_json(note, known | {"segments": int(known["segments"]) + 1})
+        shared: dict[str, Any] = {
             "project": self.options.project or os.environ.get("WANDB_PROJECT") or "bosw-lightning",
             "entity": self.options.entity,
             "name": self.options.name or os.environ.get("WANDB_NAME") or self.folder.resolve().name,

@@ -27,7 +27,9 @@ def test_survey_clouds_a_centimetre_apart(suffix):
 
 
 def test_an_error_bar_comes_only_with_an_unbiased_selector():
-    best, random, fixed = (bosw_json("distance", "a.ply", "b.csv", *flags) for flags in ([], ["--selector=SW"], ["--selector=cqsw"]))
+    best, random, fixed = (
+        bosw_json("distance", "a.ply", "b.csv", *flags) for flags in ([], ["--selector=SW"], ["--selector=cqsw"])
+    )
     assert 0 < 20 * best["standard_error"] < random["standard_error"]
     assert fixed["standard_error"] is None and fixed["wasserstein"] is None
     assert "±" in bosw("distance", "a.ply", "b.csv").out
@@ -64,7 +66,7 @@ def test_bad_input(args, message):
 
 
 def loaded_by(*args):
-    code = "import json, sys; from bosw_lightning import cli\ntry: cli.main()\nfinally: print(json.dumps(list(sys.modules)))"
+    code = "import json, sys, bosw_lightning.cli as cli\ntry: cli.main()\nfinally: print(json.dumps([*sys.modules]))"
     return set(json.loads(process(sys.executable, "-c", code, *args).out.splitlines()[-1]))
 
 

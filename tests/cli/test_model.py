@@ -41,7 +41,9 @@ def test_evaluate_scores_each_class_of_the_test_split(trained, clouds):
         write_cloud(Path("set", "ab"[index % 2], "test" if index < 3 else "train", f"{index}.npy"), cloud)
     found = bosw_json("evaluate", trained, "set", "--no_exact")
     a, b = found["classes"].values()
-    assert (a["clouds"], b["clouds"]) == (2, 1) and found["val/sw2"] == pytest.approx((2 * a["val/sw2"] + b["val/sw2"]) / 3)
+    assert (a["clouds"], b["clouds"]) == (2, 1) and found["val/sw2"] == pytest.approx(
+        (2 * a["val/sw2"] + b["val/sw2"]) / 3
+    )
     assert bosw_json("evaluate", trained, "set", "--split=all", "--categories=a")["clouds"] == 4
 
 
@@ -90,7 +92,9 @@ def test_no_command_builds_the_training_selector(trained):
 def test_bad_input(trained, clouds):
     np.save("flat.npy", np.ones((5, 2)))
     shutil.copy(clouds, "no.ckpt")
-    bosw("train", "--task=flow", "--data.n_points=9", "--trainer.max_steps=1", "--wandb.mode=disabled", "--run_dir=flow")
+    bosw(
+        "train", "--task=flow", "--data.n_points=9", "--trainer.max_steps=1", "--wandb.mode=disabled", "--run_dir=flow"
+    )
     assert "has no checkpoints" in refusal("evaluate", ".")
     assert "no.ckpt is damaged" in refusal("evaluate", "no.ckpt")
     assert "from a flow" in refusal("evaluate", "flow")

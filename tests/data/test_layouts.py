@@ -31,7 +31,9 @@ def put(name, index=0):
 
 
 LAYOUTS = {
-    "shapenet-pc15k": [f"{s}/{split}/{i}.npy" for s in SYNSETS for i, split in enumerate(["train", "train", "val", "test"])],
+    "shapenet-pc15k": [
+        f"{s}/{split}/{i}.npy" for s in SYNSETS for i, split in enumerate(["train", "train", "val", "test"])
+    ],
     "shapenet-hdf5": ["train0.h5", "train1.h5", "val0.h5", "test0.h5"],
     "shapenet-meshes": [f"{s}/id{i}/models/model_normalized.obj" for s in SYNSETS for i in range(3)],
     "shapenet-ply": [f"{s}/id{i}.ply" for s in SYNSETS for i in range(3)],
@@ -157,7 +159,9 @@ def test_a_prepared_file_is_the_same_dataset():
     folder, prepared = (open_sets(DataOptions(root)) for root in ("set", "set.h5"))
     assert [entry[:3] for entry in folder.train.entries] == [entry[:3] for entry in prepared.train.entries]
     assert prepared.preprocessing.up_axis == "z"
-    np.testing.assert_allclose(np.concatenate(list(folder.train)), np.concatenate(list(prepared.train)), atol=1e-6, rtol=0)
+    np.testing.assert_allclose(
+        np.concatenate(list(folder.train)), np.concatenate(list(prepared.train)), atol=1e-6, rtol=0
+    )
     np.testing.assert_allclose(prepared.train[1] - 5_648_000, CLOUDS[0], atol=1e-6)
     assert "exists" in refusal("prepare", "set", "-o", "set.h5")
     with h5py.File("set.h5", "r+") as file:
@@ -189,7 +193,9 @@ def test_loader_workers_read_hdf5_as_the_main_process_does(monkeypatch):
     assert summary("0_workers") == summary("2_workers")
 
 
-@pytest.mark.parametrize("name, advice", [("set.zip", "Unpack set.zip"), ("set.zip.part", "Finish the download"), ("a.step", ".ply")])
+@pytest.mark.parametrize(
+    "name, advice", [("set.zip", "Unpack set.zip"), ("set.zip.part", "Finish the download"), ("a.step", ".ply")]
+)
 def test_a_folder_without_clouds_says_what_to_do(name, advice):
     Path("set").mkdir()
     Path("set", name).touch()

@@ -66,7 +66,9 @@ def test_picks_keep_the_cutoff_while_there_is_room():
     assert (held @ held.T).tril(-1)[13:].max() <= 0.98 + 1e-6
 
 
-@pytest.mark.parametrize("costs", [quadratic, lambda d: torch.zeros(len(d)), lambda d: torch.full((len(d),), torch.nan)])
+@pytest.mark.parametrize(
+    "costs", [quadratic, lambda d: torch.zeros(len(d)), lambda d: torch.full((len(d),), torch.nan)]
+)
 def test_a_dry_pool_and_useless_costs_still_give_L_distinct_directions(costs):
     held = select("bosw", costs, 300, pool_size=64, max_observations=32)
     assert held.isfinite().all() and len(held.unique(dim=0)) == 300

@@ -56,7 +56,9 @@ def test_the_spiral_and_the_equal_area_map_are_as_printed():
     np.testing.assert_allclose(designs.spiral(4, 3)[:, 2], [0.75, 0.25, -0.25, -0.75])
     x, y, _ = designs.spiral(4, 3)[0]
     assert np.arctan2(y, x) == pytest.approx(3.6 * np.arccos(0.75))
-    np.testing.assert_allclose(designs.equal_area_sobol(3, 3), [[0, 0, 1], [-1, 0, 0], [0, -(0.75**0.5), 0.5]], atol=1e-12)
+    np.testing.assert_allclose(
+        designs.equal_area_sobol(3, 3), [[0, 0, 1], [-1, 0, 0], [0, -(0.75**0.5), 0.5]], atol=1e-12
+    )
 
 
 def test_optimised_designs_reach_the_known_optima():

@@ -63,7 +63,9 @@ def test_the_real_files_read_as_the_manifest_says(real):
     assert len(shapes) > 30
     for name, facts in shapes.items():
         found = bosw_json("inspect", real / name)
-        assert found["min"] + found["max"] == pytest.approx(facts["bbox_min"] + facts["bbox_max"], rel=1e-5, abs=2e-6), name
+        assert found["min"] + found["max"] == pytest.approx(
+            facts["bbox_min"] + facts["bbox_max"], rel=1e-5, abs=2e-6
+        ), name
         assert found["dropped"] == facts["non_finite"], name
         if "area" in facts:
             assert found["area"] == pytest.approx(facts["area"], rel=1e-4), name
@@ -101,7 +103,9 @@ def test_known_quirks():
     Path("glued.off").write_text("OFF4 1 0\r\n0 0 0\r\n1 0 0\r\n1 1 0\r\n0 1 0\r\n4 0 1 2 3\r\n")
     Path("back.obj").write_text("mtllib gone.mtl\nv 0 0 0\nv 2 0 0\nv 0 1 0\no part\nf -3/1/1 -2//1 -1\n")
     Path("solid.stl").write_bytes(b"solid" + written("binary.stl")[5:])
-    assert [read_shape(name).areas.sum() for name in ("glued.off", "back.obj", "solid.stl")] == pytest.approx([1, 1, 22])
+    assert [read_shape(name).areas.sum() for name in ("glued.off", "back.obj", "solid.stl")] == pytest.approx(
+        [1, 1, 22]
+    )
 
 
 def test_non_finite_points_are_dropped_and_counted():
@@ -130,7 +134,13 @@ def test_empty_truncated_and_mislabelled_files_get_one_line_that_names_them(name
         Path(name).write_bytes(data)
         assert f"{name}: " in (line := refusal("inspect", name)) and cause in line
     others = [written(other) for other in WRITERS if Path(other).suffix not in (Path(name).suffix, ".pts", ".csv")]
-    cut = whole[: whole.rindex(b",") if name.endswith("csv") else whole.rindex(b" ") if name.endswith("obj") else len(whole) // 2]
+    cut = whole[
+        : whole.rindex(b",")
+        if name.endswith("csv")
+        else whole.rindex(b" ")
+        if name.endswith("obj")
+        else len(whole) // 2
+    ]
     for data in (cut, *others):
         Path(name).write_bytes(data)
         assert f"{name}: " in refusal("inspect", name)
@@ -147,7 +157,10 @@ def test_empty_truncated_and_mislabelled_files_get_one_line_that_names_them(name
             b"ply\nformat binary_little_endian 1.0\nelement vertex 99999999999\n"
             b"property float x\nproperty float y\nproperty float z\nend_header\n" + bytes(12),
         ),
-        ("a.npy", b"\x93NUMPY\x01\x00\x46\x00" + b"{'descr':'<f8','fortran_order':False,'shape':(99999999999,3)}".ljust(70)),
+        (
+            "a.npy",
+            b"\x93NUMPY\x01\x00\x46\x00" + b"{'descr':'<f8','fortran_order':False,'shape':(99999999999,3)}".ljust(70),
+        ),
     ],
 )
 def test_a_header_that_claims_too_much_is_refused(name, data):

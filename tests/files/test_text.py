@@ -26,7 +26,9 @@ def test_any_mix_of_the_usual_ways_to_save_reads_the_same():
         if named:
             rng.shuffle(names)
         style, quote = rng.choice(["{:g}", "{:.4f}", "{:+.6e}"]), rng.choice(["{}", "{}", '"{}"'])
-        rows = [[point["xyz".index(name)] if name in "xyz" else rng.randrange(256) for name in names] for point in POINTS]
+        rows = [
+            [point["xyz".index(name)] if name in "xyz" else rng.randrange(256) for name in names] for point in POINTS
+        ]
         lines = [separator.join(quote.format(style.format(value).replace(".", mark)) for value in row) for row in rows]
         lines.insert(rng.randrange(5), rng.choice(["", "   ", "# a note, with 1 number", separator.strip() * 2]))
         above = rng.choice([[], ["Scan of the façade"], ["Survey 2024, part 3", ""], ["// exported"], ["4"]])

@@ -51,7 +51,12 @@ class Mover(lightning.LightningModule):
 
 
 def fit(module, **options):
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
     trainer = lightning.Trainer(**{"accelerator": "cpu", "max_epochs": 3} | quiet | options)
     trainer.fit(module)
     return trainer

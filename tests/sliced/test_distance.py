@@ -22,7 +22,9 @@ def plain(x, y, directions, p=2):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("p", [1, 1.5, 2, 3])
-@pytest.mark.parametrize("n, m, d, weighted", [(50, 50, 3, False), (37, 61, 5, False), (37, 61, 2, True), (1, 9, 1, True)])
+@pytest.mark.parametrize(
+    "n, m, d, weighted", [(50, 50, 3, False), (37, 61, 5, False), (37, 61, 2, True), (1, 9, 1, True)]
+)
 def test_values_agree_with_pot(n, m, d, weighted, p, dtype):
     x, y, directions = torch.randn(n, d, dtype=dtype), torch.randn(m, d, dtype=dtype) + 0.3, unit(13, d, dtype=dtype)
     wx, wy = (torch.rand(size, dtype=dtype) if weighted else None for size in (n, m))

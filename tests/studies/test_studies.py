@@ -27,13 +27,17 @@ def values(column, **where):
 
 def test_landscapes():
     study("landscapes")
-    best = {name: values("best", selector=name, landscape="quadratic", n_projections=20).mean() for name in ("bosw", "sw")}
+    best = {
+        name: values("best", selector=name, landscape="quadratic", n_projections=20).mean() for name in ("bosw", "sw")
+    }
     assert best["sw"] < best["bosw"] <= 3
 
 
 def test_approximation():
     study("approximation")
-    axial, random, bosw_ = (values("error", selector=name, n_projections=100).mean() for name in ("axial", "sw", "bosw"))
+    axial, random, bosw_ = (
+        values("error", selector=name, n_projections=100).mean() for name in ("axial", "sw", "bosw")
+    )
     assert values("reference_error").max() < axial < random / 20 < bosw_
 
 
@@ -52,8 +56,10 @@ def test_color():
 def test_ablations():
     study("ablations")
     assert len(set(values("w2_squared", step=100))) == 5
-    assert 0 < values("relative_bias", selector="bosw:annealed=true", n_projections=100) < values(
-        "relative_bias", selector="bosw", n_projections=100
+    assert (
+        0
+        < values("relative_bias", selector="bosw:annealed=true", n_projections=100)
+        < values("relative_bias", selector="bosw", n_projections=100)
     )
 
 
@@ -63,7 +69,11 @@ def test_autoencoder_one_cell_at_a_time():
     assert study("autoencoder", "--gather")["rows"] == 6
     assert study("autoencoder")["computed"] == 1
     (run,) = Path("out/runs").glob("axial*")
-    assert values("sw2", selector="axial", epoch=3) == summary(run)["metrics"]["val/sw2"] < values("sw2", selector="axial", epoch=1)
+    assert (
+        values("sw2", selector="axial", epoch=3)
+        == summary(run)["metrics"]["val/sw2"]
+        < values("sw2", selector="axial", epoch=1)
+    )
     assert "at most 2" in refusal("study", "autoencoder", "--quick", "-o", "out", "--cell=3")
 
 
@@ -85,7 +95,14 @@ def test_a_cell_is_the_run_that_train_makes(clouds):
         np.save(name, cloud)
     study("flow", "--source=a.npy", "--target=b.npy", "--selectors=arbosw", "--seeds=4", "--n_projections=12")
     flags = ["--data.source=a.npy", "--data.target=b.npy", "--seed_everything=4", "--selector.n_projections=12"]
-    bosw("train", "--config=flow_arbosw.yaml", *flags, "--trainer.max_steps=100", "--wandb.mode=disabled", "--run_dir=run")
+    bosw(
+        "train",
+        "--config=flow_arbosw.yaml",
+        *flags,
+        "--trainer.max_steps=100",
+        "--wandb.mode=disabled",
+        "--run_dir=run",
+    )
     assert values("w2_squared", step=100) == summary("run")["metrics"]["flow/w2_squared"]
 
 

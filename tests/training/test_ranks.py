@@ -4,7 +4,20 @@ import subprocess
 import sys
 
 import pytest
-from support import BOSW, ROOT, TINY, assert_same_run, bosw, bosw_json, callback, checkpoint, free_port, process, refusal, summary
+from support import (
+    BOSW,
+    ROOT,
+    TINY,
+    assert_same_run,
+    bosw,
+    bosw_json,
+    callback,
+    checkpoint,
+    free_port,
+    process,
+    refusal,
+    summary,
+)
 
 
 @pytest.mark.parametrize("name, step, rank", [("abosw", 7, 0), ("arbosw", 3, 1), ("rcqsw", 6, 0)])

@@ -70,7 +70,9 @@ def test_a_signal_to_the_whole_job_reaches_loader_workers_without_harm(train):
     assert_same_run("whole", "broken")
 
 
-@pytest.mark.parametrize("config, flags", [("flow_arbosw", ["--data.n_points=64"]), ("color_focus", ["--data.n_colors=64"])])
+@pytest.mark.parametrize(
+    "config, flags", [("flow_arbosw", ["--data.n_points=64"]), ("color_focus", ["--data.n_colors=64"])]
+)
 def test_a_flow_resumes_exactly(config, flags):
     flow = ["train", "--config", config, *flags, "--trainer.max_steps=60", "--wandb.mode=disabled"]
     bosw(*flow, "--run_dir=whole")
@@ -99,7 +101,13 @@ def test_a_finished_run_stays_as_it_is_and_more_epochs_extend_it(train):
 
 def test_only_settings_that_change_the_result_are_compared(train, clouds):
     bosw(*train, "--run_dir=run", "--trainer.max_epochs=1")
-    for flag in ("--model.lr=0.5", "--selector.name=sw", "--selector.beta=2", "--seed_everything=1", "--data.batch_size=4"):
+    for flag in (
+        "--model.lr=0.5",
+        "--selector.name=sw",
+        "--selector.beta=2",
+        "--seed_everything=1",
+        "--data.batch_size=4",
+    ):
         assert f"{flag[2:].partition('=')[0]} was" in refusal(*train, "--run_dir=run", flag)
     np.save("other.npy", np.load(clouds) + 1e-3)
     assert "fingerprint" in refusal(*train, "--run_dir=run", "--data.root=other.npy")
@@ -119,7 +127,10 @@ def test_a_setting_that_an_older_run_lacks_means_its_default(train):
     bosw(*train, "--run_dir=run")
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda data: b"", lambda data: data[:99_999] + b"!?" + data[100_001:]])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: data[: len(data) // 2], lambda data: b"", lambda data: data[:99_999] + b"!?" + data[100_001:]],
+)
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(train, damage):
     bosw(*train, "--run_dir=whole")
     last = Path(shutil.copytree("whole", "run"), "checkpoints/last.ckpt")
@@ -170,7 +181,9 @@ class Trap:
 @pytest.mark.parametrize("zipped", [True, False])
 def test_a_pickled_object_is_refused(train, trained, zipped):
     shutil.copytree(trained, "run")
-    torch.save(checkpoint("run") | {"extra": Trap()}, "run/checkpoints/last.ckpt", _use_new_zipfile_serialization=zipped)
+    torch.save(
+        checkpoint("run") | {"extra": Trap()}, "run/checkpoints/last.ckpt", _use_new_zipfile_serialization=zipped
+    )
     assert "pickled" in refusal(*train, "--run_dir=run") and "pickled" in refusal("evaluate", "run")
     assert not Path("sprung").exists()
 

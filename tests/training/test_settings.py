@@ -73,12 +73,22 @@ def test_an_unused_option_gets_one_notice(clouds):
 
 def test_a_users_selector_takes_its_options(clouds):
     options = json.dumps({"oversample": 2})
-    bosw("train", *TINY, f"--data.root={clouds}", "--selector.name=my_selectors.Mine", "--selector.options", options, "--run_dir=run")
+    bosw(
+        "train",
+        *TINY,
+        f"--data.root={clouds}",
+        "--selector.name=my_selectors.Mine",
+        "--selector.options",
+        options,
+        "--run_dir=run",
+    )
     assert checkpoint("run")["state_dict"]["loss._extra_state"]["slices"] == 10 * 8 * (24 + 12)
 
 
 def test_a_dry_run_reports_and_writes_nothing(clouds):
-    out = bosw("train", *TINY, f"--data.root={clouds}", "--dry_run", "--run_dir=runs/long", "--trainer.max_epochs=400").out
+    out = bosw(
+        "train", *TINY, f"--data.root={clouds}", "--dry_run", "--run_dir=runs/long", "--trainer.max_epochs=400"
+    ).out
     assert "for 2,000 steps" in out and "peak memory" in out and not Path("runs").exists()
 
 
@@ -109,10 +119,20 @@ def test_a_dry_run_reports_and_writes_nothing(clouds):
 def test_bad_input_gets_one_message_and_leaves_no_folder(flags, message):
     spoilt = np.ones((4, 9, 3))
     spoilt[2, 3, 1] = np.nan
-    arrays = {"flat": np.ones(9), "empty": np.ones((4, 0, 3)), "nan": spoilt, "wide": np.random.default_rng(0).random((9, 20, 5))}
+    arrays = {
+        "flat": np.ones(9),
+        "empty": np.ones((4, 0, 3)),
+        "nan": spoilt,
+        "wide": np.random.default_rng(0).random((9, 20, 5)),
+    }
     for name, array in arrays.items():
         np.save(name, array)
-    texts = {"tabs": "model:\n\tlr: 1", "twice": "model: {}\nmodel: {}", "nested": "config: a.yaml", "newer": "format_version: 9"}
+    texts = {
+        "tabs": "model:\n\tlr: 1",
+        "twice": "model: {}\nmodel: {}",
+        "nested": "config: a.yaml",
+        "newer": "format_version: 9",
+    }
     for name, text in texts.items():
         Path(f"{name}.yaml").write_text(text)
     assert message in refusal("train", *TINY, *flags)

@@ -12,7 +12,9 @@ from bosw_lightning.training.records import read_rows
 
 def flow(*flags):
     bosw("train", "--task=flow", "--wandb.mode=disabled", "--run_dir=run", *flags)
-    return {row["step"]: 100 * row["flow/w2_squared"] for row in read_rows(Path("run/metrics.csv")) if "flow/sw2" in row}
+    return {
+        row["step"]: 100 * row["flow/w2_squared"] for row in read_rows(Path("run/metrics.csv")) if "flow/sw2" in row
+    }
 
 
 def test_the_flow_is_the_plain_euler_scheme():
@@ -29,10 +31,16 @@ def test_the_flow_is_the_plain_euler_scheme():
     assert scores == {10: pytest.approx(100 * ot.emd2([], [], costs), rel=1e-5)}
 
 
-@pytest.mark.parametrize("name, step, low, high", [("sqsw", 500, 0.06, 0.09), ("arbosw", 500, 0, 0.012), ("rbosw", 100, 0, 4.2)])
+@pytest.mark.parametrize(
+    "name, step, low, high", [("sqsw", 500, 0.06, 0.09), ("arbosw", 500, 0, 0.012), ("rbosw", 100, 0, 4.2)]
+)
 def test_the_flow_on_the_papers_pair(real, name, step, low, high):
     pair = [f"--data.{side}={real}/flow/{side}.npy" for side in ("source", "target")]
-    assert low < flow(*pair, f"--selector.name={name}", f"--trainer.max_steps={step}", "--model.exact_every=0")[step] < high
+    assert (
+        low
+        < flow(*pair, f"--selector.name={name}", f"--trainer.max_steps={step}", "--model.exact_every=0")[step]
+        < high
+    )
 
 
 def test_the_autoencoder_learns(trained):

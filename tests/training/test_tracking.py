@@ -68,7 +68,15 @@ def test_the_offline_log_has_all_that_the_dashboard_shows():
 
 
 def test_segments_share_a_group_and_own_geometry_stays_home_unless_asked(clouds):
-    train = [*BOSW, "train", *TINY, f"--data.root={clouds}", "--wandb.mode=auto", "--run_dir=run", callback("SignalAt", step=7)]
+    train = [
+        *BOSW,
+        "train",
+        *TINY,
+        f"--data.root={clouds}",
+        "--wandb.mode=auto",
+        "--run_dir=run",
+        callback("SignalAt", step=7),
+    ]
     process(*train, code=143)
     assert not list(Path("run/wandb").rglob("clouds"))
     process(*train, "--wandb.upload_geometry=true", "--wandb.upload_checkpoints=true")
@@ -96,7 +104,11 @@ def service(status, asked):
             with contextlib.suppress(ValueError):
                 asked.append(json.loads(body))
             project = {"id": "p", "name": "bosw-lightning", "entity": {"id": "e", "name": "entity"}}
-            bucket = {"id": "b", "name": (asked[-1].get("variables") or {}).get("name") if asked else "", "project": project}
+            bucket = {
+                "id": "b",
+                "name": (asked[-1].get("variables") or {}).get("name") if asked else "",
+                "project": project,
+            }
             data = {"viewer": {"id": "v", "entity": "entity"}, "upsertBucket": {"bucket": bucket, "inserted": True}}
             reply = json.dumps({"data": data}).encode()
             self.send_response(status)
@@ -131,13 +143,23 @@ def test_a_service_that_is_silent_or_refuses_means_offline(clouds, monkeypatch, 
 
 
 def test_a_resumed_job_continues_the_same_online_run(clouds, monkeypatch):
-    train = [*BOSW, "train", *TINY, f"--data.root={clouds}", "--wandb.mode=auto", "--run_dir=run", callback("SignalAt", step=7)]
+    train = [
+        *BOSW,
+        "train",
+        *TINY,
+        f"--data.root={clouds}",
+        "--wandb.mode=auto",
+        "--run_dir=run",
+        callback("SignalAt", step=7),
+    ]
     names = []
     for code in (143, 0):
         with service(200, asked := []) as port:
             log_in(monkeypatch, port)
             assert "offline" not in process(*train, code=code).err
-        names.append({query["variables"].get("name") for query in asked if "upsertBucket" in query.get("query", "")} - {None})
+        names.append(
+            {query["variables"].get("name") for query in asked if "upsertBucket" in query.get("query", "")} - {None}
+        )
     assert names == [{json.loads(Path("run/wandb.json").read_text())["id"]}] * 2
 
 
@@ -152,6 +174,8 @@ def test_each_point_of_the_sweep_is_a_valid_command_line():
     fixed = [word for word in sweep["command"] if not word.startswith("$")]
     assert (ROOT / sweep["program"]).is_file()
     for point in itertools.product(*(parameter["values"] for parameter in sweep["parameters"].values())):
-        settings = parse([*fixed, "--demo=false", *(f"--{key}={value}" for key, value in zip(sweep["parameters"], point))])
+        settings = parse(
+            [*fixed, "--demo=false", *(f"--{key}={value}" for key, value in zip(sweep["parameters"], point))]
+        )
         assert (settings.selector.name, settings.selector.n_projections, settings.values["seed_everything"]) == point
         build_selector(settings.selector.name)
