@@ -91,7 +91,7 @@ def flow_table(title: str, rows: list[Row], line: str = "selector") -> Table:
 class Flow(Study):
     takes = ("source", "target", "steps", "n_points")
     default_selectors = (ALL_SELECTORS, ALL_SELECTORS)
-    default_projections: ClassVar = ((100, 10), (10,))
+    default_projections: ClassVar[tuple[tuple[int, ...], tuple[int, ...]]] = ((100, 10), (10,))
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)

@@ -1,0 +1,111 @@
+"""Measures the estimators, the error bar, the landing solver, and the selectors in higher dimensions.
+
+python benchmarks/accuracy.py [--data SHAPENET] [--only estimators landing dimensions flows]
+"""
+
+import argparse
+import functools
+from pathlib import Path
+
+import numpy as np
+import torch
+from measure import print_table
+
+from bosw_lightning import SlicedWassersteinLoss, estimate_distance, morph, slice_costs
+from bosw_lightning.data.demo import demo_cloud
+from bosw_lightning.data.opening import open_dataset
+from bosw_lightning.data.prepare import Sampling
+from bosw_lightning.directions import PAPER_NAMES
+from bosw_lightning.exact import wasserstein
+from bosw_lightning.studies.single import reference
+
+
+def relative_errors(name, count, x, y, truth, trials):
+    """Of SW2², over independent trials."""
+    loss = SlicedWassersteinLoss(name, count, seed=int(1e6 * truth))
+    return np.array([loss(x.float(), y.float()).item() ** 2 / truth - 1 for _ in range(trials)])
+
+
+def truth_of(x, y, count=10_000):
+    return reference(functools.partial(slice_costs, x.float(), y.float()), x.shape[1], count)["reference"]
+
+
+def estimators(pairs):
+    truths, errors = [truth_of(x, y) for x, y in pairs], {}
+    for name in (*PAPER_NAMES, "orthonormal", "axial"):
+        trials = 1 if name in ("bosw", "rbosw", "abosw") else 200 if name[0] == "r" or name == "axial" else 40
+        errors[name] = np.concatenate([relative_errors(name, 100, *pair, t, trials) for pair, t in zip(pairs, truths)])
+    rmse = {name: float(np.sqrt((values**2).mean())) for name, values in errors.items()}
+    rows = [[name, f"{value:.2e}", f"{value / rmse['axial']:.2f}×"] for name, value in rmse.items()]
+    print_table([f"L = 100, {len(pairs)} pairs", "relative RMSE of SW2²", "against axial"], rows)
+    print(f"axial's bias: {errors['axial'].mean():.1e} ± {rmse['axial'] / len(errors['axial']) ** 0.5:.1e}")
+    found = [(estimate_distance(*pair, seed=seed), t**0.5) for pair, t in zip(pairs, truths) for seed in range(30)]
+    for factor in (1.96, 2.13):
+        covered = np.mean([abs(value - truth) <= factor * error for (value, error), truth in found])
+        print(f"± {factor} standard errors cover the truth in {covered:.1%} of {len(found)} trials\n")
+
+
+def landing(pairs):
+    results = [(morph(x, y), y) for x, y in pairs[:10]]
+    left = max(100 * wasserstein(points.numpy(), y.numpy()) ** 2 for (points, _), y in results)
+    slices = [result.slices for result, _ in results]
+    print(f"morph, {len(results)} pairs: {min(slices):,} to {max(slices):,} slices; 100 × W2² at most {left:.1e}\n")
+
+
+def embedded(x, y, dim, everywhere):
+    """The shapes in a random 3-D subspace, with noise in all others; or two mixtures that differ in every direction."""
+    generator = torch.Generator().manual_seed(dim)
+    normal = functools.partial(torch.randn, generator=generator, dtype=torch.float64)
+    if everywhere:
+        return [(normal(16, dim).repeat(16, 1) + 0.3 * normal(256, dim)) / (2 * dim**0.5) for _ in range(2)]
+    basis, noise = torch.linalg.qr(normal(dim, dim))[0][:3], 0.05 * normal(256, dim) / dim**0.5
+    return [cloud[:256, : len(basis)] @ basis + noise for cloud in (x, y)]
+
+
+def dimensions(pairs):
+    rows = []
+    for dim in (2, 4, 8, 16, 32, 64, 512):
+        cases = [embedded(*pair, dim, bool(at % 2)) for at, pair in enumerate(pairs[:4])]
+        truths, row = [truth_of(*case, 25_000) for case in cases], [dim]
+        for name in ("sw", "orthonormal", "axial", "bosw"):
+            errors = [relative_errors(name, 100, *c, t, 1 if name == "bosw" else 100) for c, t in zip(cases, truths)]
+            row.append(f"{np.sqrt(np.mean(np.square(errors))):.1e}")
+        rows.append(row)
+    print_table(["relative RMSE at L = 100, by d", "sw", "orthonormal", "axial", "bosw"], rows)
+
+
+def flows(pairs):
+    names, rows = ("orthonormal", "bosw", "rbosw", "abosw", "arbosw", "focus"), []
+
+    def left(name, seed, source, target):
+        loss, points, shares = SlicedWassersteinLoss(name, 100, seed=seed), source.float(), []
+        for step in range(1, 301):
+            (gradient,) = torch.autograd.grad(loss(points.requires_grad_(), target.float()), points)
+            points = points.detach() - 0.005 * source.shape[1] ** 0.5 * len(points) * gradient
+            if step in (25, 300):
+                shares.append(wasserstein(points.numpy(), target.numpy()) / wasserstein(source.numpy(), target.numpy()))
+        return shares
+
+    for everywhere in (False, True):
+        for dim in (16, 64, 512):
+            cases = [embedded(*pair, dim, everywhere) for pair in pairs[:3]]
+            means = [np.mean([left(name, seed, *case) for seed, case in enumerate(cases)], 0) for name in names]
+            label = f"{'every direction' if everywhere else 'a 3-D subspace'}, d = {dim}"
+            rows.append([label, *(f"{early:.2f} / {late:.2f}" for early, late in means)])
+    print_table(["share of W2 left at step 25 / 300, where the clouds differ in", *names], rows)
+
+
+def main():
+    parts = {part.__name__: part for part in (estimators, landing, dimensions, flows)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a set whose first 40 clouds make the pairs; by default generated")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    clouds = open_dataset(options.data, Sampling(2048)) if options.data else [demo_cloud(at, 2048) for at in range(40)]
+    pairs = [[torch.from_numpy(clouds[at + side]) for side in (0, 1)] for at in range(0, min(40, len(clouds) - 1), 2)]
+    for name in options.only:
+        parts[name](pairs)
+
+
+if __name__ == "__main__":
+    main()

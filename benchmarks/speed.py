@@ -1,0 +1,237 @@
+"""Times the package against POT and plain torch, side by side in one run.
+
+python benchmarks/speed.py [--device cuda] [--only loss scale autoencoder flow commands loading]
+"""
+
+import argparse
+import functools
+import os
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from measure import in_new_process, print_table, side_by_side
+
+from bosw_lightning import SlicedWassersteinLoss, sliced_wasserstein
+from bosw_lightning.data.demo import demo_cloud, demo_landscape
+from bosw_lightning.models import PointNetAutoencoder
+
+BOSW = ("-m", "bosw_lightning")
+
+
+def plain_torch(x, y, directions):
+    """The fastest that we could write: one matmul, a sort along the contiguous axis, and autograd."""
+    gaps = (directions @ x.mT).sort(-1).values - (directions @ y.mT).sort(-1).values
+    return gaps.square().mean((-1, -2)).sqrt()
+
+
+def pot(x, y, directions, x_weights=None, y_weights=None):
+    import ot
+
+    return ot.sliced_wasserstein_distance(x, y, x_weights, y_weights, projections=directions.T)
+
+
+def with_gradient(distance, x, y, directions, **weights):
+    x = x.clone().requires_grad_()
+    if distance is pot and x.ndim == 3:  # it has no batches
+        return lambda: [with_gradient(pot, *pair, directions)() for pair in zip(x.detach(), y)]
+    return lambda: torch.autograd.grad(distance(x, y, directions, **weights).sum(), x)
+
+
+def shapes(count, first, device):
+    return torch.from_numpy(np.stack([demo_cloud(first + at, 2048) for at in range(count)])).float().to(device)
+
+
+def unit(count, device):
+    return torch.nn.functional.normalize(torch.randn(count, 3, device=device), dim=1)
+
+
+def loss(device):
+    xs, ys, directions = shapes(128, 0, device), shapes(128, 128, device), unit(100, device)
+    x, y, weights = xs[0], ys[0], torch.rand(2, 2048, device=device)
+    weights /= weights.sum(1, keepdim=True)
+    cases = {
+        "n = 2048, L = 100": (x, y, {}),
+        "a batch of 128": (xs, ys, {}),
+        "unequal sizes: 2048 and 1500": (x, y[:1500], {}),
+        "point weights": (x, y, {"x_weights": weights[0], "y_weights": weights[1]}),
+    }
+    rows = []
+    for name, (a, b, options) in cases.items():
+        peers = {"ours": sliced_wasserstein, "POT": pot}
+        peers |= {"torch": plain_torch} if a.shape == b.shape and not options else {}
+        jobs = {peer: with_gradient(distance, a, b, directions, **options) for peer, distance in peers.items()}
+        projections = [(directions @ cloud.mT).cpu().numpy() for cloud in (a, b)]
+        times = side_by_side(jobs | {"sort": lambda p=projections: [np.sort(values) for values in p]}, 8)
+        ratios = [f"{times[peer] / times['ours']:.1f}×" if peer in times else "" for peer in ("torch", "POT", "sort")]
+        rows.append([name, 1000 * times["ours"], *ratios])
+    print_table(["loss and gradient", "our ms", "plain torch", "POT", "numpy.sort alone, one thread"], rows)
+
+    hard = {
+        "usual": lambda cloud: cloud,
+        "an outlier 1e6 away": lambda cloud: torch.cat([cloud[1:], cloud[:1] + 1e6]),
+        "eight tight clusters": lambda cloud: cloud.sign() + 1e-6 * cloud,
+        "8-bit ties": lambda cloud: (4 * cloud).round() + 128,
+    }
+    times = side_by_side({k: with_gradient(sliced_wasserstein, f(x), f(y), directions) for k, f in hard.items()})
+    print_table(["hard clouds", "against the usual time"], [[k, f"{times[k] / times['usual']:.2f}×"] for k in hard][1:])
+
+
+def _peak_on(device):
+    return f"{torch.cuda.max_memory_allocated() / 1e9:.2f}" if device.startswith("cuda") else "-"
+
+
+def _one_size(device, n, count):
+    x, y = torch.randn(2, int(n), 3, device=device)
+    job = with_gradient(sliced_wasserstein, x, y, unit(int(count), device))
+    print(side_by_side({"": job}, 0)[""], _peak_on(device))
+
+
+def scale(device):
+    rows = []
+    for n, count in [(10_000, 100), (100_000, 100), (1_000_000, 100), (2048, 1000), (2048, 10_000), (2048, 100_000)]:
+        _, peak, output = in_new_process(__file__, "--child", "_one_size", device, n, count)
+        seconds, on_device = output.split()
+        rows.append(
+            [
+                f"n = {n:,}, L = {count:,}",
+                float(seconds),
+                1e9 * float(seconds) / (count * n * np.log2(n)),
+                peak,
+                on_device,
+            ]
+        )
+    print_table(["scale", "seconds", "ns / (L n log2 n)", "process GB", "device GB"], rows)
+
+
+def _step(device, lean):
+    clouds, network = shapes(128, 0, device), PointNetAutoencoder(2048, lean=lean).to(device)
+    distance = SlicedWassersteinLoss("abosw") if lean else functools.partial(plain_torch, directions=unit(100, device))
+    optimizer = torch.optim.SGD(network.parameters(), 1e-3, 0.9)
+
+    def step():
+        optimizer.zero_grad()
+        distance(network(clouds), clouds).mean().backward()
+        optimizer.step()
+
+    return step
+
+
+def _two_steps(device, lean):
+    step = _step(device, lean == "True")
+    step(), step()
+    print(_peak_on(device))
+
+
+def autoencoder(device):
+    kinds = {"ours": True, "plain PointNet, torch loss": False}
+    times = side_by_side({name: _step(device, lean) for name, lean in kinds.items()})
+    peaks = {name: in_new_process(__file__, "--child", "_two_steps", device, lean)[1:] for name, lean in kinds.items()}
+    rows = [[name, times[name], f"{times[name] / times['ours']:.1f}×", *peaks[name]] for name in kinds]
+    print_table(["autoencoder step, 128 × 2048", "seconds", "ratio", "process GB", "device GB"], rows)
+
+
+def flow(device):
+    from bosw_lightning.data.pairs import PairDataModule, PairOptions
+    from bosw_lightning.studies.flow import run_flow
+    from bosw_lightning.studies.study import Cell
+    from bosw_lightning.tasks.flow import FlowOptions
+
+    data, names = PairDataModule(PairOptions(), demo=True), ("sw", "rbosw", "arbosw", "focus")
+    rounds = [
+        [
+            run_flow("flow", FlowOptions(exact_every=0), data, Cell(name, seed, 100), 500)[1][-1]["seconds"]
+            for name in names
+        ]
+        for seed in range(5)
+    ]
+    times = [statistics.median(column) for column in zip(*rounds)]
+    print_table(
+        ["500 flow steps, on the CPU", "seconds", "ratio"],
+        [[k, t, f"{t / times[0]:.2f}×"] for k, t in zip(names, times)],
+    )
+
+
+def commands(device):
+    from PIL import Image
+
+    from bosw_lightning.directions import designs
+
+    for index, name in enumerate("ab"):
+        np.save(name, demo_cloud(index, 500))
+        picture = np.asarray(Image.fromarray(demo_landscape(bool(index)).rgb).resize((4000, 3000)))
+        Image.fromarray(picture + np.random.default_rng(0).integers(0, 3, picture.shape, np.uint8) // 2).save(
+            f"{name}.jpg"
+        )
+    lines = {
+        "bosw --help": ["--help"],
+        "bosw distance, two small files": ["distance", "a.npy", "b.npy"],
+        "bosw color, 12 megapixels": ["color", "a.jpg", "b.jpg", "-o", "out.jpg", "--overwrite"],
+    }
+    rows = [[name, *min(in_new_process(*BOSW, *args)[:2] for _ in range(2))] for name, args in lines.items()]
+    for count, dim in ((100, 3), (1000, 3), (1000, 16), (1000, 512)):
+        began = time.perf_counter()
+        designs.axial(count - 1, dim)  # a size that nothing has cached
+        rows.append([f"making `axial`, L = {count}, d = {dim}", time.perf_counter() - began, ""])
+    print_table(["command", "seconds", "process GB"], rows)
+
+
+def loading(device):
+    import h5py
+    import trimesh
+
+    def array(path, clouds):
+        block = np.random.default_rng(0).random((clouds // 20, 2048, 3), np.float32)
+        with h5py.File(path, "w") as file:
+            data = file.create_dataset("data", (20 * len(block), 2048, 3), "f4")
+            for at in range(20):
+                data[at * len(block) : (at + 1) * len(block)] = block
+
+    def meshes(path, count):
+        Path(path).mkdir()
+        text = trimesh.creation.icosphere(3).export(file_type="off")
+        for index in range(count):
+            Path(path, f"{index}.off").write_text(text)
+
+    def text(path, points):
+        np.savetxt(path, np.random.default_rng(0).random((points, 3)), "%.6f")
+
+    rows = []
+    kinds = [("HDF5, {:,} clouds of 2048", array, ".h5", 57_440), ("folder, {:,} meshes", meshes, "", 1200)]
+    for label, write, suffix, usual in [*kinds, ("text, {:,} points", text, ".xyz", 200_000)]:
+        for size in (usual, 10 * usual):
+            write(path := f"{size}{suffix}", size)
+            (first, peak, _), (again, _, _) = (in_new_process(*BOSW, "inspect", path) for _ in range(2))
+            rows.append([label.format(size), first, again, peak])
+            if suffix:
+                os.remove(path)
+    print_table(["loading", "first time, seconds", "again", "process GB"], rows)
+
+
+def main():
+    if sys.argv[1:2] == ["--child"]:
+        return globals()[sys.argv[2]](*sys.argv[3:])
+    parts = {part.__name__: part for part in (loss, scale, autoencoder, flow, commands, loading)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=list(parts)[:-1], help="loading writes 14 GB, so name it"
+    )
+    options = parser.parse_args()
+    if options.device.startswith("cuda") and not torch.cuda.is_available():
+        parser.error("--device: torch finds no CUDA device. Use cpu.")
+    torch.manual_seed(0)
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {options.device}\n")
+    with tempfile.TemporaryDirectory() as home:
+        os.environ["BOSW_CACHE"] = home
+        os.chdir(home)
+        for name in options.only:
+            parts[name](options.device)
+
+
+if __name__ == "__main__":
+    main()
