@@ -50,7 +50,10 @@ def read_ply(path: Path) -> Shape:
     columns = [axis for axis in axes if axis is not None]
     if len(columns) < 3:
         raise BoswError("it has no 'vertex' element with x, y and z. Export it again with positions.")
-    corners = elements.get("face", _Element(0)).place(*_CORNERS)
+    faces = elements.get("face", _Element(0))
+    corners = faces.place(*_CORNERS)
+    if faces.count and corners is None:
+        raise BoswError("its faces have no list named vertex_indices. Rename that property, or export it again.")
 
     body = data[end.end() :]
     if header[0][1] == "ascii":
@@ -72,4 +75,4 @@ def read_ply(path: Path) -> Shape:
         plain = "\n".join(["ply", *map(" ".join, header), "end_header", ""])
         ply = PlyData.read(io.BytesIO(plain.encode("ascii", "replace") + body), mmap=False)
     points = np.stack([ply["vertex"][elements["vertex"].names[at]] for at in columns], 1, dtype=np.float64)
-    return Shape(points, triangulate(points, [] if corners is None else ply["face"][elements["face"].names[corners]]))
+    return Shape(points, triangulate(points, [] if corners is None else ply["face"][faces.names[corners]]))

@@ -22,7 +22,9 @@ class Shape:
         if not len(kept):
             raise BoswError("it holds no points. Export it again with at least one.")
         if not kept.any():
-            raise BoswError(f"all of its {len(kept):,} points are NaN or infinite. Export it again.")
+            raise BoswError(
+                f"all of its {len(kept):,} points have a coordinate that is missing, NaN or infinite. Export it again."
+            )
         if kept.all():
             return self
         triangles = (np.cumsum(kept) - 1)[self.triangles[kept[self.triangles].all(1)]]

@@ -85,5 +85,6 @@ def read_config(path: Path) -> dict[str, Any]:
             raise BoswError("it holds no settings. Write them as `key: value` lines, as in ae_abosw.yaml.")
         if "config" in values:
             raise BoswError("a config cannot include another. Remove its 'config' key, and give --config twice.")
-        require_version("it", values.get("format_version", CONFIG_VERSION), CONFIG_VERSION)
+        version = str(values.get("format_version", CONFIG_VERSION))
+        require_version("it", int(version) if version.isdigit() else version, CONFIG_VERSION)
     return flatten({key: value for key, value in values.items() if value is not None or key not in SECTIONS})

@@ -188,8 +188,11 @@ def parse(args: list[str]) -> Settings:
     configs = [(path, read_config(path)) for path in map(find_config, names)]
     tasks = [values["task"] for _, values in configs if "task" in values]
     task = str(["autoencoder", *tasks, *(flag.partition("=")[2] for flag in flags if flag.startswith("--task="))][-1])
+    task = task.strip().lower().replace("colour", "color")
     if task not in KINDS:
         raise unknown("task", task, KINDS)
+    configs = [(path, values | {"task": task}) for path, values in configs]
+    flags = [flag for flag in flags if not flag.startswith("--task=")]
     with warnings.catch_warnings(action="ignore"):
         return _Parser(task, configs, flags).settings
 

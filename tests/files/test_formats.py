@@ -99,6 +99,11 @@ def test_a_ply_may_mix_triangles_and_concave_polygons(text, order):
     assert read_shape("a.ply").areas.sum() == pytest.approx(3 + 1)
 
 
+def test_a_ply_with_unreadable_faces_is_not_taken_for_a_cloud():
+    Path("a.ply").write_bytes(written("text.ply").replace(b"vertex_indices", b"corners"))
+    assert "vertex_indices" in refusal("inspect", "a.ply")
+
+
 def test_known_quirks():
     Path("glued.off").write_text("OFF4 1 0\r\n0 0 0\r\n1 0 0\r\n1 1 0\r\n0 1 0\r\n4 0 1 2 3\r\n")
     Path("back.obj").write_text("mtllib gone.mtl\nv 0 0 0\nv 2 0 0\nv 0 1 0\no part\nf -3/1/1 -2//1 -1\n")

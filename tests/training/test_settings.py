@@ -37,6 +37,11 @@ def test_a_flag_wins_wherever_it_stands_and_later_configs_win():
     assert (settings.selector.name, settings.selector.n_projections, settings.model.lr) == ("axial", 9, 0.01)
 
 
+def test_quoted_numbers_and_letter_case_mean_the_same():
+    Path("mine.yaml").write_text('format_version: "1"\ntask: Flow\nselector: {n_projections: "100"}')
+    assert parse(["--config=mine.yaml"]).values == parse(["--task=flow"]).values
+
+
 def test_a_runs_config_and_a_printed_one_repeat_the_run(clouds):
     command = ["train", *TINY, f"--data.root={clouds}", "--selector.name=rbosw"]
     bosw(*command, "--run_dir=first")
