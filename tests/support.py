@@ -27,6 +27,11 @@ TINY = [
     "--trainer.log_every_n_steps=1",
     "--wandb.mode=disabled",
 ]
+SMALL = {
+    "ae": [*TINY, "--trainer.max_steps=3"],
+    "flow": ["--data.n_points=64", "--trainer.max_steps=3", "--wandb.mode=disabled"],
+    "color": ["--data.n_colors=64", "--trainer.max_steps=3", "--wandb.mode=disabled"],
+}
 BOSW = [sys.executable, "-m", "bosw_lightning"]
 
 

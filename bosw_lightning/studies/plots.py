@@ -1,4 +1,4 @@
-"""Panels of curves, as PNG and as PDF. A curve is the mean over seeds, in a band from the least to the greatest."""
+"""Panels of curves, as PNG and PDF. A curve is the mean over seeds; where there is room, a band shows their range."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 from ..pictures import new_figure, save_figure
 from .tables import Row, grouped
 
+_MOST_BANDS = 12
 _MARKERS = "osD^vP<>X*h"
 
 
@@ -30,7 +31,8 @@ def draw_panels(path: Path, panels: list[Panel], columns: int | None = None) -> 
     from matplotlib import colormaps
 
     names = list(dict.fromkeys(row[panel.by] for panel in panels for row in panel.rows))
-    palette = [colormaps["tab20"](at) for at in (*range(0, 20, 2), *range(1, 20, 2))]
+    palette: list = ["black", *(colormaps["tab20"](at) for at in (*range(0, 20, 2), *range(1, 20, 2)))]
+    colours = {name: palette[at % len(palette)] for at, name in enumerate(reversed(names))}  # baselines go pale first
     columns = min(columns or len(panels), len(panels))
     lines = -(-len(panels) // columns)
     figure = new_figure(3.9 * columns + 1.8, max(3.3 * lines, 0.19 * len(names) + 0.4))
@@ -42,9 +44,10 @@ def draw_panels(path: Path, panels: list[Panel], columns: int | None = None) -> 
             x = [np.mean([row[panel.x] for row in seeds]) for seeds in points]
             low, mean, high = ([of([row[panel.y] for row in seeds]) for seeds in points] for of in (min, np.mean, max))
             at = names.index(name)
-            style = {"color": palette[at % 20], "marker": _MARKERS[at % len(_MARKERS)], "markersize": 3.5}
+            style = {"color": colours[name], "marker": _MARKERS[at % len(_MARKERS)], "markersize": 3.5}
             (handles[name],) = axes.plot(x, mean, linewidth=1.2, **style)  # type: ignore[arg-type]
-            axes.fill_between(x, low, high, color=palette[at % 20], alpha=0.12, linewidth=0)
+            if len(names) <= _MOST_BANDS:
+                axes.fill_between(x, low, high, color=colours[name], alpha=0.12, linewidth=0)
         axes.set(xlabel=panel.labels[0], ylabel=panel.labels[1])
         axes.set(
             **{f"{axis}scale": "log" for axis in panel.log if any(r[getattr(panel, axis)] > 0 for r in panel.rows)}

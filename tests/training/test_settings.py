@@ -4,16 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from support import ROOT, TINY, assert_same_run, bosw, checkpoint, refusal, summary
+from support import ROOT, SMALL, TINY, assert_same_run, bosw, checkpoint, refusal, summary
 
 from bosw_lightning.training.settings import parse
 
 CONFIGS = sorted(path.name for pattern in ("ae_*", "flow_*", "color_*") for path in (ROOT / "configs").glob(pattern))
-SMALL = {
-    "ae": [*TINY, "--trainer.max_steps=3"],
-    "flow": ["--data.n_points=64", "--trainer.max_steps=3", "--wandb.mode=disabled"],
-    "color": ["--data.n_colors=64", "--trainer.max_steps=3", "--wandb.mode=disabled"],
-}
 
 
 @pytest.mark.parametrize("config", CONFIGS)

@@ -1,0 +1,56 @@
+"""Runs the commands and snippets that the pages show. Long jobs get flags that make them small."""
+
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, SMALL, bosw
+
+from bosw_lightning.data.demo import demo_landscape
+from bosw_lightning.files import write_cloud
+from bosw_lightning.files.images import write_image
+
+PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def made_small(words):
+    if words[0] == "study":
+        return [*words, "--quick"]
+    if words[0] == "train" and "--config" in words:
+        return [*words, *SMALL[words[words.index("--config") + 1].partition("_")[0]]]
+    return words
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(?:bash|python)")], ids=lambda page: page.name)
+def test_the_examples_run(page, trained, clouds, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.delitem(sys.modules, "my_file", raising=False)
+    shutil.copytree(trained, "runs/first")
+    for name, cloud in zip(["a", "b", *(f"my_shapes/{index}" for index in range(9))], np.load(clouds)):
+        write_cloud(Path(f"{name}.ply"), cloud)
+    for dusk, name in enumerate(("photo.jpg", "style.jpg")):
+        write_image(Path(name), demo_landscape(bool(dusk)))
+
+    Path("my_file.py").write_text(code := "\n".join(blocks(page, "python")), encoding="utf-8")
+    exec(code, {"__name__": "snippet"})
+    for line in "".join(blocks(page, "bash")).replace("\\\n", "").splitlines():
+        program, *words = shlex.split(re.sub(r"^python train\.py", "bosw train", line), comments=True)
+        assert program == "bosw" and bosw(*made_small(words)).out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
