@@ -15,7 +15,8 @@
 export OMP_NUM_THREADS="${SLURM_CPUS_PER_TASK:-1}"
 
 # The run's folder is runs/slurm-JOBID, so a requeued job finds it and goes on.
-srun --cpus-per-task="$OMP_NUM_THREADS" "${BOSW_PYTHON:-.venv/bin/python}" -m bosw_lightning train "$@"
+# With --wait, ranks that are left alone by a failed one do not hold the job until its time limit.
+srun --wait=120 --cpus-per-task="$OMP_NUM_THREADS" "${BOSW_PYTHON:-.venv/bin/python}" -m bosw_lightning train "$@"
 code=$?
 
 # 138 is the warning signal: the run has saved before the time limit. Slurm requeues a pre-empted job by itself.

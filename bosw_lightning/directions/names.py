@@ -174,5 +174,5 @@ def build_selector(selector: str | Selector, **options: Any) -> Selector:
 
 
 def most_accurate(count: int, dim: int) -> str:
-    """The unbiased selector with the lowest error. docs/results.md has the measurements."""
-    return "axial" if dim < count <= 10_000 and dim <= 32 else "orthonormal"
+    """The unbiased selector with the lowest error, unless its design would take minutes to make."""
+    return "axial" if dim < count <= 10_000 and count**2 * dim <= 10**9 else "orthonormal"

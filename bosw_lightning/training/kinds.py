@@ -52,7 +52,7 @@ KINDS = {
         _TRAINER | {"max_epochs": 400},
         demo={
             "trainer.accelerator": "cpu",
-            "trainer.max_epochs": 24,
+            "trainer.max_epochs": 16,
             "trainer.check_val_every_n_epoch": 4,
             "data.batch_size": 16,
             "data.n_points": 1024,

@@ -10,6 +10,7 @@ import pytest
 import trimesh
 from support import BOSW, TINY, bosw, bosw_json, make_clouds, refusal, summary
 
+from bosw_lightning.data.clouds import ModelNet40DataModule
 from bosw_lightning.data.options import DataOptions, open_sets
 from bosw_lightning.files import write_cloud
 
@@ -94,6 +95,12 @@ def test_modelnets_lists_give_the_splits_and_repeated_shards_count_once():
     assert found["splits"] == {"train": 6, "test": 6} and found["classes"] == {"airplane": 6, "bathtub": 6}
     Path("set/test_files.txt").write_text("ply_data_test1.h5\n")
     assert "lists ply_data_test1.h5, which is not there" in refusal("inspect", "set")
+
+
+def test_the_modelnet40_preset_uses_its_own_splits():
+    lay_out("modelnet40-hdf5", "data/modelnet40")
+    data = ModelNet40DataModule(DataOptions())
+    assert (data.train_set.splits(), data.eval_set.splits()) == ({"train": 6}, {"test": 6})
 
 
 def test_the_resampled_layout_follows_its_lists():
