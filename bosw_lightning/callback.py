@@ -17,9 +17,8 @@ class TrainerRanks(Ranks):
     def sum(self, values: Tensor) -> Tensor:
         if self.size == 1:
             return values
-        return self._strategy.reduce(values.to(self._strategy.root_device, copy=True), reduce_op="sum").to(
-            values.device
-        )
+        own = values.to(self._strategy.root_device, copy=True)
+        return self._strategy.reduce(own, reduce_op="sum").to(values.device)
 
     def from_first(self, values: Tensor) -> Tensor:
         if self.size == 1:

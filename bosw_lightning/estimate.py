@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .directions import Selector, build_selector, checked, directions_for, is_unbiased, most_accurate, seeded_generator
+from .directions import Selector, build_selector, directions_for, is_unbiased, most_accurate, selection
 from .directions.randomise import Draws
 from .errors import BoswError, require_count
 from .sliced import as_pair, slice_costs
@@ -52,19 +52,15 @@ def estimate_distance(
     require_count("seed", seed, 0)
     x, y = single_pair(x, y)
     dim = x.shape[1]
-    unit = (
-        float(max((cloud - y[0]).abs().max() for cloud in (x, y))) or 1.0
-    )  # powers of huge or tiny gaps stay in range
+    # In this unit, powers of huge or tiny gaps stay in range.
+    unit = float(max((cloud - y[0]).abs().max() for cloud in (x, y))) or 1.0
     x, y = (x - y[0]) / unit, (y - y[0]) / unit
     chosen = build_selector(most_accurate(n_projections, dim) if selector is None else selector)
 
     def costs(directions: Tensor) -> Tensor:
         return slice_costs(x, y, directions, p)
 
-    returned = chosen.select(
-        costs, n_projections=n_projections, dim=dim, generator=seeded_generator(seed, 0), progress=0.0
-    )
-    selected = checked(chosen, returned, n_projections, dim)
+    selected = selection(chosen, costs, n_projections, dim, seed)
     if not is_unbiased(chosen):
         return Estimate(unit * float(costs(selected).mean()) ** (1 / p), None)
     means = torch.stack(

@@ -8,15 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .directions import (
-    Selector,
-    build_selector,
-    checked,
-    directions_for,
-    is_unbiased,
-    most_accurate,
-    seeded_generator,
-)
+from .directions import Selector, build_selector, directions_for, is_unbiased, most_accurate, selection
 from .directions.randomise import Draws
 from .errors import BoswError, log, require_count, require_number, require_version, unknown
 from .sliced import as_pair, distance_and_costs, slice_costs, sliced_wasserstein
@@ -168,11 +160,8 @@ class SlicedWassersteinLoss(nn.Module):
         clock, is_new = self._advance(step)
         every, by_epoch = self.selector.refresh_every, self.selector.refresh_unit == "epoch"
         period = 0 if every is None else (clock.epoch if by_epoch else self._ticks) // every
-        if (
-            self._selected is None
-            or self._selected.shape != (self.n_projections, x.shape[-1])
-            or period != self._period
-        ):
+        fits = self._selected is not None and self._selected.shape == (self.n_projections, x.shape[-1])
+        if not fits or period != self._period:
             if by_epoch and self._clock is None:
                 log.warning("Only a SelectorCallback knows the epoch: without one, the directions are never refreshed.")
             self._select(x.detach(), y.detach(), wx, wy, clock)
@@ -222,12 +211,8 @@ class SlicedWassersteinLoss(nn.Module):
             self._slices += each.numel() * clock.ranks.size
             return _mean_over_clouds(each, clock.ranks)
 
-        generator, dim = seeded_generator(self.seed, clock.step), x.shape[-1]
-        with torch.autocast("cpu", enabled=False):
-            returned = self.selector.select(
-                costs, n_projections=self.n_projections, dim=dim, generator=generator, progress=clock.progress
-            )
-        self._selected = clock.ranks.from_first(checked(self.selector, returned, self.n_projections, dim))
+        own = selection(self.selector, costs, self.n_projections, x.shape[-1], self.seed, clock.step, clock.progress)
+        self._selected = clock.ranks.from_first(own)
         self._sent = {key: value for key, value in self._sent.items() if key[0] == _EVALUATION}
         self._selecting_seconds += time.perf_counter() - began
 
@@ -293,7 +278,7 @@ def _mean_over_clouds(costs: Tensor, ranks: Ranks) -> Tensor:
 def evaluation_directions(count: int, dim: int, seed: int) -> Tensor:
     """A fixed, seeded, unbiased design (count, dim) in float64."""
     selector = build_selector(most_accurate(count, dim))
-    design = selector.select(torch.zeros_like, n_projections=count, dim=dim, generator=torch.Generator(), progress=0.0)
+    design = selection(selector, torch.zeros_like, count, dim, seed)
     return directions_for(selector, design, Draws((seed, _EVALUATION), 1))[0]
 
 

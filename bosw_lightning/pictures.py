@@ -34,10 +34,7 @@ def check_figure_suffix(path: Path) -> None:
 
 def save_figure(figure: "Figure", path: Path) -> None:
     check_figure_suffix(path)
-    with (
-        atomic(path) as partial,
-        warnings.catch_warnings(action="ignore"),
-    ):  # a name may need a glyph that the font lacks
+    with atomic(path) as partial, warnings.catch_warnings(action="ignore"):  # the font may lack a name's letters
         figure.savefig(partial, format=path.suffix.lower()[1:], dpi=130)
 
 

@@ -50,7 +50,7 @@ class TrainedModel:
     def encode(self, cloud: Any) -> np.ndarray:
         """The code ``(latent_dim,)``, of unit length; for a batch, one for each cloud."""
         clouds, single = self._clouds(cloud)
-        codes = np.concatenate([batch.codes.cpu().numpy() for batch in self._batches(clouds, self._how.up_axis)])
+        codes = self._codes(clouds, self._how.up_axis)
         return codes[0] if single else codes
 
     def reconstruct(self, cloud: Any) -> np.ndarray:
@@ -79,6 +79,9 @@ class TrainedModel:
             with torch.no_grad():
                 codes = self.network.encoder(normalised)
             yield Encoded(normalised, codes, [frame for _, frame in part])
+
+    def _codes(self, clouds: Iterable[np.ndarray], up_axis: str) -> np.ndarray:
+        return np.concatenate([batch.codes.cpu().numpy() for batch in self._batches(clouds, up_axis)])
 
     @torch.no_grad()
     def _decode(self, batch: Encoded) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 from ..data.cloudset import CloudSet
 from ..data.opening import open_dataset
 from ..progress import progress_bar
-from ..trained import Encoded, TrainedModel
+from ..trained import TrainedModel
 
 
 def open_input(model: TrainedModel, path: Path, options: Namespace) -> tuple[CloudSet, str]:
@@ -21,7 +21,3 @@ def open_input(model: TrainedModel, path: Path, options: Namespace) -> tuple[Clo
 
 def with_progress(clouds: CloudSet, doing: str) -> Iterator[np.ndarray]:
     return iter(progress_bar(clouds, doing, shown=len(clouds) > 1, unit="cloud"))
-
-
-def codes_of(batches: Iterator[Encoded]) -> np.ndarray:
-    return np.concatenate([batch.codes.cpu().numpy() for batch in batches])

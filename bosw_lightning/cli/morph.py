@@ -28,7 +28,5 @@ def run(options: Namespace) -> Result:
     points, slices = morph(source, target, seed=options.seed, max_slices=options.max_slices)
     write_cloud(options.output, points.numpy())
     left = estimate_distance(points, target, n_projections=16).value
-    return {
-        "slices": slices,
-        "sliced_wasserstein": left,
-    }, f"Wrote {options.output} after {slices:,} slices. SW2 is now {left:.3g}."
+    text = f"Wrote {options.output} after {slices:,} slices. SW2 is now {left:.3g}."
+    return {"slices": slices, "sliced_wasserstein": left}, text

@@ -46,11 +46,8 @@ def run(options: Namespace) -> Result:
         raise BoswError(f"{output} is inside the input, whose files could be lost. Choose a folder outside it.")
     model = load_model(options.run, options.device)
     clouds, up_axis = open_input(model, options.input, options)
-    places = (
-        _places(output, [entry.name for entry in clouds.entries], ".ply" if clouds.dim == 3 else ".npy")
-        if to_folder
-        else []
-    )
+    names = [entry.name for entry in clouds.entries] if to_folder else []
+    places = _places(output, names, ".ply" if clouds.dim == 3 else ".npy")
     for place in places:
         check_output(options, place, options.input)
     if not to_folder and len(clouds) > 1 and output.suffix.lower() != ".npy":
@@ -62,8 +59,6 @@ def run(options: Namespace) -> Result:
         for place, cloud in zip(places, rebuilt):
             write_cloud(place, cloud)
     else:
-        write_cloud(
-            output,
-            next(rebuilt) if clouds.layout == "file" or output.suffix.lower() != ".npy" else np.stack(list(rebuilt)),
-        )
+        is_stack = clouds.layout != "file" and output.suffix.lower() == ".npy"
+        write_cloud(output, np.stack(list(rebuilt)) if is_stack else next(rebuilt))
     return {"clouds": len(clouds)}, f"Wrote {len(clouds):,} reconstruction(s) to {output}."

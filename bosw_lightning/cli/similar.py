@@ -21,7 +21,7 @@ def run(options: Namespace) -> Result:
 
     from ..pictures import check_figure_suffix, draw_clouds
     from ..trained import load_model
-    from .model_input import codes_of, open_input, with_progress
+    from .model_input import open_input, with_progress
 
     if options.output:
         check_figure_suffix(options.output)
@@ -30,8 +30,8 @@ def run(options: Namespace) -> Result:
     if len(query) > 1:
         raise BoswError(f"{options.query} holds {len(query):,} shapes. The query is one file with one shape.")
     clouds, up_axis = open_input(model, options.among, options)
-    codes = codes_of(model._batches(with_progress(clouds, "Encoding"), up_axis))
-    distances = np.linalg.norm(codes - codes_of(model._batches(query, up_axis)), axis=1)
+    codes = model._codes(with_progress(clouds, "Encoding"), up_axis)
+    distances = np.linalg.norm(codes - model._codes(query, up_axis), axis=1)
     nearest = distances.argsort(kind="stable")[: options.k]
     matches = [{"name": clouds.entries[at].name, "distance": float(distances[at])} for at in nearest]
     if options.output:

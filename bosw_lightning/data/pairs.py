@@ -95,18 +95,10 @@ class PairDataModule(_Pair):
         if demo:
             self.source, self.target = demo_sphere(options.n_points), demo_cloud(0, options.n_points)
             return
-        paths = self.paths(options)
+        paths, reading = self.paths(options), (options.n_points, options.columns, options.key, "--data.key")
         # Scanners mark missing points by NaN. In an array, it is a fault of whatever computed it.
         self.source, self.target = (
-            read_cloud(
-                path,
-                options.n_points,
-                options.columns,
-                options.key,
-                "--data.key",
-                path.suffix.lower() in ARRAY_SUFFIXES,
-            )
-            for path in paths
+            read_cloud(path, *reading, refuse_nan=path.suffix.lower() in ARRAY_SUFFIXES) for path in paths
         )
         require_same_dimension(paths, self.source, self.target)
 

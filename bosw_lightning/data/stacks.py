@@ -136,9 +136,7 @@ def _named(labels: list[str], path: Path) -> list[str]:
 def _open_prepared(array: StoredArray, file: Any) -> CloudSet:
     require_version("it", file.attrs.get("format_version"), PREPARED_VERSION)
     names, splits, classes = (_texts(file[key][()]) for key in ("name", "split", "classes"))
-    array = dataclasses.replace(
-        array, shape=(len(names), *array.shape[1:])
-    )  # rows are left over where files were broken
+    array = dataclasses.replace(array, shape=(len(names), *array.shape[1:]))  # broken files leave spare rows
     stack = Stack(array, str(file.attrs["checksum"]), array.shape[2], file["count"][()], file["offset"][()])
     labels = [classes[label] for label in file["label"][()].ravel()]
     entries = [Entry(*facts, stack, row) for row, facts in enumerate(zip(names, labels, splits, strict=True))]

@@ -1,7 +1,7 @@
 """Where directions come from: designs on the sphere, Bayesian optimisation, and the selectors built from them."""
 
 from .names import NAMES, PAPER_NAMES, SelectorOptions, build_selector, most_accurate, options_of
-from .selector import Costs, Selector, checked, directions_for, is_unbiased, seeded_generator
+from .selector import Costs, Selector, directions_for, is_unbiased, selection
 
 __all__ = [
     "NAMES",
@@ -10,10 +10,9 @@ __all__ = [
     "Selector",
     "SelectorOptions",
     "build_selector",
-    "checked",
     "directions_for",
     "is_unbiased",
     "most_accurate",
     "options_of",
-    "seeded_generator",
+    "selection",
 ]

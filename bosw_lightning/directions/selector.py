@@ -110,10 +110,6 @@ class Drawn(Stateless):
         return torch.from_numpy(self.draw(n_projections, dim, draws_from(generator))[0])
 
 
-def seeded_generator(seed: int, step: int) -> torch.Generator:
-    return torch.Generator().manual_seed(int(np.random.SeedSequence((seed, step)).generate_state(1)[0]))
-
-
 def draws_from(generator: torch.Generator) -> Draws:
     return Draws((int(torch.randint(2**62, (), generator=generator)),), 1)
 
@@ -130,8 +126,13 @@ def directions_for(selector: Selector, selected: Tensor, draws: Draws) -> Tensor
     return torch.from_numpy(randomise.rotate(selected.numpy(), draws))
 
 
-def checked(selector: Selector, returned: Any, count: int, dim: int) -> Tensor:
-    """What ``select`` returned, as unit vectors in float64 on the CPU."""
+def selection(
+    selector: Selector, costs: Costs, count: int, dim: int, seed: int, step: int = 0, progress: float = 0.0
+) -> Tensor:
+    """What ``select`` returns for this seed and step, as unit vectors in float64 on the CPU."""
+    generator = torch.Generator().manual_seed(int(np.random.SeedSequence((seed, step)).generate_state(1)[0]))
+    with torch.autocast("cpu", enabled=False):
+        returned = selector.select(costs, n_projections=count, dim=dim, generator=generator, progress=progress)
     who = f"{type(selector).__name__}.select"
     shape = tuple(returned.shape) if isinstance(returned, Tensor | np.ndarray) else type(returned).__name__
     if shape != (count, dim):

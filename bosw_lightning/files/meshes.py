@@ -18,9 +18,8 @@ def read_off(path: Path) -> Shape:
     found = re.match(r"(?:ST)?C?N?OFF\s*(.*)", lines[0] if lines else "", re.IGNORECASE)
     if not found:
         raise BoswError("it does not start with OFF. Check its extension, or export it again.")
-    counts, body = (
-        (found[1], lines[1:]) if found[1] else ("".join(lines[1:2]), lines[2:])
-    )  # ModelNet has "OFF490 518 0"
+    # ModelNet glues the counts to the header: "OFF490 518 0".
+    counts, body = (found[1], lines[1:]) if found[1] else ("".join(lines[1:2]), lines[2:])
     if not re.match(r"\d+\s+\d+", counts):
         raise BoswError("the counts of vertices and faces are missing from its header. Export it again as text OFF.")
     vertices, faces = map(int, counts.split()[:2])

@@ -77,9 +77,8 @@ def transport(
 
 
 def _gather(copies: np.ndarray, finite: np.ndarray, dtype: torch.dtype) -> Tensor:
-    total = copies[0]
-    for copy in copies[1:]:
-        total += copy
-    if total.size and not finite.all():
-        total[~finite] = np.nan
-    return torch.from_numpy(total.transpose(0, 2, 1).astype(np.float64 if dtype == torch.float64 else np.float32, "C"))
+    _, count, dim, n = copies.shape
+    total = np.empty((count, n, dim), np.float64 if dtype == torch.float64 else np.float32)
+    if n:
+        kernel.add_copies(copies, finite, total)
+    return torch.from_numpy(total)

@@ -69,9 +69,8 @@ def _flatten(x: Any, y: Any, directions: Any, p: float, x_weights: Any, y_weight
         )
     directions = directions.to(x.device, x.dtype)
     wx, wy = _weights("x_weights", x_weights, x), _weights("y_weights", y_weights, y)
-    shapes = [tuple(t.shape[:-2]) for t in (x, y, directions)] + [
-        tuple(w.shape[:-1]) for w in (wx, wy) if w is not None
-    ]
+    shapes = [tuple(t.shape[:-2]) for t in (x, y, directions)]
+    shapes += [tuple(w.shape[:-1]) for w in (wx, wy) if w is not None]
     batch = shapes[0]
     if any(shape and shape != batch for shape in shapes):
         try:

@@ -60,6 +60,19 @@ def load_pairs(x: np.ndarray, y: np.ndarray, wx: np.ndarray, wy: np.ndarray) -> 
 
 
 @compiled
+def add_copies(copies: np.ndarray, finite: np.ndarray, total: np.ndarray) -> None:
+    """The sum of the threads' gradients (copies, B, d, n) as (B, n, d). It is NaN for a pair that is not finite."""
+    for b in range(len(total)):
+        for k in range(total.shape[2]):
+            row = copies[0, b, k]
+            for copy in range(1, len(copies)):
+                for i in range(len(row)):
+                    row[i] += copies[copy, b, k, i]
+            for i in range(len(row)):
+                total[b, i, k] = row[i] if finite[b] else np.nan
+
+
+@compiled
 def index_mask(n: int) -> int:
     mask = 1
     while mask < n - 1:

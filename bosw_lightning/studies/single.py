@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..directions import Costs, checked, directions_for, is_unbiased, seeded_generator
+from ..directions import Costs, directions_for, is_unbiased, selection
 from ..directions.randomise import Draws
 from .study import Cell
 
@@ -10,9 +10,7 @@ from .study import Cell
 def directions_once(cell: Cell, costs: Costs, dim: int) -> Tensor:
     """The directions of a first training step."""
     selector, count = cell.build(), cell.n_projections
-    generator = seeded_generator(cell.seed, 0)
-    returned = selector.select(costs, n_projections=count, dim=dim, generator=generator, progress=0.0)
-    selected = checked(selector, returned, count, dim)
+    selected = selection(selector, costs, count, dim, cell.seed)
     if is_unbiased(selector):
         return directions_for(selector, selected, Draws((cell.seed, count), 1))[0]
     return selected

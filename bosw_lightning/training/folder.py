@@ -27,14 +27,10 @@ _OURS = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures",
 def default_folder(task: str, selector: str) -> Path:
     """Under Slurm the name must come out the same on every rank, and again after a requeue."""
     env = os.environ
+    if "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env:
+        return Path("runs", f"slurm-{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}")
     if "SLURM_JOB_ID" in env:
-        array = "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env
-        return Path(
-            "runs",
-            f"slurm-{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}"
-            if array
-            else f"slurm-{env['SLURM_JOB_ID']}",
-        )
+        return Path("runs", f"slurm-{env['SLURM_JOB_ID']}")
     if "TORCHELASTIC_RUN_ID" in env:
         raise BoswError("under torchrun, every process must be told the same folder. Add --run_dir.")
     name = re.sub(r"[^\w.]", "", selector.lower())

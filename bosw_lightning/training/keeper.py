@@ -159,11 +159,7 @@ class Keeper(Callback):
                 self._save(trainer, is_best)
                 failed = self.agree(bool(self.error))[0]
         if faulty:
-            kept = (
-                f"The checkpoint of step {self.saved_step} is kept."
-                if self.saved_step
-                else "No checkpoint was written."
-            )
+            kept = f"The checkpoint of step {self.saved_step} is kept." if self.saved_step else "Nothing was saved."
             raise Halt(
                 error=f"the loss turned NaN or infinite by step {step}. {kept} Lower the learning rate or step size."
             )

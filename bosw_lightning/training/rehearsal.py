@@ -50,10 +50,8 @@ class Rehearsal(Callback):
     def report(self, trainer: Trainer, folder: Path, done: int) -> str:
         step = statistics.median(later - earlier for earlier, later in zip(self.marks, self.marks[1:]))
         weights = sum(value.numel() * value.element_size() for value in trainer.lightning_module.parameters())
-        needed, free = (
-            3 * weights * _CHECKPOINTS,
-            shutil.disk_usage(folder).free,
-        )  # Adam holds two values for each weight
+        needed = 3 * weights * _CHECKPOINTS  # Adam holds two values for each weight
+        free = shutil.disk_usage(folder).free
         if needed > free:
             raise BoswError(
                 f"{folder} has {free / 1e6:.0f} MB free, and checkpoints may take {needed / 1e6:.0f} MB. Free some."

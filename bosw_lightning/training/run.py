@@ -147,9 +147,8 @@ class _Run:
             log.info(
                 f"This run has finished, at step {self.done}. A larger --trainer.max_epochs or max_steps extends it."
             )
-            if (
-                not folder.summary().get("finished") or folder.summary().get("step") != self.done
-            ):  # it was killed at its very end
+            summary = folder.summary()
+            if not summary.get("finished") or summary.get("step") != self.done:  # it was killed at its very end
                 self.task.load_state_dict(self.resumed["state_dict"])
                 self.task.on_load_checkpoint(self.resumed)
                 self._conclude(Records(folder.path / "metrics.csv", self.done), self.done, finished=True)
@@ -159,11 +158,7 @@ class _Run:
         trainer, folder, settings = self.trainer, self.folder, self.settings
         records = tracker = None
         if trainer.is_global_zero:
-            log.info(
-                f"Resuming {folder.path} from step {self.done}."
-                if self.resumed
-                else f"The run's folder is {folder.path}."
-            )
+            log.info(f"The run's folder is {folder.path}." + f" Resuming from step {self.done}." * bool(self.resumed))
             values = settings.values | {"seed_everything": self.seed, "run_dir": None}
             folder.begin(values)
             records = Records(folder.path / "metrics.csv", self.done)
@@ -178,9 +173,8 @@ class _Run:
             with keeper.signals.caught():
                 trainer.fit(self.task, datamodule=self.data, ckpt_path=self.resume_path and self.resume_path.absolute())
                 if records is not None:
-                    self._conclude(
-                        records, trainer.global_step, trainer.global_step == trainer.estimated_stepping_batches
-                    )
+                    step = trainer.global_step
+                    self._conclude(records, step, finished=step == trainer.estimated_stepping_batches)
                     self._print()
             code = 0
         except Halt as halt:

@@ -112,9 +112,8 @@ class _Parser(LightningCLI):
         self.config = self._parse(layers, [*self.flags, f"--demo={demo}".lower()])
 
     def _parse(self, layers: list[dict[str, Any]], flags: list[str], where: str = "") -> Any:
-        keys = [key for values in layers for key in values] + [
-            f[2:].partition("=")[0] for f in flags if f.startswith("--")
-        ]
+        keys = [key for values in layers for key in values]
+        keys += [flag[2:].partition("=")[0] for flag in flags if flag.startswith("--")]
         for key in keys:
             is_section = key in SECTIONS and key != "selector"
             if not is_section and not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in self.known):

@@ -44,6 +44,10 @@ def segments(run):
     return found
 
 
+def tracked(clouds):
+    return [*BOSW, "train", *TINY, f"--data.root={clouds}", "--wandb.mode=auto", "--run_dir=run"]
+
+
 def test_the_offline_log_has_all_that_the_dashboard_shows():
     flags = [*TINY, "--wandb.mode=auto", "--trainer.max_steps=4"]
     assert "wandb sync" in process(*BOSW, "train", *flags, "--run_dir=ae").err
@@ -68,15 +72,7 @@ def test_the_offline_log_has_all_that_the_dashboard_shows():
 
 
 def test_segments_share_a_group_and_own_geometry_stays_home_unless_asked(clouds):
-    train = [
-        *BOSW,
-        "train",
-        *TINY,
-        f"--data.root={clouds}",
-        "--wandb.mode=auto",
-        "--run_dir=run",
-        callback("SignalAt", step=7),
-    ]
+    train = [*tracked(clouds), callback("SignalAt", step=7)]
     process(*train, code=143)
     assert not list(Path("run/wandb").rglob("clouds"))
     process(*train, "--wandb.upload_geometry=true", "--wandb.upload_checkpoints=true")
@@ -137,21 +133,13 @@ def log_in(monkeypatch, port):
 def test_a_service_that_is_silent_or_refuses_means_offline(clouds, monkeypatch, trouble):
     with trouble() as port:
         log_in(monkeypatch, port)
-        err = process(*BOSW, "train", *TINY, f"--data.root={clouds}", "--wandb.mode=auto", "--run_dir=run").err
+        err = process(*tracked(clouds)).err
     assert "logged offline" in err and "wandb sync run/wandb/offline-run-*" in err
     assert segments("run")[0][1]["trainer/global_step"] == 10
 
 
 def test_a_resumed_job_continues_the_same_online_run(clouds, monkeypatch):
-    train = [
-        *BOSW,
-        "train",
-        *TINY,
-        f"--data.root={clouds}",
-        "--wandb.mode=auto",
-        "--run_dir=run",
-        callback("SignalAt", step=7),
-    ]
+    train = [*tracked(clouds), callback("SignalAt", step=7)]
     names = []
     for code in (143, 0):
         with service(200, asked := []) as port:
@@ -165,7 +153,7 @@ def test_a_resumed_job_continues_the_same_online_run(clouds, monkeypatch):
 
 def test_a_wandb_failure_does_not_stop_training(clouds, monkeypatch):
     monkeypatch.setenv("WANDB_BASE_URL", "not a url")
-    err = process(*BOSW, "train", *TINY, f"--data.root={clouds}", "--wandb.mode=auto", "--run_dir=run").err
+    err = process(*tracked(clouds)).err
     assert "W&B failed" in err and "Traceback" not in err and summary("run")["finished"]
 
 
