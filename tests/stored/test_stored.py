@@ -1,0 +1,64 @@
+"""What each format version stored still opens, whole.
+
+An archive holds files as a release wrote them, on generated shapes, and the results that they gave. Never make one
+again: add another. So that it packs well, the autoencoder's larger tensors were filled with a repeating pattern.
+"""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from support import bosw, bosw_json, summary
+
+from bosw_lightning import SlicedWassersteinLoss, load_model
+from bosw_lightning.data.opening import open_dataset
+from bosw_lightning.data.prepare import Sampling
+
+
+@pytest.fixture(autouse=True, params=sorted(Path(__file__).parent.glob("*.zip")), ids=lambda path: path.stem)
+def expected(request, _isolated):
+    with zipfile.ZipFile(request.param) as archive:
+        archive.extractall()
+    return dict(np.load("expected.npz"))
+
+
+def test_a_model_gives_the_same_codes_and_shapes(expected):
+    model, clouds = load_model("autoencoder"), np.load("clouds.npy")[:3]
+    np.testing.assert_allclose(model.encode(clouds), expected["codes"], atol=1e-5)
+    np.testing.assert_allclose(model.reconstruct(clouds), expected["rebuilt"], atol=1e-5)
+
+
+def test_an_autoencoder_goes_on_from_its_config_and_checkpoint():
+    rows = Path("autoencoder/metrics.csv").read_text()
+    err = bosw("train", "--config=autoencoder/config.yaml", "--run_dir=autoencoder", "--trainer.max_epochs=3").err
+    assert "from step 4" in err and summary("autoencoder")["step"] == 6
+    assert Path("autoencoder/metrics.csv").read_text().startswith(rows)
+
+
+def test_a_flow_goes_on_to_the_same_points(expected):
+    assert "from step 10" in bosw("train", "--config=flow/config.yaml", "--run_dir=flow", "--trainer.max_steps=20").err
+    np.testing.assert_allclose(np.load("flow/final.npy"), expected["flow"], atol=2e-3)
+
+
+def test_a_loss_keeps_its_directions(expected):
+    loss = SlicedWassersteinLoss("rbosw", 12, refresh_every=5)
+    loss.load_state_dict(torch.load("loss.pt", weights_only=True))
+    loss(torch.rand(9, 3), torch.rand(7, 3))
+    np.testing.assert_array_equal(loss.directions, expected["directions"])
+
+
+def test_a_prepared_dataset_keeps_its_names_classes_splits_and_points():
+    prepared = open_dataset(Path("prepared.h5"), Sampling(32))
+    assert prepared.splits() == {"train": 2, "test": 2} and prepared.classes() == {"a": 2, "b": 2}
+    for entry, cloud in zip(prepared.entries, prepared):
+        index = int(Path(entry.name).stem)
+        np.testing.assert_allclose(
+            cloud - [665000, 5648000, 230], np.load("clouds.npy")[index, : 20 + index], atol=1e-6
+        )
+
+
+def test_a_study_computes_only_the_new_cell():
+    found = bosw_json("study", "landscapes", "-o=study", "--selectors", "bosw", "sw", "--seeds=0", "--n_projections=5")
+    assert (found["computed"], found["rows"]) == (1, 6)
