@@ -26,6 +26,10 @@ def relative_errors(name, count, x, y, truth, trials):
     return np.array([loss(x.float(), y.float()).item() ** 2 / truth - 1 for _ in range(trials)])
 
 
+def rms(values, axis=None):
+    return np.sqrt(np.square(values).mean(axis))
+
+
 def truth_of(x, y, count=10_000):
     return reference(functools.partial(slice_costs, x.float(), y.float()), x.shape[1], count)["reference"]
 
@@ -34,11 +38,15 @@ def estimators(pairs):
     truths, errors = [truth_of(x, y) for x, y in pairs], {}
     for name in (*PAPER_NAMES, "orthonormal", "axial"):
         trials = 1 if name in ("bosw", "rbosw", "abosw") else 200 if name[0] == "r" or name == "axial" else 40
-        errors[name] = np.concatenate([relative_errors(name, 100, *pair, t, trials) for pair, t in zip(pairs, truths)])
-    rmse = {name: float(np.sqrt((values**2).mean())) for name, values in errors.items()}
-    rows = [[name, f"{value:.2e}", f"{value / rmse['axial']:.2f}×"] for name, value in rmse.items()]
-    print_table([f"L = 100, {len(pairs)} pairs", "relative RMSE of SW2²", "against axial"], rows)
-    print(f"axial's bias: {errors['axial'].mean():.1e} ± {rmse['axial'] / len(errors['axial']) ** 0.5:.1e}")
+        errors[name] = np.stack([relative_errors(name, 100, *pair, t, trials) for pair, t in zip(pairs, truths)])
+    axial, rows = errors["axial"], []
+    for name, values in errors.items():
+        absolute = rms(values.T * truths) / rms(axial.T * truths)
+        ratios = rms(values) / rms(axial), absolute, np.median(rms(values, 1) / rms(axial, 1))
+        rows.append([name, f"{rms(values):.1e}", *(f"{ratio:.2f}×" for ratio in ratios)])
+    header = ["relative RMSE of SW2²", "against axial", "by absolute RMSE", "on the median pair"]
+    print_table([f"L = 100, {len(pairs)} pairs", *header], rows)
+    print(f"axial's bias: {axial.mean():.1e} ± {rms(axial) / axial.size**0.5:.1e}")
     found = [(estimate_distance(*pair, seed=seed), t**0.5) for pair, t in zip(pairs, truths) for seed in range(30)]
     for factor in (1.96, 2.13):
         covered = np.mean([abs(value - truth) <= factor * error for (value, error), truth in found])
@@ -69,7 +77,7 @@ def dimensions(pairs):
         truths, row = [truth_of(*case, 25_000) for case in cases], [dim]
         for name in ("sw", "orthonormal", "axial", "bosw"):
             errors = [relative_errors(name, 100, *c, t, 1 if name == "bosw" else 100) for c, t in zip(cases, truths)]
-            row.append(f"{np.sqrt(np.mean(np.square(errors))):.1e}")
+            row.append(f"{rms(errors):.1e}")
         rows.append(row)
     print_table(["relative RMSE at L = 100, by d", "sw", "orthonormal", "axial", "bosw"], rows)
 
@@ -98,11 +106,11 @@ def flows(pairs):
 def main():
     parts = {part.__name__: part for part in (estimators, landing, dimensions, flows)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a set whose first 40 clouds make the pairs; by default generated")
+    parser.add_argument("--data", type=Path, help="a set whose first 100 clouds make the pairs; by default generated")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
-    clouds = open_dataset(options.data, Sampling(2048)) if options.data else [demo_cloud(at, 2048) for at in range(40)]
-    pairs = [[torch.from_numpy(clouds[at + side]) for side in (0, 1)] for at in range(0, min(40, len(clouds) - 1), 2)]
+    clouds = open_dataset(options.data, Sampling(2048)) if options.data else [demo_cloud(at, 2048) for at in range(100)]
+    pairs = [[torch.from_numpy(clouds[at + side]) for side in (0, 1)] for at in range(0, min(100, len(clouds) - 1), 2)]
     for name in options.only:
         parts[name](pairs)
 

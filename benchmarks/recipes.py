@@ -14,13 +14,15 @@ from bosw_lightning.training.run import quieten_lightning
 from bosw_lightning.training.settings import parse
 
 ADAM = "--model.optimizer=adam --model.weight_decay=0"
+COSINE = f"{ADAM} --data.batch_size=32 --model.schedule=cosine"
 RECIPES = {  # the flags that differ from the paper's, and the multiple of the time
     "the paper's, five times as long": ("", 5),
     "the paper's: SGD, batch 128, abosw, L = 100": ("", 1),
     "SGD, batch 32": ("--data.batch_size=32", 1),
     "Adam, batch 128": (ADAM, 1),
     "Adam, batch 32": (f"{ADAM} --data.batch_size=32", 1),
-    "Adam, batch 32, cosine": (f"{ADAM} --data.batch_size=32 --model.schedule=cosine", 1),
+    "Adam, batch 32, cosine": (COSINE, 1),
+    "the same with axial, L = 24": (f"{COSINE} --selector.name=axial --selector.n_projections=24", 1),
     "ae_fast.yaml": ("--config=ae_fast.yaml", 1),
 }
 

@@ -159,5 +159,5 @@ def require_points_in_rows(shape: tuple[int, ...]) -> None:
     if shape[-2] in (2, 3) and shape[-1] > 16:
         raise BoswError(
             f"its shape {shape} seems to have the coordinates before the points. Transpose it, "
-            f"or use --columns all for points of dimension {shape[-1]}."
+            f"or set columns to all for points of dimension {shape[-1]}."
         )

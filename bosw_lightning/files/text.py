@@ -148,7 +148,7 @@ def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]],
         )
         numeric = numeric[1:]
     if len(numeric) < 2 and not all_columns:
-        raise BoswError("it has fewer than two columns of numbers. Save it as x y z; for 1-D data, use --columns all.")
+        raise BoswError("it has fewer than two columns of numbers. Save it as x y z; for 1-D data, set columns to all.")
     return numeric if all_columns else numeric[:3]
 
 

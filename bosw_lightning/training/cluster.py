@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -35,6 +36,22 @@ def _launched() -> tuple[str, int, int] | None:
     return "Slurm", tasks // nodes, nodes
 
 
+def _misfit(error: Exception) -> BoswError:
+    return BoswError(f"the --trainer options do not fit: {' '.join(str(error).split())}")
+
+
+@contextlib.contextmanager
+def explaining_options() -> Iterator[None]:
+    """Lightning refuses some options only once it has seen the data."""
+    try:
+        yield
+    except (MisconfigurationException, ValueError) as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith("lightning."):
+            raise _misfit(error) from None
+        raise
+
+
 def build_trainer(options: dict[str, Any]) -> Trainer:
     options, launched = dict(options), _launched()
     if launched:
@@ -49,7 +66,7 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
     try:
         trainer = Trainer(**options)
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
-        raise BoswError(f"the --trainer options do not fit: {' '.join(str(error).split())}") from None
+        raise _misfit(error) from None
     if launched and (trainer.num_devices, trainer.num_nodes) != launched[1:]:
         raise BoswError(
             f"{launched[0]} started {launched[1]} task(s) per node on {launched[2]} node(s), but --trainer.devices is "

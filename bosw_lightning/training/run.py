@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import seed_everything
 
@@ -22,7 +21,7 @@ from ..loss import SlicedWassersteinLoss
 from ..storage import write_json
 from ..tasks.flow import GradientFlow
 from ..tasks.task import Task
-from .cluster import PARENT_FOLDER, build_trainer, leave_together
+from .cluster import PARENT_FOLDER, build_trainer, explaining_options, leave_together
 from .config_files import flatten
 from .folder import RunFolder, default_folder
 from .keeper import Halt, Keeper
@@ -61,7 +60,8 @@ def train(args: list[str]) -> int:
             folder.claim()
         else:
             log.setLevel(logging.ERROR)
-        _Run(settings, trainer, folder).go()
+        with explaining_options():
+            _Run(settings, trainer, folder).go()
     except Halt as halt:
         leave_together(trainer)
         if inherited:  # Lightning kills the first rank outright if one that it started exits otherwise
@@ -69,8 +69,6 @@ def train(args: list[str]) -> int:
         if not halt.error or not trainer.is_global_zero:
             return 128 + halt.signal if halt.signal else 2
         raise BoswError(halt.error) from None
-    except MisconfigurationException as error:
-        raise BoswError(f"the --trainer options do not fit: {' '.join(str(error).split())}") from None
     finally:
         folder.release()
     leave_together(trainer)
@@ -115,6 +113,8 @@ class _Run:
     def _check_trainer(self) -> None:
         trainer = self.trainer
         require_count("--trainer.accumulate_grad_batches", trainer.accumulate_grad_batches)
+        if trainer.check_val_every_n_epoch is not None:
+            require_count("--trainer.check_val_every_n_epoch", trainer.check_val_every_n_epoch)
         if 0 in (trainer.max_epochs, trainer.max_steps, trainer.limit_train_batches):
             raise BoswError(
                 "--trainer.max_epochs, max_steps and limit_train_batches cannot be 0. Train at least one step."

@@ -137,3 +137,8 @@ def test_bad_input_gets_one_message_and_leaves_no_folder(flags, message):
         Path(f"{name}.yaml").write_text(text)
     assert message in refusal("train", *TINY, *flags)
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("flag", ["val_check_interval=100", "check_val_every_n_epoch=0", "limit_val_batches=0.01"])
+def test_a_trainer_option_that_does_not_fit_the_data_is_named(clouds, flag):
+    assert flag.partition("=")[0] in refusal("train", *TINY, f"--data.root={clouds}", f"--trainer.{flag}")
