@@ -96,15 +96,8 @@ def scale(device):
     for n, count in [(10_000, 100), (100_000, 100), (1_000_000, 100), (2048, 1000), (2048, 10_000), (2048, 100_000)]:
         _, peak, output = in_new_process(__file__, "--child", "_one_size", device, n, count)
         seconds, on_device = output.split()
-        rows.append(
-            [
-                f"n = {n:,}, L = {count:,}",
-                float(seconds),
-                1e9 * float(seconds) / (count * n * np.log2(n)),
-                peak,
-                on_device,
-            ]
-        )
+        per_unit = 1e9 * float(seconds) / (count * n * np.log2(n))
+        rows.append([f"n = {n:,}, L = {count:,}", float(seconds), per_unit, peak, on_device])
     print_table(["scale", "seconds", "ns / (L n log2 n)", "process GB", "device GB"], rows)
 
 

@@ -1,6 +1,7 @@
 """Generated input for demos and tests: furniture and the like, and two landscapes. All of it is seeded."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -113,16 +114,10 @@ class _Generated:
 
 
 def demo_set(points: int, train: int = 448, test: int = 35) -> CloudSet:
-    store, labels = _Generated(points), list(_FAMILIES)
+    store = _Generated(points)
     entries = [
-        Entry(
-            f"{labels[row % len(labels)]}_{row}",
-            labels[row % len(labels)],
-            "test" if row < test else "train",
-            store,
-            row,
-        )
-        for row in range(train + test)
+        Entry(f"{label}_{row}", label, "test" if row < test else "train", store, row)
+        for row, label in zip(range(train + test), itertools.cycle(_FAMILIES))
     ]
     return CloudSet("generated shapes", "demo", entries, "y")
 

@@ -15,7 +15,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import distributed
 
-from ..errors import BoswError
+from ..errors import BoswError, log
 
 PARENT_FOLDER = "BOSW_PARENT_RUN_DIR"  # how the ranks that Lightning starts learn the folder
 
@@ -72,6 +72,8 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
             f"{launched[0]} started {launched[1]} task(s) per node on {launched[2]} node(s), but --trainer.devices is "
             f"{trainer.num_devices} and --trainer.num_nodes is {trainer.num_nodes}. Make them equal."
         )
+    if launched and (visible := torch.cuda.device_count()) > trainer.num_devices and trainer.is_global_zero:
+        log.warning(f"{launched[0]} started {launched[1]} task(s) on a node with {visible} GPUs. Each task drives one.")
     strategy = trainer.strategy
     if not isinstance(strategy, SingleDeviceStrategy) and not (
         type(strategy) is DDPStrategy and strategy._start_method == "popen"
