@@ -74,11 +74,12 @@ class Table:
         return f"### {_markdown(self.title)}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
     def latex(self) -> str:
-        """It needs the booktabs package."""
+        """It needs the packages booktabs and graphicx. A table that is wider than the text is scaled to fit."""
         grid = self._grid(_latex, r"\textbf{%s}")
         header, *body = (" & ".join(line) + r" \\" for line in grid)
-        opening = [r"\begin{table}", r"\centering\small", rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}"]
-        closing = [r"\bottomrule", r"\end{tabular}", rf"\caption{{{_latex(self.title)}}}", r"\end{table}", ""]
+        fitted = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+        opening = [r"\begin{table}", r"\centering\small", fitted, rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}"]
+        closing = [r"\bottomrule", r"\end{tabular}}", rf"\caption{{{_latex(self.title)}}}", r"\end{table}", ""]
         return "\n".join([*opening, r"\toprule", header, r"\midrule", *body, *closing])
 
 
