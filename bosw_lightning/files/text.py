@@ -15,11 +15,13 @@ from .numerals import decimal_mark, is_missing, is_number, to_float
 
 _SEPARATORS = ("\t", ";", "|", ",", None)  # None is any run of spaces
 _COMMENT = re.compile(r'"?(#(?!n/a|num!|div/)|//|%|!)', re.IGNORECASE)
+_UNIT = r"(?:\s*[(\[].*[)\]]|[ _/](?:[mck]?m|ft|in))?"
 _AXIS = re.compile(
     r"(?:(?:pos|position|point|points|coord|coordinate|location|vertex|p)[ _.:-]?)?([xyz])"
-    r"(?:[ _.-]?(?:pos|position|coord|coordinate|value))?(?:\s*[(\[].*[)\]]|[ _/](?:[mck]?m|ft|in))?"
+    r"(?:[ _.-]?(?:pos|position|coord|coordinate|value))?" + _UNIT
 )
-_INDEX_NAMES = ("", "id", "index", "idx", "no", "n", "nr", "point", "point_id", "row", "unnamed: 0")
+_SURVEY_AXES = {"x": "east|easting", "y": "north|northing", "z": "elev|elevation|height|altitude"}
+_INDEX_NAMES = ("", "id", "index", "idx", "no", "n", "nr", "point", "point_id", "row", "unnamed: 0", "label", "class")
 _SAMPLE = 200  # lines that decide the layout
 _LONGEST_LINE = 100_000
 
@@ -120,7 +122,11 @@ def _axes(names: list[str]) -> dict[str, list[int]]:
     for at, name in enumerate(names):
         if found := _AXIS.fullmatch(name[:100]):
             places.setdefault(found[1], []).append(at)
-    return places
+    whole = dict(places)
+    for axis, words in _SURVEY_AXES.items():  # surveys often put the northing first
+        if named := [at for at, name in enumerate(names) if re.fullmatch(f"(?:{words}){_UNIT}", name[:100])]:
+            whole.setdefault(axis, named[:1])
+    return whole if len(whole) == 3 else places
 
 
 def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]], all_columns: bool) -> list[int]:

@@ -79,3 +79,18 @@ def test_all_columns():
 def test_what_is_faulty_or_ambiguous_is_refused_with_its_cause(text, cause):
     with pytest.raises(BoswError, match=f"cloud.txt: .*{cause}"):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Point,Northing,Easting,Elevation,Code\n101,2,1,3,TREE\n102,5,4,6,ROAD\n",
+        "id,x,y,Elevation (m),intensity\n1,1,2,3,9\n2,4,5,6,9\n",
+        "height,x,y,z\n9,1,2,3\n9,4,5,6\n",
+        "Easting,Northing,H,Intensity\n1,2,3,9\n4,5,6,9\n",
+        "label,a,b,c\n7,1,2,3\n7,4,5,6\n",
+    ],
+)
+def test_survey_names_stand_for_axes_that_are_not_named_and_a_label_is_no_axis(text):
+    Path("cloud.csv").write_text(text)
+    assert read_shape("cloud.csv").points.tolist() == [[1, 2, 3], [4, 5, 6]]
