@@ -4,7 +4,7 @@ import torch
 from scipy.stats import norm
 from support import unit
 
-from bosw_lightning.directions import build_selector, designs, selection
+from bosw_lightning.directions import build_selector, designs
 from bosw_lightning.directions.acquisitions import ACQUISITIONS
 from bosw_lightning.directions.focus import fit_quadratic
 from bosw_lightning.directions.gaussian_process import GaussianProcess
@@ -12,7 +12,8 @@ from bosw_lightning.studies.landscapes import peaks, quadratic
 
 
 def select(name, costs, count, seed=0, **options):
-    return selection(build_selector(name, **options), costs, count, 3, seed)
+    generator = torch.Generator().manual_seed(seed)
+    return build_selector(name, **options).select(costs, n_projections=count, dim=3, generator=generator, progress=0.0)
 
 
 def fitted():
