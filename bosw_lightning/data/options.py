@@ -128,7 +128,7 @@ def open_sets(options: DataOptions) -> Sets:
     elif not (evaluation := whole.held_out()):
         train, evaluation = _seeded_split(train)
     if options.shared_scale:
-        radius = max(radius_of(train[i] - train[i].mean(0)) for i in range(len(train)))
+        radius = max(radius_of(cloud - cloud.mean(0)) for cloud in train)
         how = dataclasses.replace(how, scale=radius or 1.0)
     return Sets(train, evaluation, how, options.eval_up_axis or how.up_axis_of(evaluation))
 

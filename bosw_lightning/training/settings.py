@@ -107,7 +107,8 @@ class _Parser(LightningCLI):
         if demo:  # its schedule replaces the shipped recipes, but not what the user has chosen
             shipped = [path.resolve() for path in shipped_configs().values()]
             own = [values for path, values in self.configs if path.resolve() not in shipped]
-            chosen = {key for values in own for key, value in values.items() if value != parser.get_defaults().get(key)}
+            defaults = parser.get_defaults()
+            chosen = {key for values in own for key, value in values.items() if value != defaults.get(key)}
             layers.append({key: value for key, value in self.kind.demo.items() if key not in chosen})
         self.config = self._parse(layers, [*self.flags, f"--demo={demo}".lower()])
 
