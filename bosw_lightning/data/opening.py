@@ -4,8 +4,9 @@ import contextlib
 import re
 from pathlib import Path
 
-from ..errors import BoswError, log
+from ..errors import BoswError
 from ..files.arrays import ARRAY_SUFFIXES
+from ..files.read import notice_dropped
 from .cloudset import CloudSet, Entry, InMemory
 from .layouts import Found, Listing, list_folder, read_list, split_in
 from .prepare import Sampling, sampled
@@ -26,8 +27,7 @@ def open_dataset(path: Path, sampling: Sampling) -> CloudSet:
     if is_dataset(path, sampling.key, sampling.key_flag):
         return open_stack(path, path.name, "", sampling.key, sampling.key_flag, sampling.columns)
     cloud, dropped = sampling.read(path)
-    if dropped:
-        log.warning(f"{path}: dropped {dropped:,} points that are NaN or infinite.")
+    notice_dropped(path, dropped)
     store = InMemory([cloud], cache_key(cloud.tobytes()), cloud.shape[1])
     return CloudSet(str(path), "file", [Entry(path.name, "", "", store, 0)])
 

@@ -19,6 +19,7 @@ import numpy as np
 from ..errors import BoswError, log
 from ..files import read_shape
 from ..files.arrays import open_hdf5
+from ..files.read import notice_dropped
 from ..progress import progress_bar
 from ..storage import atomic, cache_folder, one_at_a_time
 from .cloudset import CloudSet
@@ -154,8 +155,7 @@ def _items(
         yield file.name, file.label, file.split, stamp, cloud
     if 2 * len(faults) > len(files):
         raise BoswError(f"{root}: {len(faults):,} of its {len(files):,} files cannot be read. The first is {faults[0]}")
-    if dropped:
-        log.warning(f"{root}: dropped {dropped:,} points that are NaN or infinite.")
+    notice_dropped(root, dropped)
 
 
 def _read_cache(cache: Path) -> tuple[CloudSet, list[str], list[str]]:

@@ -49,9 +49,13 @@ def read_cloud(
     shape = read_shape(path, columns, key, key_flag)
     if shape.dropped and refuse_nan:
         raise BoswError(f"{path}: {shape.dropped:,} of its points are NaN or infinite. Remove or repair them.")
-    if shape.dropped:
-        log.warning(f"{path}: dropped {shape.dropped:,} points that are NaN or infinite.")
+    notice_dropped(path, shape.dropped)
     return shape.cloud(mesh_points)
+
+
+def notice_dropped(path: Path, count: int) -> None:
+    if count:
+        log.warning(f"{path}: dropped {count:,} points that are NaN or infinite.")
 
 
 def require_same_dimension(paths: list[Path], first: np.ndarray, second: np.ndarray) -> None:

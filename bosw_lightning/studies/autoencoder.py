@@ -14,8 +14,8 @@ import torch
 
 from ..directions import NAMES
 from ..errors import BoswError, log, require_count
+from ..files import write_cloud
 from ..pictures import draw_clouds
-from ..storage import atomic
 from ..trained import load_model
 from ..training.records import read_rows
 from ..training.run import train
@@ -84,8 +84,7 @@ class AutoencoderStudy(Study):
             raise BoswError(f"{run} ended before epoch {self.epochs[-1]}. Take max_steps and max_time out of --config.")
         with torch.no_grad():
             rebuilt = load_model(run).network(torch.from_numpy(self.shown)).numpy()
-        with atomic(stem.with_suffix(".npy")) as partial, partial.open("wb") as file:
-            np.save(file, np.stack([self.shown, rebuilt]))
+        write_cloud(stem.with_suffix(".npy"), np.stack([self.shown, rebuilt]))
         return [
             {"epoch": epoch} | {k.removeprefix("val/"): v for k, v in by_epoch[epoch].items() if k != "train/loss"}
             for epoch in self.epochs
