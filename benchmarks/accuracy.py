@@ -16,8 +16,8 @@ from bosw_lightning.data.demo import demo_cloud
 from bosw_lightning.data.opening import open_dataset
 from bosw_lightning.data.prepare import Sampling
 from bosw_lightning.directions import PAPER_NAMES
-from bosw_lightning.exact import wasserstein
 from bosw_lightning.studies.single import reference
+from bosw_lightning.tools.exact import wasserstein
 
 
 def relative_errors(name, count, x, y, truth, trials):

@@ -129,7 +129,7 @@ def autoencoder(device):
 
 
 def flow(device):
-    from bosw_lightning.data.pairs import PairDataModule, PairOptions
+    from bosw_lightning.datamodules.pairs import PairDataModule, PairOptions
     from bosw_lightning.studies.flow import run_flow
     from bosw_lightning.studies.study import Cell
     from bosw_lightning.tasks.flow import FlowOptions

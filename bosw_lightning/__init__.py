@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .callback import SelectorCallback
     from .directions import Selector
-    from .estimate import estimate_distance
-    from .landing import morph
-    from .loss import SlicedWassersteinLoss
-    from .sliced import slice_costs, sliced_wasserstein
-    from .trained import load_model
+    from .inference.model import load_model
+    from .losses.sliced import SlicedWassersteinLoss
+    from .ops import slice_costs, sliced_wasserstein
+    from .tools.estimate import estimate_distance
+    from .tools.morph import morph
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,12 +30,12 @@ __all__ = [
 _HOMES = {
     "Selector": "directions",
     "SelectorCallback": "callback",
-    "SlicedWassersteinLoss": "loss",
-    "estimate_distance": "estimate",
-    "load_model": "trained",
-    "morph": "landing",
-    "slice_costs": "sliced",
-    "sliced_wasserstein": "sliced",
+    "SlicedWassersteinLoss": "losses.sliced",
+    "estimate_distance": "tools.estimate",
+    "load_model": "inference.model",
+    "morph": "tools.morph",
+    "slice_costs": "ops",
+    "sliced_wasserstein": "ops",
 }
 
 

@@ -6,8 +6,8 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from .errors import BoswError
-from .loss import Clock, Ranks, SlicedWassersteinLoss
+from ._support.errors import BoswError
+from .losses.sliced import Clock, Ranks, SlicedWassersteinLoss
 
 
 class TrainerRanks(Ranks):

@@ -11,8 +11,8 @@ import pytest
 from support import ROOT, SMALL, bosw
 
 from bosw_lightning.data.demo import demo_landscape
-from bosw_lightning.files import write_cloud
-from bosw_lightning.files.images import write_image
+from bosw_lightning.io import write_cloud
+from bosw_lightning.io.images import write_image
 
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 

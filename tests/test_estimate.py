@@ -4,7 +4,7 @@ from support import make_clouds
 
 from bosw_lightning import estimate_distance, morph, slice_costs
 from bosw_lightning.directions import designs
-from bosw_lightning.exact import wasserstein
+from bosw_lightning.tools.exact import wasserstein
 
 
 @pytest.mark.parametrize("selector", [None, "sw", "orthonormal"])

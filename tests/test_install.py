@@ -27,4 +27,4 @@ def test_the_installed_package_trains_outside_the_checkout():
     assert len(list(Path("site/bosw_lightning/configs").glob("*.yaml"))) == len(list((ROOT / "configs").glob("*.yaml")))
     env = os.environ | {"PYTHONPATH": str(Path("site").absolute())}
     process("site/bin/bosw", "train", "--config", "ae_abosw.yaml", *SMALL["ae"], "--run_dir=run", env=env)
-    assert summary("run")["finished"] and list(Path("site/bosw_lightning/sliced").rglob("*.nbi"))
+    assert summary("run")["finished"] and list(Path("site/bosw_lightning/ops").rglob("*.nbi"))

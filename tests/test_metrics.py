@@ -3,8 +3,8 @@ import ot
 import pytest
 import torch
 
-from bosw_lightning.exact import matched_distances, nearest_distances, wasserstein
 from bosw_lightning.metrics import Chamfer, ExactTransport, SlicedWasserstein
+from bosw_lightning.tools.exact import matched_distances, nearest_distances, wasserstein
 
 
 def test_a_shift_has_its_closed_forms_and_each_cloud_counts_once():

@@ -10,7 +10,7 @@ import sys
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..errors import BoswError, log, unknown
+from .._support.errors import BoswError, log, unknown
 
 _COMMANDS = {
     "train": "train an autoencoder, or run a gradient flow or colour transfer",

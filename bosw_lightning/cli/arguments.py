@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from ..errors import BoswError, require_count
+from .._support.errors import BoswError, require_count
 
 Result = tuple[dict[str, Any], str]  # for --json, and for people
 
@@ -58,7 +58,7 @@ def check_output(options: Namespace, output: Path | None, *inputs: Path | None) 
 
 
 def read_pair(options: Namespace, *paths: Path) -> list[Any]:
-    from ..files.read import read_cloud, require_same_dimension
+    from ..io.read import read_cloud, require_same_dimension
 
     require_count("--n_points", options.n_points, most=10_000_000)
     clouds = [read_cloud(given, options.n_points, options.columns, options.key) for given in paths]

@@ -18,8 +18,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> Result:
     x, y = read_pair(options, options.a, options.b)
-    from ..estimate import estimate_distance
-    from ..exact import wasserstein
+    from ..tools.estimate import estimate_distance
+    from ..tools.exact import wasserstein
 
     value, error = estimate_distance(x, y, options.selector, options.n_projections, options.p, options.seed)
     exact = wasserstein(x, y, options.p) if options.exact else None

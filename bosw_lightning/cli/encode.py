@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..errors import BoswError
+from .._support.errors import BoswError
 from .arguments import Result, add_output, add_run, check_output, path
 
 
@@ -18,8 +18,8 @@ def run(options: Namespace) -> Result:
     check_output(options, options.output, options.input, options.run)
     import numpy as np
 
-    from ..storage import atomic
-    from ..trained import load_model
+    from .._support.storage import atomic
+    from ..inference.model import load_model
     from .model_input import open_input, with_progress
 
     model = load_model(options.run, options.device)

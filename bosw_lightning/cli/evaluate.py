@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from ..errors import BoswError
+from .._support.errors import BoswError
 from .arguments import Result, add_output, add_run, check_output, path
 
 _MEANS = ("sw2", "w2", "emd", "chamfer")
@@ -67,11 +67,11 @@ def run(options: Namespace) -> Result:
         raise BoswError(f"{options.output}: scores are written as CSV. End the name in .csv.")
     for output in (options.output, picture):
         check_output(options, output, options.data, options.run)
-    from ..exact import for_each_pair, matched_distances, nearest_distances
-    from ..loss import unbiased_sw2
-    from ..pictures import check_figure_suffix, draw_clouds
-    from ..storage import write_csv
-    from ..trained import load_model
+    from .._support.storage import write_csv
+    from ..inference.model import load_model
+    from ..losses.sliced import unbiased_sw2
+    from ..plotting import check_figure_suffix, draw_clouds
+    from ..tools.exact import for_each_pair, matched_distances, nearest_distances
     from .model_input import with_progress
 
     if picture:

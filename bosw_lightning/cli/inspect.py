@@ -15,7 +15,7 @@ def run(options: Namespace) -> Result:
     from ..data.opening import is_dataset, open_dataset
     from ..data.prepare import Sampling
     from ..data.preprocessing import LEAST_SAMPLED
-    from ..files import read_shape
+    from ..io import read_shape
 
     facts: dict[str, Any]
     if is_dataset(options.path, options.key):

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from .._support.progress import progress_bar
 from ..data.cloudset import CloudSet
 from ..data.opening import open_dataset
-from ..progress import progress_bar
-from ..trained import TrainedModel
+from ..inference.model import TrainedModel
 
 
 def open_input(model: TrainedModel, path: Path, options: Namespace) -> tuple[CloudSet, str]:

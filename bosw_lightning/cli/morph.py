@@ -17,13 +17,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    from ..files import check_cloud_suffix, write_cloud
+    from ..io import check_cloud_suffix, write_cloud
 
     check_output(options, options.output, options.source, options.target)
     source, target = read_pair(options, options.source, options.target)
     check_cloud_suffix(options.output, source.shape[1])
-    from ..estimate import estimate_distance
-    from ..landing import morph
+    from ..tools.estimate import estimate_distance
+    from ..tools.morph import morph
 
     points, slices = morph(source, target, seed=options.seed, max_slices=options.max_slices)
     write_cloud(options.output, points.numpy())

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..errors import BoswError, require_count
+from .._support.errors import BoswError, require_count
 from .arguments import Result, add_output, add_reading, check_output, path
 
 
@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     from ..data.opening import open_dataset
     from ..data.prepare import Sampling, write_prepared
-    from ..files.arrays import HDF5_SUFFIXES
+    from ..io.arrays import HDF5_SUFFIXES
 
     require_count("--n_points", options.n_points, most=1_000_000)
     if options.output.suffix.lower() not in HDF5_SUFFIXES:

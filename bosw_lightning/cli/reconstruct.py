@@ -4,7 +4,7 @@ import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path, PurePosixPath
 
-from ..errors import BoswError
+from .._support.errors import BoswError
 from .arguments import Result, add_output, add_run, check_output, path
 
 
@@ -33,8 +33,8 @@ def _places(folder: Path, names: list[str], suffix: str) -> list[Path]:
 def run(options: Namespace) -> Result:
     import numpy as np
 
-    from ..files import check_cloud_suffix, write_cloud
-    from ..trained import load_model
+    from ..inference.model import load_model
+    from ..io import check_cloud_suffix, write_cloud
     from .model_input import open_input, with_progress
 
     output = options.output

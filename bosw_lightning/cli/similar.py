@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..errors import BoswError, require_count
+from .._support.errors import BoswError, require_count
 from .arguments import Result, add_output, add_run, check_output, path
 
 
@@ -19,8 +19,8 @@ def run(options: Namespace) -> Result:
     check_output(options, options.output, options.query, options.among, options.run)
     import numpy as np
 
-    from ..pictures import check_figure_suffix, draw_clouds
-    from ..trained import load_model
+    from ..inference.model import load_model
+    from ..plotting import check_figure_suffix, draw_clouds
     from .model_input import open_input, with_progress
 
     if options.output:

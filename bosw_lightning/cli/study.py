@@ -4,7 +4,7 @@ import dataclasses
 import importlib
 from argparse import ArgumentParser, Namespace
 
-from ..errors import BoswError, require_count, unknown
+from .._support.errors import BoswError, require_count, unknown
 from .arguments import Result, path
 
 _STUDIES = {

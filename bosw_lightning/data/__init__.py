@@ -1,1 +1,1 @@
-"""Datasets: their layouts, their preprocessing, generated demo input, and the DataModules."""
+"""Datasets: their layouts, their cache, their preprocessing, and generated shapes. Nothing here needs Lightning."""

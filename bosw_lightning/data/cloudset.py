@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..errors import BoswError, unknown
+from .._support.errors import BoswError, unknown
 from .synsets import class_name
 
 

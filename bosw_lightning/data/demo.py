@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..files import Shape
-from ..files.images import Picture
+from ..io import Shape
+from ..io.images import Picture
 from .cloudset import CloudSet, Entry
 
 Part = np.ndarray  # a grid (rows, columns, 3) of points on a surface

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from ..errors import BoswError, log
-from ..files import CLOUD_SUFFIXES
-from ..files.content import decode, naming
+from .._support.errors import BoswError, log
+from ..io import CLOUD_SUFFIXES
+from ..io.content import decode, naming
 from .synsets import class_name
 
 _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"} | dict.fromkeys(

@@ -4,9 +4,9 @@ import contextlib
 import re
 from pathlib import Path
 
-from ..errors import BoswError
-from ..files.arrays import ARRAY_SUFFIXES
-from ..files.read import notice_dropped
+from .._support.errors import BoswError
+from ..io.arrays import ARRAY_SUFFIXES
+from ..io.read import notice_dropped
 from .cloudset import CloudSet, Entry, InMemory
 from .layouts import Found, Listing, list_folder, read_list, split_in
 from .prepare import Sampling, sampled

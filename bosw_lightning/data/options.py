@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import BoswError, log, require_count, require_number, unknown
-from ..files.read import COLUMNS
+from .._support.errors import BoswError, log, require_count, require_number, unknown
+from ..io.read import COLUMNS
 from .cloudset import CloudSet
 from .demo import demo_set
 from .opening import open_dataset

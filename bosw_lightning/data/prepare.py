@@ -16,12 +16,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import BoswError, log
-from ..files import read_shape
-from ..files.arrays import open_hdf5
-from ..files.read import notice_dropped
-from ..progress import progress_bar
-from ..storage import atomic, cache_folder, one_at_a_time
+from .._support.errors import BoswError, log
+from .._support.progress import progress_bar
+from .._support.storage import atomic, cache_folder, one_at_a_time
+from ..io import read_shape
+from ..io.arrays import open_hdf5
+from ..io.read import notice_dropped
 from .cloudset import CloudSet
 from .layouts import Found, Listing
 from .stacks import PREPARED_MARK, PREPARED_VERSION, cache_key, open_stack, stamp_of

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import BoswError
+from .._support.errors import BoswError
 from .cloudset import CloudSet
 from .prepare import Sampling
 

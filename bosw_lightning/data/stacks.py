@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import BoswError, require_version
-from ..files.arrays import HDF5_SUFFIXES, StoredArray, arrays_in, open_hdf5, pick_array, require_points_in_rows
-from ..files.content import naming, require_own_format
-from ..storage import atomic, cache_folder, one_at_a_time, write_json
+from .._support.errors import BoswError, require_version
+from .._support.storage import atomic, cache_folder, one_at_a_time, write_json
+from ..io.arrays import HDF5_SUFFIXES, StoredArray, arrays_in, open_hdf5, pick_array, require_points_in_rows
+from ..io.content import naming, require_own_format
 from .cloudset import CloudSet, Entry
 
 PREPARED_VERSION = 1

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import require_count, require_number, unknown
+from .._support.errors import require_count, require_number, unknown
 from . import designs
 from .acquisitions import ACQUISITIONS
 from .gaussian_process import GaussianProcess

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..errors import BoswError, log
-from ..storage import atomic, cache_folder
+from .._support.errors import BoswError, log
+from .._support.storage import atomic, cache_folder
 
 _MOST_DIRECTIONS = 20_000  # the work is quadratic
 _TILE = 128  # rows and columns of a block of pairs that stays in the cache

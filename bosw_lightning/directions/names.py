@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import BoswError, log, require_count, unknown
+from .._support.errors import BoswError, log, require_count, unknown
 from . import designs, randomise
 from .bayesian import Grown, Refined
 from .focus import Focus

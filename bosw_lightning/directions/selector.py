@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import BoswError
+from .._support.errors import BoswError
 from . import designs, randomise
 from .randomise import Draws
 

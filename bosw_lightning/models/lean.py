@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from ..sliced.portable import full_precision
+from ..ops.backends.torch import full_precision
 
 _CPU_SCORES, _DEVICE_SCORES = 1 << 21, 1 << 26  # how many outputs are held at once
 _ROWS = 1 << 14

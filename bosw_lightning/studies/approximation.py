@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.errors import BoswError, require_count
 from ..data.demo import demo_cloud
 from ..data.opening import open_dataset
 from ..data.prepare import Sampling
 from ..data.stacks import cache_key
 from ..directions import Costs
-from ..errors import BoswError, require_count
-from ..sliced import slice_costs
+from ..ops import slice_costs
 from .plots import Panel, draw_panels
 from .single import directions_once, reference
 from .study import Cell, Request, Study

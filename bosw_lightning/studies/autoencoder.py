@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._support.errors import BoswError, log, require_count
 from ..directions import NAMES
-from ..errors import BoswError, log, require_count
-from ..files import write_cloud
-from ..pictures import draw_clouds
-from ..trained import load_model
+from ..inference.model import load_model
+from ..io import write_cloud
+from ..plotting import draw_clouds
 from ..training.records import read_rows
 from ..training.run import train
 from ..training.settings import parse, result_settings

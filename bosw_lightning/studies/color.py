@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from ..data.pairs import ImageOptions, ImagePairDataModule
-from ..errors import require_count
-from ..files.images import Picture, read_image, write_image
-from ..pictures import draw_images
-from ..recolor import recolored
+from .._support.errors import require_count
+from ..datamodules.pairs import ImageOptions, ImagePairDataModule
+from ..io.images import Picture, read_image, write_image
+from ..plotting import draw_images
 from ..tasks.color import ColorOptions
+from ..tools.recolor import recolored
 from .flow import ALL_SELECTORS, named_pair, run_flow
 from .folder import stem_of
 from .study import Cell, Request, Study

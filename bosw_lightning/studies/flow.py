@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from ..data.pairs import PairDataModule, PairOptions
+from .._support.errors import BoswError, require_count
+from ..datamodules.pairs import PairDataModule, PairOptions
 from ..directions import NAMES, Costs
-from ..errors import BoswError, require_count
-from ..sliced import slice_costs
+from ..ops import slice_costs
 from ..tasks.flow import FlowOptions
 from ..training.kinds import KINDS
 from ..training.run import quieten_lightning

@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..errors import BoswError, log, require_version
-from ..progress import progress_bar
-from ..storage import write_csv, write_json, write_text
+from .._support.errors import BoswError, log, require_version
+from .._support.progress import progress_bar
+from .._support.storage import write_csv, write_json, write_text
 from .study import Cell, Study, selector_order
 from .tables import Row
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..pictures import new_figure, save_figure
+from ..plotting import new_figure, save_figure
 from .tables import Row, grouped
 
 _MOST_BANDS = 12

@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 
 import yaml
 
+from .._support.errors import BoswError, require_count, unknown
 from ..data.stacks import cache_key
 from ..directions import NAMES, Selector, SelectorOptions, build_selector
-from ..errors import BoswError, require_count, unknown
 from .tables import Row, Table
 
 LITERAL_ARBOSW = "arbosw:rotate=false"

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._support.errors import require_count, require_number, unknown
 from ..callback import SelectorCallback, progress_of
-from ..data.clouds import PointCloudDataModule
-from ..errors import require_count, require_number, unknown
-from ..exact import MOST_PAIRS
-from ..loss import SlicedWassersteinLoss
+from ..datamodules.clouds import PointCloudDataModule
+from ..losses.sliced import SlicedWassersteinLoss
 from ..metrics import Chamfer, ExactTransport, SlicedWasserstein
 from ..models import PointNetAutoencoder
-from ..pictures import draw_clouds
+from ..plotting import draw_clouds
+from ..tools.exact import MOST_PAIRS
 from .task import Task
 
 _WARM_UP = 0.05  # of the run, under the cosine schedule

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..callback import SelectorCallback
-from ..files import write_cloud
-from ..files.images import write_image
-from ..loss import SlicedWassersteinLoss
-from ..pictures import draw_images
-from ..recolor import recolored
+from ..io import write_cloud
+from ..io.images import write_image
+from ..losses.sliced import SlicedWassersteinLoss
+from ..plotting import draw_images
+from ..tools.recolor import recolored
 from .flow import FlowOptions, GradientFlow
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._support.errors import log, require_count, require_number
 from ..callback import SelectorCallback
-from ..data.pairs import PairDataModule
-from ..errors import log, require_count, require_number
-from ..exact import wasserstein
-from ..files import write_cloud
-from ..loss import SlicedWassersteinLoss, unbiased_sw2
-from ..pictures import draw_clouds, thinned
+from ..datamodules.pairs import PairDataModule
+from ..io import write_cloud
+from ..losses.sliced import SlicedWassersteinLoss, unbiased_sw2
+from ..plotting import draw_clouds, thinned
+from ..tools.exact import wasserstein
 from .task import Task
 
 _SNAPSHOT_STEPS = (0, 25, 50, 100, 200)

@@ -7,7 +7,7 @@ import numpy as np
 from lightning.pytorch import Callback, LightningModule
 
 from ..callback import SelectorCallback
-from ..loss import SlicedWassersteinLoss
+from ..losses.sliced import SlicedWassersteinLoss
 
 
 class Task(LightningModule):

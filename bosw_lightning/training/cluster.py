@@ -15,7 +15,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import distributed
 
-from ..errors import BoswError, log
+from .._support.errors import BoswError, log
 
 PARENT_FOLDER = "BOSW_PARENT_RUN_DIR"  # how the ranks that Lightning starts learn the folder
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-from ..errors import BoswError, require_version, unknown
-from ..files.content import decode, naming
+from .._support.errors import BoswError, require_version, unknown
+from ..io.content import decode, naming
 
 CONFIG_VERSION = 1
 SECTIONS = ("trainer", "model", "data", "selector", "wandb", "checkpoint")

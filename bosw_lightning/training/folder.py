@@ -16,9 +16,9 @@ from typing import IO, Any
 import torch
 import yaml
 
-from ..checkpoint import LAST, PREVIOUS, newest_checkpoint
-from ..errors import BoswError, log
-from ..storage import PARTIAL, atomic, write_text
+from .._support.errors import BoswError, log
+from .._support.storage import PARTIAL, atomic, write_text
+from ..io.checkpoint import LAST, PREVIOUS, newest_checkpoint
 
 _MARK = "# The settings of a bosw-lightning run."
 _OURS = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures", "final.npy", "result.png")

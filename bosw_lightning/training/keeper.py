@@ -13,10 +13,10 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor
 
+from .._support.errors import BoswError
+from .._support.progress import progress_bar
 from ..callback import TrainerRanks
-from ..checkpoint import BEST, CHECKPOINT_VERSION
-from ..errors import BoswError
-from ..progress import progress_bar
+from ..io.checkpoint import BEST, CHECKPOINT_VERSION
 from .cluster import Agreement, StopSignals
 from .folder import RunFolder
 from .records import Records

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..callback import SelectorCallback
-from ..data.clouds import ShapeNetDataModule
 from ..data.options import DataOptions
-from ..data.pairs import ImageOptions, ImagePairDataModule, PairDataModule, PairOptions
+from ..datamodules.clouds import ShapeNetDataModule
+from ..datamodules.pairs import ImageOptions, ImagePairDataModule, PairDataModule, PairOptions
 from ..directions import SelectorOptions
-from ..loss import SlicedWassersteinLoss
+from ..losses.sliced import SlicedWassersteinLoss
 from ..tasks.autoencoder import Autoencoder, AutoencoderOptions
 from ..tasks.color import ColorOptions, ColorTransfer
 from ..tasks.flow import FlowOptions, GradientFlow

@@ -5,8 +5,8 @@ import csv
 import os
 from pathlib import Path
 
-from ..errors import BoswError
-from ..storage import write_text
+from .._support.errors import BoswError
+from .._support.storage import write_text
 
 
 def read_rows(path: Path) -> list[dict[str, float]]:

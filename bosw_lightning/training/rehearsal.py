@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from ..errors import BoswError
+from .._support.errors import BoswError
 from .keeper import Halt
 
 _STEPS = 5

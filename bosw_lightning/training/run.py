@@ -14,11 +14,11 @@ import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import seed_everything
 
-from ..checkpoint import LAST
+from .._support.errors import BoswError, log, require_count
+from .._support.storage import write_json
 from ..directions import options_of
-from ..errors import BoswError, log, require_count
-from ..loss import SlicedWassersteinLoss
-from ..storage import write_json
+from ..io.checkpoint import LAST
+from ..losses.sliced import SlicedWassersteinLoss
 from ..tasks.flow import GradientFlow
 from ..tasks.task import Task
 from .cluster import PARENT_FOLDER, build_trainer, explaining_options, leave_together

@@ -13,8 +13,8 @@ import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from .._support.errors import BoswError, require_number, require_version, unknown
 from ..directions import SelectorOptions
-from ..errors import BoswError, require_number, require_version, unknown
 from .config_files import CONFIG_VERSION, SECTIONS, find_config, flatten, read_config, shipped_configs
 from .kinds import KINDS, TaskKind
 from .tracking import WandbOptions

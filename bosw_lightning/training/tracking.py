@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import log, unknown
-from ..loss import Ranks
-from ..pictures import thinned
-from ..storage import write_json
+from .._support.errors import log, unknown
+from .._support.storage import write_json
+from ..losses.sliced import Ranks
+from ..plotting import thinned
 
 STEP = "trainer/global_step"
 _MODES = ("auto", "online", "offline", "disabled")

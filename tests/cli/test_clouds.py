@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support import bosw, bosw_json, make_clouds, process, refusal
 
-from bosw_lightning.exact import wasserstein
-from bosw_lightning.files import read_shape, write_cloud
+from bosw_lightning.io import read_shape, write_cloud
+from bosw_lightning.tools.exact import wasserstein
 
 
 @pytest.fixture(autouse=True)

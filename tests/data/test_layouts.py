@@ -10,9 +10,9 @@ import pytest
 import trimesh
 from support import BOSW, TINY, bosw, bosw_json, make_clouds, refusal, summary
 
-from bosw_lightning.data.clouds import ModelNet40DataModule
 from bosw_lightning.data.options import DataOptions, open_sets
-from bosw_lightning.files import write_cloud
+from bosw_lightning.datamodules.clouds import ModelNet40DataModule
+from bosw_lightning.io import write_cloud
 
 CLOUDS = make_clouds(6, 40)
 SYNSETS = ("03001627", "04379243")

@@ -1,0 +1,63 @@
+"""Reads a checkpoint safely: tensors and plain values only, and only if every byte is as it was written."""
+
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .._support.errors import BoswError, log, require_version
+
+CHECKPOINT_VERSION = 1
+LAST, PREVIOUS, BEST = "last.ckpt", "previous.ckpt", "best.ckpt"
+
+
+class Damaged(BoswError):
+    """A file that was cut short or altered. An earlier one may still be whole."""
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    refusal = BoswError(
+        f"{path} holds a pickled Python object, which could run code, so it is refused. Use one that bosw wrote."
+    )
+    try:
+        with path.open("rb") as file:
+            if file.read(2) in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
+                raise refusal
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None:  # torch.load would not notice a flipped bit
+                    raise zipfile.BadZipFile
+            file.seek(0)
+            with warnings.catch_warnings(action="ignore"):
+                checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+    except BoswError:
+        raise
+    except pickle.UnpicklingError:
+        raise refusal from None
+    except PermissionError:
+        raise BoswError(f"{path}: permission denied. Make it readable.") from None
+    except Exception as error:
+        state = "damaged, or is no checkpoint" if path.exists() else "missing"
+        raise Damaged(f"{path} is {state}.") from error
+    if not isinstance(checkpoint, dict) or not {"state_dict", "settings"} <= checkpoint.keys():
+        raise BoswError(f"{path} is not a checkpoint of a bosw run. Name a run's folder, or one of its checkpoints.")
+    require_version(path, checkpoint.get("format_version"), CHECKPOINT_VERSION)
+    return checkpoint
+
+
+def newest_checkpoint(folder: Path) -> tuple[Path, dict[str, Any]] | None:
+    """The last whole checkpoint in a run's ``checkpoints`` folder; None if none was ever written."""
+    last, previous = folder / LAST, folder / PREVIOUS
+    if not last.exists() and not previous.exists():
+        return None
+    try:
+        return last, read_checkpoint(last)
+    except Damaged as fault:
+        try:
+            checkpoint = read_checkpoint(previous)
+        except Damaged as second:
+            raise BoswError(f"{fault} {second} Copy a whole checkpoint to {LAST}, or start in a new folder.") from None
+        log.warning(f"{fault} Falling back to {PREVIOUS}, from step {checkpoint['global_step']}.")
+        return previous, checkpoint

@@ -1,0 +1,130 @@
+"""What every reader needs first: a look at the file, its limits, its text, and one way to report its faults."""
+
+import codecs
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._support.errors import BoswError
+
+MOST_BYTES = 4 << 30  # of one cloud
+MOST_TEXT_BYTES = 1 << 30
+
+_SIGNATURES = {
+    rb"\x93NUMPY": ("a NumPy array", ".npy"),
+    rb"PK\x03\x04": ("a zip archive or a workbook", ".npz"),
+    rb"\x89HDF\r\n": ("an HDF5 file", ".h5", ".hdf5"),
+    rb"ply\s*[\r\n]": ("a PLY file", ".ply"),
+    rb"(ST)?C?N?OFF\s*\d+\s+\d": ("an OFF file", ".off"),
+    rb"# \.PCD|VERSION [\d.]+\s+FIELDS": ("a PCD file", ".pcd"),
+    rb"solid[^\n]*\n\s*facet": ("an STL file", ".stl"),
+    rb"((#|mtllib|o |g )[^\n]*\n|\r?\n)*v +-?\d": ("an OBJ file", ".obj"),
+    rb"\x89PNG|\xff\xd8\xff": ("an image", ".png", ".jpg"),
+    rb"\x1f\x8b\x08": ("a gzip archive", ".gz"),
+    rb"LASF": ("a LAS file", ".las"),
+    rb"\x80[\x02-\x05][\x95}\]c(]": ("a Python pickle, which is never opened", ".pkl"),
+}
+
+
+@contextlib.contextmanager
+def naming(path: Path | str) -> Iterator[None]:
+    """Turn whatever goes wrong in a reader, ours or a library's, into one line that names the file."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except BoswError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise BoswError(f"{path}: {error}") from error
+    except PermissionError as error:
+        raise BoswError(f"{path}: permission denied. Make it readable.") from error
+    except Exception as error:  # libraries raise many kinds on damaged files
+        cause = "".join(c if c.isprintable() else " " for c in str(error) or type(error).__name__)[:160].rstrip(". ")
+        raise BoswError(
+            f"{path}: it is damaged, cut short, or not what its name says ({cause}). Download or export it again."
+        ) from error
+
+
+def first_bytes(path: Path) -> bytes:
+    """The start of a file that exists, is not empty, and is not a stand-in for the data."""
+    if not path.is_file():
+        raise BoswError("it is not a file. Name one file." if path.exists() else "no such file. Check the path.")
+    with path.open("rb") as file:
+        head = file.read(2048).removeprefix(codecs.BOM_UTF8)
+    if not head:
+        raise BoswError("the file is empty. Download or export it again.")
+    if head.startswith(b"version https://git-lfs"):
+        raise BoswError("it is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    if re.match(rb"\s*<(!doctype|html|head|\?xml)", head, re.IGNORECASE):
+        raise BoswError("it is a web page, not the data: the download failed. Download it again.")
+    return head
+
+
+def require_own_format(path: Path) -> None:
+    head, suffix = first_bytes(path), path.suffix.lower()
+    for pattern, (what, *suffixes) in _SIGNATURES.items():
+        if suffix not in suffixes and re.match(pattern, head):
+            raise BoswError(f"its name says {suffix}, but it is {what}. Rename it to {suffixes[0]}, or convert it.")
+
+
+def require_size(size: int, most: int) -> None:
+    if size > most:
+        raise BoswError(f"it takes {size / 2**30:.1f} GiB, and the limit is {most / 2**30:g} GiB. Thin or split it.")
+
+
+def require_held(claimed: int, held: int, what: str) -> None:
+    if not 0 <= claimed <= held:
+        raise BoswError(
+            f"its header claims {claimed:,} {what}, but it holds at most {max(held, 0):,}. "
+            "It is probably cut short: download or export it again."
+        )
+
+
+def decode(data: bytes) -> str:
+    """Text in UTF-8, UTF-16, UTF-32 or a Windows code page, with plain line ends."""
+    require_size(len(data), MOST_TEXT_BYTES)
+    head, encoding = data[:400], "utf-8-sig"
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif max(head[::2].count(0), head[1::2].count(0)) > 0.4 * len(head):
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    text = text.rstrip("\x1a")
+    if re.search(r"[\x00-\x08\x0e-\x19]", text[:65536]) or "\0" in text:
+        raise BoswError("it holds binary data where text is expected. Check its extension, or export it again.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
+
+
+def content_lines(data: bytes) -> list[str]:
+    """The lines of a text format, without blank ones and ``#`` comments."""
+    text = decode(data).replace("\\\n", " ")
+    return [kept for line in text.split("\n") if (kept := line.partition("#")[0].strip())]
+
+
+def number_rows(lines: Sequence[str], columns: Sequence[int] | None, dtype: type = np.float64) -> np.ndarray:
+    """Some columns of lines of numbers that are separated by spaces."""
+    with warnings.catch_warnings(action="ignore"):  # no lines is no fault here
+        return np.loadtxt(lines, dtype, usecols=columns, ndmin=2, comments=None)
+
+
+def counted_faces(lines: Sequence[str], skip: int = 0) -> np.ndarray | list[list[int]]:
+    """Faces written as a count and then the corners, after ``skip`` other numbers."""
+    with contextlib.suppress(ValueError):
+        rows = number_rows(lines, range(skip, skip + 4), np.int64)
+        if (rows[:, 0] == 3).all():
+            return rows[:, 1:]
+    faces = []
+    for line in lines:
+        count, *rest = line.split()[skip:]
+        require_held(int(count), len(rest), "corners in a face")
+        faces.append([int(word) for word in rest[: int(count)]])
+    return faces

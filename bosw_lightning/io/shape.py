@@ -1,0 +1,53 @@
+"""What a file holds: points, and triangles if it is a mesh."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._support.errors import BoswError
+
+
+@dataclass
+class Shape:
+    """``points`` (n, d) in float64, ``triangles`` (t, 3) of indices, and the count of non-finite points left out."""
+
+    points: np.ndarray
+    triangles: np.ndarray = field(default_factory=lambda: np.empty((0, 3), np.int64))
+    dropped: int = 0
+
+    def finite(self) -> "Shape":
+        """Without the non-finite points, and without the triangles that touch them."""
+        kept = np.isfinite(self.points).all(1)
+        if not len(kept):
+            raise BoswError("it holds no points. Export it again with at least one.")
+        if not kept.any():
+            raise BoswError(
+                f"all of its {len(kept):,} points have a coordinate that is missing, NaN or infinite. Export it again."
+            )
+        if kept.all():
+            return self
+        triangles = (np.cumsum(kept) - 1)[self.triangles[kept[self.triangles].all(1)]]
+        return Shape(self.points[kept], triangles, int((~kept).sum()))
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        if not len(self.triangles):
+            return np.empty(0)
+        a, b, c = (self.points[corner] for corner in self.triangles.T)
+        return np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
+
+    @property
+    def is_mesh(self) -> bool:
+        return bool(0 < self.areas.sum() < np.inf)
+
+    def cloud(self, count: int, seed: int = 0) -> np.ndarray:
+        """A cloud as it is, or ``count`` points spread over a mesh by area, in random order."""
+        if not self.is_mesh:
+            return self.points
+        rng = np.random.default_rng(seed)
+        ends = np.cumsum(self.areas)
+        places = (rng.permutation(count) + rng.random(count)) / count * ends[-1]  # one in each equal share of the area
+        a, b, c = (self.points[corner] for corner in self.triangles[np.searchsorted(ends[:-1], places, "right")].T)
+        u, v = np.sqrt(rng.random((count, 1))), rng.random((count, 1))
+        return a + u * (1 - v) * (b - a) + u * v * (c - a)

@@ -1,0 +1,39 @@
+"""Writes one cloud, in full precision, as NPY, PLY or text."""
+
+from pathlib import Path
+
+import numpy as np
+from plyfile import PlyData, PlyElement
+
+from .._support.errors import BoswError
+from .._support.storage import atomic
+from .read import TEXT_SUFFIXES
+
+_SUFFIXES = (".npy", ".ply", *TEXT_SUFFIXES)
+
+
+def check_cloud_suffix(path: Path, dim: int = 3) -> None:
+    if path.suffix.lower() not in _SUFFIXES:
+        raise BoswError(
+            f"{path}: a cloud cannot be written in this format. End the name in one of {' '.join(_SUFFIXES)}."
+        )
+    if path.suffix.lower() == ".ply" and dim != 3:
+        raise BoswError(f"{path}: PLY holds 3-D points, and these have dimension {dim}. Write .npy or .txt instead.")
+
+
+def write_cloud(path: Path, points: np.ndarray) -> None:
+    dim, suffix = points.shape[-1], path.suffix.lower()
+    check_cloud_suffix(path, dim)
+    with atomic(path) as partial, partial.open("wb") as file:
+        if suffix == ".npy":
+            np.save(file, points)
+        elif suffix == ".ply":
+            kind = "<f4" if np.array_equal(points.astype(np.float32), points) else "<f8"  # more viewers read floats
+            vertices = np.ascontiguousarray(points, kind).view([(axis, kind) for axis in "xyz"])[:, 0]
+            PlyData([PlyElement.describe(vertices, "vertex")]).write(file)
+        else:
+            header = {".csv": "x,y,z" if dim == 3 else "", ".pts": str(len(points))}.get(suffix, "")
+            separator = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")
+            np.savetxt(
+                file, points, "%.9g" if points.dtype == np.float32 else "%.17g", separator, header=header, comments=""
+            )

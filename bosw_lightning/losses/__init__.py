@@ -1,0 +1,1 @@
+"""Losses between batches of clouds. Each is a torch module that needs no Lightning."""

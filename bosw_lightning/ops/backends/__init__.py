@@ -1,0 +1,1 @@
+"""The code that computes slice costs: plain torch, and compiled kernels."""

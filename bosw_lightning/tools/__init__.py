@@ -1,0 +1,1 @@
+"""Small tools that are built from the core."""
