@@ -1,3 +1,4 @@
 from bosw_lightning.cli import main
 
-main(command="train")
+if __name__ == "__main__":
+    main(command="train")

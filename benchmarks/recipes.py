@@ -9,9 +9,9 @@ import time
 
 from lightning.pytorch import Callback, Trainer, seed_everything
 
+from bosw_lightning.cli.train import parse
 from bosw_lightning.studies.tables import Table
 from bosw_lightning.training.run import quieten_lightning
-from bosw_lightning.training.settings import parse
 
 ADAM = "--model.optimizer=adam --model.weight_decay=0"
 COSINE = f"{ADAM} --data.batch_size=32 --model.schedule=cosine"

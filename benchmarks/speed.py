@@ -18,7 +18,7 @@ from measure import in_new_process, print_table, side_by_side
 
 from bosw_lightning import SlicedWassersteinLoss, sliced_wasserstein
 from bosw_lightning.data.demo import demo_cloud, demo_landscape
-from bosw_lightning.models import PointNetAutoencoder
+from bosw_lightning.models import Network
 
 BOSW = ("-m", "bosw_lightning")
 
@@ -102,7 +102,7 @@ def scale(device):
 
 
 def _step(device, lean):
-    clouds, network = shapes(128, 0, device), PointNetAutoencoder(2048, lean=lean).to(device)
+    clouds, network = shapes(128, 0, device), Network(2048, lean=lean).to(device)
     distance = SlicedWassersteinLoss("abosw") if lean else functools.partial(plain_torch, directions=unit(100, device))
     optimizer = torch.optim.SGD(network.parameters(), 1e-3, 0.9)
 
@@ -130,6 +130,7 @@ def autoencoder(device):
 
 def flow(device):
     from bosw_lightning.datamodules.pairs import PairDataModule, PairOptions
+
     from bosw_lightning.studies.flow import run_flow
     from bosw_lightning.studies.study import Cell
     from bosw_lightning.tasks.flow import FlowOptions

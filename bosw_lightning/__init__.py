@@ -8,18 +8,30 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .callback import SelectorCallback
+    from .datamodules import ModelNet40DataModule, PointCloudDataModule, ShapeNetDataModule
     from .directions import Selector
-    from .inference.model import load_model
-    from .losses.sliced import SlicedWassersteinLoss
-    from .ops import slice_costs, sliced_wasserstein
+    from .inference import load_model
+    from .losses import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss, sliced_wasserstein
+    from .ops import chamfer_distance, slice_costs
+    from .tasks import Autoencoder, ColorTransfer, GradientFlow
     from .tools.estimate import estimate_distance
     from .tools.morph import morph
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
+    "Autoencoder",
+    "ChamferLoss",
+    "ColorTransfer",
+    "EMDLoss",
+    "GradientFlow",
+    "ModelNet40DataModule",
+    "PointCloudDataModule",
     "Selector",
     "SelectorCallback",
+    "ShapeNetDataModule",
+    "SlicedChamferLoss",
     "SlicedWassersteinLoss",
+    "chamfer_distance",
     "estimate_distance",
     "load_model",
     "morph",
@@ -27,16 +39,18 @@ __all__ = [
     "sliced_wasserstein",
 ]
 
-_HOMES = {
-    "Selector": "directions",
-    "SelectorCallback": "callback",
-    "SlicedWassersteinLoss": "losses.sliced",
-    "estimate_distance": "tools.estimate",
-    "load_model": "inference.model",
-    "morph": "tools.morph",
-    "slice_costs": "ops",
-    "sliced_wasserstein": "ops",
+_NAMES_IN = {
+    "callback": ["SelectorCallback"],
+    "datamodules": ["ModelNet40DataModule", "PointCloudDataModule", "ShapeNetDataModule"],
+    "directions": ["Selector"],
+    "inference": ["load_model"],
+    "losses": ["ChamferLoss", "EMDLoss", "SlicedChamferLoss", "SlicedWassersteinLoss", "sliced_wasserstein"],
+    "ops": ["chamfer_distance", "slice_costs"],
+    "tasks": ["Autoencoder", "ColorTransfer", "GradientFlow"],
+    "tools.estimate": ["estimate_distance"],
+    "tools.morph": ["morph"],
 }
+_HOMES = {name: home for home, names in _NAMES_IN.items() for name in names}
 
 
 def __getattr__(name: str) -> Any:

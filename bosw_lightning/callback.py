@@ -3,11 +3,14 @@
 import math
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from ._support.errors import BoswError
-from .losses.sliced import Clock, Ranks, SlicedWassersteinLoss
+from .losses import SlicedWassersteinLoss
+from .losses.schedule import Clock, Ranks
+from .ops.backends.choice import backend_for, prefer
 
 
 class TrainerRanks(Ranks):
@@ -32,6 +35,14 @@ def progress_of(trainer: Trainer) -> float:
     return min(trainer.global_step / total, 1.0) if 0 < total < math.inf else 0.0
 
 
+def agree_on_backend(trainer: Trainer) -> str:
+    """If any rank falls back to the torch back end, all do."""
+    device = trainer.strategy.root_device
+    if TrainerRanks(trainer).sum(torch.tensor(float(backend_for(device) == "torch"))):
+        prefer("torch", device)
+    return backend_for(device)
+
+
 class SelectorCallback(Callback):
     """Tells each :class:`SlicedWassersteinLoss` inside a LightningModule where training stands.
 
@@ -41,25 +52,26 @@ class SelectorCallback(Callback):
     """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not _losses(pl_module):
+        if not sliced_losses(pl_module):
             raise BoswError(
                 f"SelectorCallback found no SlicedWassersteinLoss in {type(pl_module).__name__}. "
                 "Keep the loss as an attribute of the module."
             )
+        agree_on_backend(trainer)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         part = batch_idx % trainer.accumulate_grad_batches
         clock = Clock(trainer.global_step, trainer.current_epoch, progress_of(trainer), part, TrainerRanks(trainer))
-        for loss in _losses(pl_module):
-            loss._clock = clock
+        for loss in sliced_losses(pl_module):
+            loss.schedule.clock = clock
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
-        for loss in _losses(pl_module):  # outside a step, the loss holds nothing of the trainer and can be copied
-            loss._clock = None
+        for loss in sliced_losses(pl_module):  # outside a step, the loss holds nothing of the trainer and can be copied
+            loss.schedule.clock = None
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self.on_train_batch_end(trainer, pl_module)
 
 
-def _losses(module: LightningModule) -> list[SlicedWassersteinLoss]:
+def sliced_losses(module: torch.nn.Module) -> list[SlicedWassersteinLoss]:
     return [part for part in module.modules() if isinstance(part, SlicedWassersteinLoss)]

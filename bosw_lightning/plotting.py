@@ -1,13 +1,13 @@
 """Pictures of clouds and images. Figures are made without pyplot, so no screen or global state is involved."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._support.errors import BoswError
+from ._support.errors import BoswError, printable
 from ._support.storage import atomic
 
 if TYPE_CHECKING:
@@ -46,11 +46,11 @@ def thinned(cloud: np.ndarray) -> np.ndarray:
 
 
 def _short(text: str) -> str:
-    lines = text.encode("utf-8", "replace").decode().split("\n")
+    lines = map(printable, text.split("\n"))
     return "\n".join(line if len(line) <= 26 else f"…{line[-25:]}" for line in lines)
 
 
-def draw_clouds(path: Path, rows: dict[str, Sequence[np.ndarray]], titles: Sequence[str] = ()) -> None:
+def draw_clouds(path: Path, rows: Mapping[str, Sequence[np.ndarray]], titles: Sequence[str] = ()) -> None:
     """A grid of clouds with Y up, all at one scale: a labelled row for each entry, and a title over each column."""
     flat = next(iter(rows.values()))[0].shape[1] < 3
     seen = [[thinned(cloud) @ (np.eye(3) if flat else _VIEW.T) for cloud in row] for row in rows.values()]

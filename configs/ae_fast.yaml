@@ -1,4 +1,4 @@
-# The recipe that reaches the lowest val/sw2 in a given time. docs/performance.md has the comparison.
+# The paper's network and loss, with the optimiser that trains them fastest. docs/performance.md has the comparison.
 format_version: 1
 task: autoencoder
 

@@ -52,3 +52,8 @@ def trained(tmp_path_factory, clouds):
     options = ["--model.optimizer=adam", "--trainer.max_epochs=6", "--data.n_points=48"]
     bosw("train", *TINY, *options, "--data.root", clouds, "--run_dir", folder)
     return folder
+
+
+@pytest.fixture(params=["numba", "torch"])
+def backend(request, monkeypatch):
+    monkeypatch.setenv("BOSW_BACKEND", request.param)

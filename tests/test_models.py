@@ -3,13 +3,13 @@ import copy
 import pytest
 import torch
 
-from bosw_lightning.models import PointNetAutoencoder
+from bosw_lightning.models import Network
 
 
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize("batch, points", [(5, 40), (3, 2100)])
 def test_the_lean_encoder_equals_the_plain_one(training, batch, points):
-    lean = PointNetAutoencoder(10, latent_dim=8).double().train(training)
+    lean = Network(10, latent_dim=8).double().train(training)
     torch.nn.init.normal_(lean.encoder.norm.weight)  # negative scales turn the max into a min
     plain = copy.deepcopy(lean)
     plain.encoder.lean = False
@@ -22,20 +22,20 @@ def test_the_lean_encoder_equals_the_plain_one(training, batch, points):
 
 
 def test_the_layers_are_the_protocols():
-    network = PointNetAutoencoder(2048)
+    network = Network(2048)
     widths = [layer.out_features for layer in network.modules() if isinstance(layer, torch.nn.Linear)]
     assert widths == [64, 64, 64, 128, 1024, 256, 1024, 1024, 3 * 2048]
     torch.testing.assert_close(network.encoder(torch.randn(2, 50, 3)).norm(dim=1), torch.ones(2))
 
 
 def test_a_step_makes_no_tensor_off_the_device():
-    network = PointNetAutoencoder(10).to("meta")
+    network = Network(10).to("meta")
     network(torch.empty(4, 30, 3, device="meta")).sum().backward()
     assert all(weight.grad.is_meta for weight in network.parameters())
 
 
 def test_the_network_compiles_without_a_break():
-    network, clouds = PointNetAutoencoder(10, latent_dim=8).double(), torch.randn(4, 30, 3, dtype=torch.float64)
+    network, clouds = Network(10, latent_dim=8).double(), torch.randn(4, 30, 3, dtype=torch.float64)
     outputs = [run(clouds) for run in (torch.compile(network, backend="aot_eager", fullgraph=True), network)]
     torch.testing.assert_close(
         *((out, torch.autograd.grad(out.sum(), network.encoder.widen.weight)) for out in outputs)

@@ -1,9 +1,10 @@
 """What the package tells its user: errors that they can fix, and notices."""
 
+import contextlib
 import difflib
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
 
 log = logging.getLogger("bosw_lightning")
@@ -11,6 +12,37 @@ log = logging.getLogger("bosw_lightning")
 
 class BoswError(ValueError):
     """A fault that the user can fix. The command line prints it as one line and exits with 2."""
+
+
+class Crash(BoswError):
+    """A fault of the machine and not of the input, so the same command may well succeed."""
+
+
+_spellings: list[Callable[[str], str]] = [lambda name: name.rpartition(".")[2]]
+
+
+def option(name: str) -> str:
+    """An option such as ``data.root``, as the caller writes it. In Python that is the argument, ``root``."""
+    return _spellings[-1](name)
+
+
+@contextlib.contextmanager
+def spelling_options(spell: Callable[[str], str]) -> Iterator[None]:
+    """How the command line makes messages name its flags."""
+    _spellings.append(spell)
+    try:
+        yield
+    finally:
+        _spellings.pop()
+
+
+def printable(text: str) -> str:
+    """A user's text, with control characters written out, so that it cannot act on a terminal, a table or a figure."""
+    return "".join(c if c.isprintable() or c.isspace() and c > "\x85" else ascii(c)[1:-1] for c in text)
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(". ")
 
 
 def unknown(what: str, given: str, known: Iterable[str]) -> BoswError:

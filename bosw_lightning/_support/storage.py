@@ -2,26 +2,44 @@
 
 import contextlib
 import csv
+import errno
 import io
 import json
 import os
+import platform
 import tempfile
+import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from platformdirs import user_cache_path
 
-from .errors import BoswError
+from .errors import BoswError, log, printable
 
 PARTIAL = ".partial"
+_NODE = f"{zlib.crc32(platform.node().encode()):08x}"
+_ABANDONED_SECONDS = 3600
+
+
+def write_error(target: Path, error: OSError) -> BoswError:
+    if error.errno in (errno.ENOENT, errno.ESTALE):
+        return BoswError(f"cannot write {target}: its folder was deleted or moved. Leave it in place during a job.")
+    fix = (
+        "Free some space"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        else "Check the path and its permissions"
+    )
+    cause = os.strerror(error.errno) if error.errno else error
+    return BoswError(f"cannot write {target}: {cause}. {fix}; no earlier file was lost.")
 
 
 @contextlib.contextmanager
 def atomic(target: Path) -> Iterator[Path]:
     """Yield a path beside ``target`` to write to. It becomes ``target`` only once it is whole and on disk."""
-    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}{_NODE}{PARTIAL}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -29,10 +47,7 @@ def atomic(target: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         os.replace(partial, target)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise BoswError(
-            f"cannot write {target}: {cause}. Check the folder's free space and permissions; no earlier file was lost."
-        ) from error
+        raise write_error(target, error) from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
@@ -55,20 +70,31 @@ def cache_folder(name: str) -> Path:
 
 @contextlib.contextmanager
 def one_at_a_time(target: Path) -> Iterator[None]:
-    """Wait while another process builds ``target``, so that each node does the work once."""
-    from filelock import FileLock
+    """Wait while another process builds ``target``, so that the work is done once.
+
+    On Lustre, locks may be missing or local to a node. Then work is repeated, but no process harms another's.
+    """
+    from filelock import FileLock, Timeout
 
     lock = FileLock(target.with_name(f"{target.name}.lock"))
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except OSError as error:
-        raise BoswError(
-            f"cannot use the cache {target.parent}: {error}. Set BOSW_CACHE to a writable folder."
-        ) from error
+        try:
+            lock.acquire(timeout=2)
+        except Timeout:
+            log.warning(f"Waiting for another process that is filling the cache. Its lock is {lock.lock_file}.")
+            lock.acquire()
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise BoswError(
+                f"cannot use the cache {target.parent}: {error}. Set BOSW_CACHE to a writable folder."
+            ) from error
     try:
-        for stale in target.parent.glob(f".{target.name}.*{PARTIAL}"):
-            stale.unlink()
+        for partial in target.parent.glob(f".{target.name}.*{PARTIAL}"):
+            with contextlib.suppress(OSError):
+                is_local = lock.is_locked and partial.name.endswith(f"{_NODE}{PARTIAL}")
+                if is_local or time.time() - partial.stat().st_mtime > _ABANDONED_SECONDS:
+                    partial.unlink()
         yield
     finally:
         lock.release()
@@ -78,7 +104,9 @@ def write_csv(target: Path, rows: list[dict[str, Any]]) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+        if not isinstance(value, str):
+            return value
+        return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
 
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")

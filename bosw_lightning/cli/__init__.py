@@ -10,7 +10,7 @@ import sys
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._support.errors import BoswError, log, unknown
+from .._support.errors import BoswError, Crash, log, printable, spelling_options, unknown
 
 _COMMANDS = {
     "train": "train an autoencoder, or run a gradient flow or colour transfer",
@@ -18,18 +18,32 @@ _COMMANDS = {
     "encode": "write latent codes",
     "reconstruct": "write reconstructions, in the input's own coordinates",
     "similar": "find a shape's nearest neighbours in a dataset",
+    "interpolate": "write the shapes between two, through their codes",
+    "probe": "measure how well the codes tell classes apart",
+    "export": "write the encoder as an ONNX file",
+    "compare": "put several runs in one table and one plot",
     "distance": "the sliced Wasserstein distance between two files, with an error bar",
     "morph": "move one cloud onto another",
     "color": "give an image the colours of another",
     "inspect": "show what is read from a file or dataset",
     "prepare": "sample a folder of meshes once, into an HDF5 dataset",
-    "study": "reproduce one of the paper's experiments",
+    "doctor": "check and time this machine's device and kernels",
+    "study": "run one of the paper's experiments, or compare the losses",
 }
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise BoswError(f"{message}. See `{self.prog} --help`.")
+
+
+def _for_terminal(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
+
+
+class _Notices(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return _for_terminal(super().format(record))
 
 
 def _overview() -> str:
@@ -46,16 +60,16 @@ def _dispatch(args: list[str]) -> int:
     if name not in _COMMANDS:
         raise unknown("command", name, _COMMANDS)
     if name == "train":
-        from ..training.run import train
-
-        return train(rest)
+        with spelling_options(lambda name: f"--{name}"):
+            return importlib.import_module(".train", __name__).train(rest)
     command = importlib.import_module(f".{name}", __name__)
     parser = _Parser(f"bosw {name}", description=command.__doc__, allow_abbrev=False)
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, and nothing else, on stdout")
     options = parser.parse_args(rest)
-    result, text = command.run(options)
-    print(json.dumps(result) if options.json else text)
+    with spelling_options(lambda key: f"--{key if name == 'study' else key.rpartition('.')[2]}"):
+        result, text = command.run(options)
+    print(json.dumps(result) if options.json else _for_terminal(text))
     return 0
 
 
@@ -66,6 +80,7 @@ def _exit_on(number: int, _: Any) -> NoReturn:
 def run(args: list[str]) -> int:
     """Run one command, and return its exit code."""
     handler, level, propagates = logging.StreamHandler(sys.stderr), log.level, log.propagate
+    handler.setFormatter(_Notices())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -80,8 +95,8 @@ def run(args: list[str]) -> int:
             if isinstance(error, MemoryError)
             else error
         )
-        print("error:", " ".join(str(cause).splitlines()), file=sys.stderr)
-        return 2
+        print("error:", printable(str(cause).replace("\n", " ")), file=sys.stderr)
+        return 1 if isinstance(error, Crash) else 2
     except ModuleNotFoundError as error:
         print(f"error: {error}. Install the project: `pip install .`, or `python bootstrap.py`.", file=sys.stderr)
         return 2

@@ -2,9 +2,12 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._support.errors import BoswError, require_count
+
+if TYPE_CHECKING:
+    import numpy as np
 
 Result = tuple[dict[str, Any], str]  # for --json, and for people
 
@@ -36,8 +39,19 @@ def add_output(parser: ArgumentParser, help: str, required: bool = True) -> None
     parser.add_argument("--overwrite", action="store_true", help="replace an output that exists; never an input")
 
 
+def add_allow_import(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow_import",
+        action="append",
+        default=[],
+        metavar="MODULE",
+        help="where the run's own encoder or decoder may be imported from",
+    )
+
+
 def add_run(parser: ArgumentParser) -> None:
     parser.add_argument("run", type=path, help="a run's folder, or one of its checkpoints")
+    add_allow_import(parser)
     parser.add_argument(
         "--up_axis", choices=("x", "y", "z"), type=str.lower, help="by default the layout's, else the run's"
     )
@@ -57,7 +71,7 @@ def check_output(options: Namespace, output: Path | None, *inputs: Path | None) 
         raise BoswError(f"{output} exists. Choose another name, or add --overwrite.")
 
 
-def read_pair(options: Namespace, *paths: Path) -> list[Any]:
+def read_pair(options: Namespace, *paths: Path) -> list["np.ndarray"]:
     from ..io.read import read_cloud, require_same_dimension
 
     require_count("--n_points", options.n_points, most=10_000_000)

@@ -1,6 +1,7 @@
-"""Write the latent code of each shape, with its name, and the centre and scale that were taken out of it."""
+"""Write the latent code of each shape, with its name, class and split, and the centre and scale that were taken out of it."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from .._support.errors import BoswError
 from .arguments import Result, add_output, add_run, check_output, path
@@ -9,7 +10,7 @@ from .arguments import Result, add_output, add_run, check_output, path
 def add_arguments(parser: ArgumentParser) -> None:
     add_run(parser)
     parser.add_argument("input", type=path, help="a file or a dataset")
-    add_output(parser, "an .npz with codes, names, centres, scales and rotations")
+    add_output(parser, "an .npz with codes, names, labels, splits, centres, scales and rotations")
 
 
 def run(options: Namespace) -> Result:
@@ -19,17 +20,20 @@ def run(options: Namespace) -> Result:
     import numpy as np
 
     from .._support.storage import atomic
-    from ..inference.model import load_model
-    from .model_input import open_input, with_progress
+    from .model_input import open_input, open_model, with_progress
 
-    model = load_model(options.run, options.device)
+    model = open_model(options)
     clouds, up_axis = open_input(model, options.input, options)
     codes, frames = [], []
-    for batch in model._batches(with_progress(clouds, "Encoding"), up_axis):
+    for batch in model.batches(with_progress(clouds, "Encoding"), up_axis):
         codes.append(batch.codes.cpu().numpy())
         frames += batch.frames
     centres, rotations, scales = map(np.array, zip(*frames))
-    names = np.array([entry.name for entry in clouds.entries])
+    texts: dict[str, Any] = {
+        "names": [entry.name for entry in clouds.entries],
+        "labels": [entry.label for entry in clouds.entries],
+    }
+    texts["splits"] = [entry.split or "train" for entry in clouds.entries]
     with atomic(options.output) as partial, partial.open("wb") as file:
-        np.savez(file, codes=np.concatenate(codes), names=names, centres=centres, scales=scales, rotations=rotations)
+        np.savez(file, codes=np.concatenate(codes), centres=centres, scales=scales, rotations=rotations, **texts)
     return {"clouds": len(clouds)}, f"Wrote {len(clouds):,} codes to {options.output}."

@@ -5,12 +5,15 @@ Scores are in the model's frame, where a cloud fills the unit ball, so they matc
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._support.errors import BoswError
 from .arguments import Result, add_output, add_run, check_output, path
 
-_MEANS = ("sw2", "w2", "emd", "chamfer")
+if TYPE_CHECKING:
+    from ..data.cloudset import CloudSet
+    from ..inference import TrainedModel
+
 _WORST = 8
 
 
@@ -26,15 +29,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def _chosen(model: Any, options: Namespace) -> tuple[Any, str]:
+def _chosen(model: "TrainedModel", options: Namespace) -> tuple["CloudSet", str]:
     from ..data.options import DataOptions, open_sets
     from .model_input import open_input
 
     if options.data is None:
         if options.split:
             raise BoswError("--split picks from a dataset that you name. Add DATA after the run.")
+        if model.data_options is None:
+            raise BoswError("this model was trained on a loader of your own. Name a dataset after the run.")
         try:
-            sets = open_sets(DataOptions(**model._data))
+            sets = open_sets(DataOptions(**model.data_options))
         except BoswError as error:
             raise BoswError(
                 f"cannot open the run's own data ({str(error).rstrip('.')}). Name a dataset after the run."
@@ -51,12 +56,8 @@ def _chosen(model: Any, options: Namespace) -> tuple[Any, str]:
                 )
             clouds = clouds.where(lambda entry: (entry.split or "train") == options.split)
     if options.categories:
-        clouds = clouds.of_classes(",".join(options.categories).split(","), "--categories")
+        clouds = clouds.of_classes(",".join(options.categories).split(","), "categories")
     return clouds, up_axis
-
-
-def _means(rows: list[dict[str, Any]]) -> dict[str, float]:
-    return {f"val/{name}": sum(row[name] for row in rows) / len(rows) for name in _MEANS if name in rows[0]}
 
 
 def run(options: Namespace) -> Result:
@@ -68,43 +69,32 @@ def run(options: Namespace) -> Result:
     for output in (options.output, picture):
         check_output(options, output, options.data, options.run)
     from .._support.storage import write_csv
-    from ..inference.model import load_model
-    from ..losses.sliced import unbiased_sw2
+    from ..inference.evaluation import means_of, rebuilt_batches, score_shapes
     from ..plotting import check_figure_suffix, draw_clouds
-    from ..tools.exact import for_each_pair, matched_distances, nearest_distances
-    from .model_input import with_progress
+    from .model_input import open_model
 
     if picture:
         check_figure_suffix(picture)
-    model = load_model(options.run, options.device)
+    model = open_model(options)
     clouds, up_axis = _chosen(model, options)
-    rows: list[dict[str, Any]] = []
-    for batch in model._batches(with_progress(clouds, "Scoring"), up_axis):
-        pair = model._decode(batch), batch.clouds
-        scores = {"sw2": unbiased_sw2(*pair)}
-        if not options.no_exact:
-            scores["w2"], scores["emd"] = for_each_pair(matched_distances, *pair).T
-        scores["chamfer"], scores["worst_point"] = for_each_pair(nearest_distances, *pair).T
-        for at, frame in enumerate(batch.frames):
-            entry = clouds.entries[len(rows)]
-            values = {name: float(column[at]) for name, column in scores.items()}
-            rows.append({"name": entry.name, "class": entry.label, **values, "scale": frame.scale})
-
+    rows = score_shapes(model, clouds, up_axis, exact=not options.no_exact)
     if options.output:
-        write_csv(options.output, rows)
+        write_csv(options.output, [{"name": e.name, "class": e.label, **row} for e, row in zip(clouds.entries, rows)])
     if picture:
         worst = sorted(range(len(rows)), key=lambda at: -rows[at]["sw2"])[:_WORST]
-        batches = list(model._batches((clouds[at] for at in worst), up_axis))
+        batches = list(rebuilt_batches(model, clouds, worst, up_axis))
         drawn = {
-            "input": [cloud for batch in batches for cloud in batch.clouds.cpu().numpy()],
-            "reconstruction": [cloud for batch in batches for cloud in model._decode(batch).cpu().numpy()],
+            "input": [example.cloud for batch in batches for example in batch.examples],
+            "reconstruction": [cloud for batch in batches for cloud in batch.clouds.cpu().numpy()],
         }
-        draw_clouds(picture, {**drawn}, [f"{rows[at]['name']}\nSW2 {rows[at]['sw2']:.3f}" for at in worst])
+        draw_clouds(picture, drawn, [f"{clouds.entries[at].name}\nSW2 {rows[at]['sw2']:.3f}" for at in worst])
 
-    groups = {label: [row for row in rows if row["class"] == label] for label in clouds.classes()}
-    lines = [f"{'class':<18}{'clouds':>7}" + "".join(f"{name:>13}" for name in _means(rows))]
+    groups = {label: [row for e, row in zip(clouds.entries, rows) if e.label == label] for label in clouds.classes()}
+    lines = [f"{'class':<18}{'clouds':>7}" + "".join(f"{name:>13}" for name in means_of(rows))]
     for label, members in [*groups.items(), ("all", rows)]:
-        lines.append(f"{label:<18}{len(members):>7}" + "".join(f"{value:>13.5f}" for value in _means(members).values()))
+        lines.append(
+            f"{label:<18}{len(members):>7}" + "".join(f"{value:>13.5f}" for value in means_of(members).values())
+        )
     lines += [f"Wrote {output}." for output in (options.output, picture) if output]
-    classes = {label: _means(members) | {"clouds": len(members)} for label, members in groups.items()}
-    return _means(rows) | {"clouds": len(rows), "classes": classes}, "\n".join(lines)
+    classes = {label: means_of(members) | {"clouds": len(members)} for label, members in groups.items()}
+    return means_of(rows) | {"clouds": len(rows), "classes": classes}, "\n".join(lines)

@@ -13,8 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> Result:
     from ..data.opening import is_dataset, open_dataset
-    from ..data.prepare import Sampling
-    from ..data.preprocessing import LEAST_SAMPLED
+    from ..data.prepare import LEAST_SAMPLED, Sampling
     from ..io import read_shape
 
     facts: dict[str, Any]

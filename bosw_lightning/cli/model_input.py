@@ -6,17 +6,29 @@ from pathlib import Path
 
 import numpy as np
 
+from .._support.errors import BoswError
 from .._support.progress import progress_bar
 from ..data.cloudset import CloudSet
 from ..data.opening import open_dataset
-from ..inference.model import TrainedModel
+from ..inference import TrainedModel, load_model
+
+
+def open_model(options: Namespace) -> TrainedModel:
+    return load_model(options.run, options.device, allow_import=options.allow_import)
+
+
+def open_one(model: TrainedModel, path: Path, options: Namespace) -> CloudSet:
+    clouds, _ = open_input(model, path, options)
+    if len(clouds) > 1:
+        raise BoswError(f"{path} holds {len(clouds):,} shapes. Name one file with one shape.")
+    return clouds
 
 
 def open_input(model: TrainedModel, path: Path, options: Namespace) -> tuple[CloudSet, str]:
     """A file or dataset, read as the run read its own, and its up axis."""
-    clouds = open_dataset(path, model._how.sampling(options.key))
-    model._how.require_fit(clouds.source, clouds.dim)
-    return clouds, options.up_axis or model._how.up_axis_of(clouds)
+    clouds = open_dataset(path, model.preprocessing.sampling(options.key))
+    model.preprocessing.require_fit(clouds.source, clouds.dim)
+    return clouds, options.up_axis or model.preprocessing.up_axis_of(clouds)
 
 
 def with_progress(clouds: CloudSet, doing: str) -> Iterator[np.ndarray]:

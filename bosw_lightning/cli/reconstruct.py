@@ -33,9 +33,8 @@ def _places(folder: Path, names: list[str], suffix: str) -> list[Path]:
 def run(options: Namespace) -> Result:
     import numpy as np
 
-    from ..inference.model import load_model
     from ..io import check_cloud_suffix, write_cloud
-    from .model_input import open_input, with_progress
+    from .model_input import open_input, open_model, with_progress
 
     output = options.output
     to_folder = output.is_dir() or not output.suffix
@@ -44,7 +43,7 @@ def run(options: Namespace) -> Result:
         check_output(options, output, options.input, options.run)
     elif options.input.exists() and options.input.resolve() in (output.resolve(), *output.resolve().parents):
         raise BoswError(f"{output} is inside the input, whose files could be lost. Choose a folder outside it.")
-    model = load_model(options.run, options.device)
+    model = open_model(options)
     clouds, up_axis = open_input(model, options.input, options)
     names = [entry.name for entry in clouds.entries] if to_folder else []
     places = _places(output, names, ".ply" if clouds.dim == 3 else ".npy")
@@ -54,7 +53,7 @@ def run(options: Namespace) -> Result:
         raise BoswError(
             f"{output} can hold one cloud, and the input has {len(clouds):,}. Name an .npy file or a folder."
         )
-    rebuilt = model._reconstructions(with_progress(clouds, "Reconstructing"), up_axis)
+    rebuilt = model.reconstructions(with_progress(clouds, "Reconstructing"), up_axis)
     if to_folder:
         for place, cloud in zip(places, rebuilt):
             write_cloud(place, cloud)

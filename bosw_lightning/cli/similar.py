@@ -1,8 +1,9 @@
-"""Find the shapes of a dataset whose codes are nearest to a query's. Distances are Euclidean, from 0 to 2."""
+"""Find the shapes of a dataset whose codes are nearest to a query's. The query's own file is left out."""
 
 from argparse import ArgumentParser, Namespace
+from itertools import islice
 
-from .._support.errors import BoswError, require_count
+from .._support.errors import require_count
 from .arguments import Result, add_output, add_run, check_output, path
 
 
@@ -14,28 +15,33 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_output(parser, "also draw the query beside its matches: .png, .pdf or .svg", required=False)
 
 
+def _is_query(name: str, options: Namespace) -> bool:
+    file = options.among / name if options.among.is_dir() else options.among
+    return file.exists() and file.samefile(options.query)
+
+
 def run(options: Namespace) -> Result:
     require_count("-k", options.k)
     check_output(options, options.output, options.query, options.among, options.run)
     import numpy as np
 
-    from ..inference.model import load_model
     from ..plotting import check_figure_suffix, draw_clouds
-    from .model_input import open_input, with_progress
+    from .model_input import open_input, open_model, open_one, with_progress
 
     if options.output:
         check_figure_suffix(options.output)
-    model = load_model(options.run, options.device)
-    query, _ = open_input(model, options.query, options)
-    if len(query) > 1:
-        raise BoswError(f"{options.query} holds {len(query):,} shapes. The query is one file with one shape.")
+    model = open_model(options)
+    query = open_one(model, options.query, options)
     clouds, up_axis = open_input(model, options.among, options)
-    codes = model._codes(with_progress(clouds, "Encoding"), up_axis)
-    distances = np.linalg.norm(codes - model._codes(query, up_axis), axis=1)
-    nearest = distances.argsort(kind="stable")[: options.k]
+    codes = model.codes(with_progress(clouds, "Encoding"), up_axis)
+    distances = np.linalg.norm(codes - model.codes(query, up_axis), axis=1)
+    ranked = distances.argsort(kind="stable")
+    nearest = list(islice((at for at in ranked if not _is_query(clouds.entries[at].name, options)), options.k))
     matches = [{"name": clouds.entries[at].name, "distance": float(distances[at])} for at in nearest]
     if options.output:
-        drawn = [model._how.apply(cloud, up_axis)[0] for cloud in (query[0], *(clouds[at] for at in nearest[:11]))]
+        drawn = [
+            model.preprocessing.apply(cloud, up_axis)[0] for cloud in (query[0], *(clouds[at] for at in nearest[:11]))
+        ]
         titles = [
             f"{query.entries[0].name}\nquery",
             *(f"{match['name']}\n{match['distance']:.3f}" for match in matches),

@@ -14,6 +14,7 @@ _STUDIES = {
     "color": "Color",
     "autoencoder": "AutoencoderStudy",
     "ablations": "Ablations",
+    "losses": "Losses",
 }
 
 
@@ -23,6 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", type=path, required=True, metavar="DIR", help="the study's folder")
     add("--quick", action="store_true", help="a small form that takes under a minute")
     add("--selectors", nargs="+", help="names or import paths, with any options: abosw my_file.Mine rbosw:beta=2")
+    add("--losses", nargs="+", help="losses: names or import paths (default: the four that are built in)")
     add("--seeds", nargs="+", type=int, help="the seeds themselves, such as 0 1 2")
     add("--n_projections", nargs="+", type=int, help="the values of L")
     add("--wandb", nargs="?", const="auto", default="disabled", metavar="MODE", help="log to W&B: online or offline")
@@ -33,15 +35,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--source", type=path, help="flow, ablations, landscapes: a cloud; color: an image")
     add("--target", type=path, help="the other of the pair")
     add(
-        "--data", type=path, help="autoencoder: the training set; approximation: a set whose first four clouds are used"
+        "--data",
+        type=path,
+        help="autoencoder, losses: the training set; approximation: a set whose first four clouds are used",
     )
-    add("--eval_data", type=path, help="autoencoder: the evaluation set")
+    add("--eval_data", type=path, help="autoencoder, losses: the evaluation set")
     add = parser.add_argument_group("scale, which is the paper's unless you name it").add_argument
     add("--steps", type=int, help="flow, ablations, color: the length of a flow")
     add("--n_points", type=int, help="points in a cloud; a flow uses a cloud's file whole")
-    add("--epochs", nargs="+", type=int, help="autoencoder: the epochs to score; the last ends the run")
-    add("--batch_size", type=int, help="autoencoder: clouds in a batch")
-    add("--config", action="append", help="autoencoder: further settings, as for `bosw train`")
+    add("--epochs", nargs="+", type=int, help="autoencoder, losses: the epochs to score; the last ends the run")
+    add("--batch_size", type=int, help="autoencoder, losses: clouds in a batch")
+    add("--config", action="append", help="autoencoder, losses: further settings, as for `bosw train`")
 
 
 def run(options: Namespace) -> Result:
@@ -51,7 +55,7 @@ def run(options: Namespace) -> Result:
         raise BoswError("--list_cells, --cell and --gather are separate steps. Give one of them.")
     from ..studies.folder import StudyFolder
     from ..studies.study import Request
-    from ..training.tracking import Tracker, WandbOptions
+    from ..training.wandb_logger import WandbOptions, WandbRunLogger
 
     kind = getattr(importlib.import_module(f"..studies.{options.name}", __package__), _STUDIES[options.name])
     folder, tracking, computed = StudyFolder(options.output, options.name), WandbOptions(options.wandb), 0
@@ -69,7 +73,7 @@ def run(options: Namespace) -> Result:
         if options.cell is not None:
             return {"computed": computed}, f"{cells[0].name} is done. When all cells are, run this with --gather."
     rows, markdown = folder.gather(kind)
-    tracker = Tracker(tracking, folder.path, folder.settings(), demo=False)
+    tracker = WandbRunLogger(tracking, folder.path, folder.settings(), demo=False)
     private = ("color_", "reconstructions_")  # a user's own pictures and shapes stay on the machine
     tracker.log_study(rows, [file for file in folder.path.glob("figures/*.png") if not file.name.startswith(private)])
     tracker.finish(0)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._support.errors import BoswError, unknown
+from .._support.errors import BoswError, option, unknown
 from .synsets import class_name
 
 
@@ -19,7 +19,45 @@ class Store(Protocol):
     checksum: str
     dim: int
 
-    def cloud(self, row: int) -> np.ndarray: ...
+    @property
+    def most_points(self) -> int: ...
+
+    def read(self, rows: Sequence[int]) -> "Padded": ...
+
+
+class Padded(NamedTuple):
+    """Cloud i is ``points[i, : counts[i]]``. The padding is finite."""
+
+    points: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, clouds: Sequence[np.ndarray]) -> "Padded":
+        counts = np.array([len(cloud) for cloud in clouds])
+        points = np.zeros((len(clouds), counts.max(), clouds[0].shape[1]), np.result_type(*{c.dtype for c in clouds}))
+        for row, cloud in zip(points, clouds):
+            row[: len(cloud)] = cloud
+        return cls(points, counts)
+
+    def clouds(self) -> list[np.ndarray]:
+        return [cloud[:count] for cloud, count in zip(self.points, self.counts)]
+
+
+class Place(NamedTuple):
+    store: Store
+    row: int
+
+
+def read_places(places: Sequence["Place | Entry"]) -> Padded:
+    """With one read of each store."""
+    groups: dict[int, list[int]] = {}
+    for at, place in enumerate(places):
+        groups.setdefault(id(place.store), []).append(at)
+    parts = [places[group[0]].store.read([places[at].row for at in group]) for group in groups.values()]
+    if len(parts) == 1:
+        return parts[0]
+    found = {at: cloud for group, part in zip(groups.values(), parts) for at, cloud in zip(group, part.clouds())}
+    return Padded.of([found[at] for at in range(len(places))])
 
 
 class Entry(NamedTuple):
@@ -28,6 +66,7 @@ class Entry(NamedTuple):
     split: str  # train, val, test, or empty
     store: Store
     row: int
+    views: tuple[Place, ...] = ()  # partial scans of the shape, in its coordinates
 
 
 @dataclass
@@ -36,8 +75,12 @@ class InMemory:
     checksum: str = ""
     dim: int = 3
 
-    def cloud(self, row: int) -> np.ndarray:
-        return self.clouds[row]
+    @property
+    def most_points(self) -> int:
+        return max(map(len, self.clouds))
+
+    def read(self, rows: Sequence[int]) -> Padded:
+        return Padded.of([self.clouds[row] for row in rows])
 
 
 @dataclass
@@ -54,8 +97,13 @@ class CloudSet:
         return len(self.entries)
 
     def __getitem__(self, index: int) -> np.ndarray:
+        return read_places([self.entries[index]]).clouds()[0].astype(np.float64)
+
+    def view(self, index: int, number: int) -> np.ndarray:
         entry = self.entries[index]
-        return entry.store.cloud(entry.row).astype(np.float64)
+        if not entry.views:
+            raise BoswError(f"{self.source} has no partial view of {entry.name}. Name a set with views of every shape.")
+        return read_places([entry.views[number]]).clouds()[0].astype(np.float64)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return map(self.__getitem__, range(len(self)))
@@ -78,14 +126,14 @@ class CloudSet:
         """The test split, else the validation split, else nothing."""
         return self.where(lambda entry: entry.split == "test") or self.where(lambda entry: entry.split == "val")
 
-    def of_classes(self, categories: Sequence[str], flag: str, *, strict: bool = True) -> "CloudSet":
+    def of_classes(self, categories: Sequence[str], by: str, *, strict: bool = True) -> "CloudSet":
         """Only these classes, given by name or by synset id. With ``strict``, each of them must be there."""
         known, wanted = {_plain(label): label for label in self.classes()}, {_plain(name): name for name in categories}
         if strict and not known:
-            raise BoswError(f"{self.source} has no classes to pick from. Leave out {flag}.")
+            raise BoswError(f"{self.source} has no classes to pick from. Leave out {option(by)}.")
         for name in wanted:
             if strict and name not in known:
-                raise unknown(f"class for {flag}", wanted[name], known.values())
+                raise unknown(f"class for {option(by)}", wanted[name], known.values())
         return self.where(lambda entry: _plain(entry.label) in wanted)
 
     def fingerprint(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..io import Shape
 from ..io.images import Picture
-from .cloudset import CloudSet, Entry
+from .cloudset import CloudSet, Entry, Padded
 
 Part = np.ndarray  # a grid (rows, columns, 3) of points on a surface
 Draw = Callable[[float, float], float]  # a uniform draw between two bounds
@@ -107,10 +107,10 @@ class _Generated:
     checksum, dim = "demo-1", 3
 
     def __init__(self, points: int) -> None:
-        self.points = points
+        self.most_points = points
 
-    def cloud(self, row: int) -> np.ndarray:
-        return _remembered(row, self.points)
+    def read(self, rows: Sequence[int]) -> Padded:
+        return Padded.of([_remembered(row, self.most_points) for row in rows])
 
 
 def demo_set(points: int, train: int = 448, test: int = 35) -> CloudSet:

@@ -13,8 +13,8 @@ from .prepare import Sampling, sampled
 from .stacks import cache_key, holds_many, open_stack
 
 
-def is_dataset(path: Path, key: str | None, key_flag: str = "--key") -> bool:
-    return path.is_dir() or (path.suffix.lower() in ARRAY_SUFFIXES and holds_many(path, key, key_flag))
+def is_dataset(path: Path, key: str | None, key_option: str = "key") -> bool:
+    return path.is_dir() or (path.suffix.lower() in ARRAY_SUFFIXES and holds_many(path, key, key_option))
 
 
 def open_dataset(path: Path, sampling: Sampling) -> CloudSet:
@@ -24,8 +24,8 @@ def open_dataset(path: Path, sampling: Sampling) -> CloudSet:
         listing = list_folder(path)
         shards = _shards(listing, sampling)
         return _open_shards(path, listing, shards, sampling) if shards else sampled(path, listing, sampling)
-    if is_dataset(path, sampling.key, sampling.key_flag):
-        return open_stack(path, path.name, "", sampling.key, sampling.key_flag, sampling.columns)
+    if is_dataset(path, sampling.key, sampling.key_option):
+        return open_stack(path, path.name, "", sampling.key, sampling.key_option, sampling.columns)
     cloud, dropped = sampling.read(path)
     notice_dropped(path, dropped)
     store = InMemory([cloud], cache_key(cloud.tobytes()), cloud.shape[1])
@@ -38,7 +38,7 @@ def _shards(listing: Listing, sampling: Sampling) -> list[Found]:
     if 2 * len(arrays) >= len(listing.files):
         for file in arrays[:10]:
             with contextlib.suppress(BoswError):
-                return arrays if holds_many(file.path, sampling.key, sampling.key_flag) else []
+                return arrays if holds_many(file.path, sampling.key, sampling.key_option) else []
     return []
 
 
@@ -56,7 +56,7 @@ def _open_shards(root: Path, listing: Listing, shards: list[Found], sampling: Sa
     parts: dict[tuple[str, str], CloudSet] = {}
     for shard in sorted(shards, key=lambda shard: (shard.path.name, len(shard.name))):
         split = listed.get(shard.path.name) or split_in(re.findall("[a-z]+", shard.path.stem.lower())) or shard.split
-        part = open_stack(shard.path, shard.name, split, sampling.key, sampling.key_flag, sampling.columns)
+        part = open_stack(shard.path, shard.name, split, sampling.key, sampling.key_option, sampling.columns)
         parts.setdefault((shard.path.name, part.entries[0].store.checksum), part)  # some copies hold each shard twice
     first, *others = parts.values()
     for other in others:

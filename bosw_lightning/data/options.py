@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.errors import BoswError, log, require_count, require_number, unknown
+from .._support.errors import BoswError, log, option, require_count, require_number, unknown
 from ..io.read import COLUMNS
 from .cloudset import CloudSet
 from .demo import demo_set
 from .opening import open_dataset
-from .preprocessing import UP_AXES, Preprocessing, radius_of
+from .preprocessing import UP_AXES, Preprocessing
 
 _HELD_OUT_SHARE = 0.1
 
@@ -38,7 +38,10 @@ class DataOptions:
         rotate: Augmentation: turn each cloud about the up axis at random.
         stretch: Augmentation: scale each axis by a factor within 1 +- this.
         jitter: Augmentation: the deviation of Gaussian noise on each point, in the unit ball's units.
-        num_workers: Loader processes for each rank. By default none on a CPU, and up to 4 beside a GPU.
+        num_workers: Loader processes for each rank. By default none: the set is kept on the device. A set that does not
+            fit there gets up to 4 beside a GPU.
+        crop: Learn to complete partial scans: the input loses up to this share of its points, on one side.
+        partial_views: Learn to complete from the dataset's own partial views, as PCN, Completion3D and MVP have.
     """
 
     root: str | None = None
@@ -57,20 +60,25 @@ class DataOptions:
     stretch: float = 0.0
     jitter: float = 0.0
     num_workers: int | None = None
+    crop: float = 0.0
+    partial_views: bool = False
 
     def __post_init__(self) -> None:
-        require_count("--data.batch_size", self.batch_size, 2)
-        require_count("--data.n_points", self.n_points, most=100_000)
-        require_number("--data.stretch", self.stretch, 0, 0.9)
-        require_number("--data.jitter", self.jitter, 0)
-        require_count("--data.num_workers", self.num_workers or 0, 0)
+        require_count(option("data.batch_size"), self.batch_size, 2)
+        require_count(option("data.n_points"), self.n_points, most=100_000)
+        require_number(option("data.stretch"), self.stretch, 0, 0.9)
+        require_number(option("data.jitter"), self.jitter, 0)
+        require_count(option("data.num_workers"), self.num_workers or 0, 0)
+        require_number(option("data.crop"), self.crop, 0, 0.75)
+        if self.crop and self.partial_views:
+            raise BoswError(f"{option('data.crop')} and {option('data.partial_views')} each make the input. Use one.")
         if self.columns not in COLUMNS:
-            raise unknown("--data.columns", self.columns, COLUMNS)
-        for flag in ("up_axis", "eval_up_axis"):
-            if axis := getattr(self, flag):
-                setattr(self, flag, axis.lower())
+            raise unknown(option("data.columns"), self.columns, COLUMNS)
+        for name in ("up_axis", "eval_up_axis"):
+            if axis := getattr(self, name):
+                setattr(self, name, axis.lower())
                 if axis.lower() not in UP_AXES:
-                    raise unknown(f"--data.{flag}", axis, UP_AXES)
+                    raise unknown(option(f"data.{name}"), axis, UP_AXES)
         if isinstance(self.categories, str):
             self.categories = self.categories.split(",")
         self.categories = sorted({name.strip() for name in self.categories or () if name.strip()}) or None
@@ -80,10 +88,10 @@ class DataOptions:
         if self.root is None and not default_location(root).exists():
             raise BoswError(
                 f"no training data: {default_location(root)} does not exist. Put the dataset there, "
-                "name one with --data.root, or try --demo true."
+                f"name one with {option('data.root')}, or set {option('demo')} to true for generated shapes."
             )
-        training = default_location(root).absolute() if self.root is None else named_path("--data.root", self.root)
-        evaluation = None if self.eval_root is None else str(named_path("--data.eval_root", self.eval_root))
+        training = default_location(root).absolute() if self.root is None else named_path("data.root", self.root)
+        evaluation = None if self.eval_root is None else str(named_path("data.eval_root", self.eval_root))
         if evaluation is None and eval_root and default_location(eval_root).exists():
             evaluation = str(default_location(eval_root).absolute())
         return dataclasses.replace(self, root=str(training), eval_root=evaluation)
@@ -93,10 +101,10 @@ def default_location(name: str) -> Path:
     return Path(os.environ.get("BOSW_DATA") or "data") / name
 
 
-def named_path(flag: str, given: str) -> Path:
+def named_path(name: str, given: str) -> Path:
     path = Path(given).expanduser()
     if not given or not path.exists():
-        raise BoswError(f"{flag}: '{given}' does not exist. Check the path.")
+        raise BoswError(f"{option(name)}: '{given}' does not exist. Check the path.")
     return path.absolute()
 
 
@@ -110,15 +118,15 @@ class Sets(NamedTuple):
 def open_sets(options: DataOptions) -> Sets:
     """Without a ``root``, the training set is generated."""
     how = Preprocessing(options.n_points, align=options.align, columns=options.columns)
-    sampling = how.sampling(options.key, "--data.key")
+    sampling = how.sampling(options.key, "data.key")
     whole = demo_set(sampling.points) if options.root is None else open_dataset(Path(options.root), sampling)
     if whole.dim != 3 and options.columns != "all":
         raise BoswError(
-            f"{whole.source}: its points have {whole.dim} coordinates, not 3. Use --data.columns all to train in that "
-            "dimension, or --data.columns xyz to use the first three."
+            f"{whole.source}: its points have {whole.dim} coordinates, not 3. Set {option('data.columns')} to all "
+            "to train in that dimension, or to xyz to use the first three."
         )
     if options.categories:
-        whole = whole.of_classes(options.categories, "--data.categories")
+        whole = whole.of_classes(options.categories, "data.categories")
     how = dataclasses.replace(how, dim=whole.dim, layout=whole.layout, up_axis=options.up_axis or whole.up_axis or "y")
     train = whole.where(lambda entry: entry.split in ("train", ""))
     if not train:
@@ -128,17 +136,18 @@ def open_sets(options: DataOptions) -> Sets:
     elif not (evaluation := whole.held_out()):
         train, evaluation = _seeded_split(train)
     if options.shared_scale:
-        radius = max(radius_of(cloud - cloud.mean(0)) for cloud in train)
-        how = dataclasses.replace(how, scale=radius or 1.0)
+        radii = (how.apply(cloud, "y")[1].scale for cloud in train if (cloud != cloud[0]).any())
+        how = dataclasses.replace(how, scale=max(radii, default=1.0))
+    how = dataclasses.replace(how, crop=options.crop, views=options.partial_views)
     return Sets(train, evaluation, how, options.eval_up_axis or how.up_axis_of(evaluation))
 
 
 def _evaluation_set(options: DataOptions, how: Preprocessing) -> CloudSet:
-    whole = open_dataset(Path(str(options.eval_root)), how.sampling(options.eval_key, "--data.eval_key"))
+    whole = open_dataset(Path(str(options.eval_root)), how.sampling(options.eval_key, "data.eval_key"))
     how.require_fit(whole.source, whole.dim)
     clouds = whole.held_out() or whole
     if options.categories:
-        if picked := clouds.of_classes(options.categories, "--data.categories", strict=False):
+        if picked := clouds.of_classes(options.categories, "data.categories", strict=False):
             return picked
         log.warning(f"{whole.source} has none of the chosen classes, so all of it is scored.")
     return clouds

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from .._support.errors import BoswError, log
+from .._support.machine import usable_cores
 from .._support.progress import progress_bar
 from .._support.storage import atomic, cache_folder, one_at_a_time
 from ..io import read_shape
@@ -26,6 +27,7 @@ from .cloudset import CloudSet
 from .layouts import Found, Listing
 from .stacks import PREPARED_MARK, PREPARED_VERSION, cache_key, open_stack, stamp_of
 
+LEAST_SAMPLED = 2048
 _SERIAL_BYTES = 1 << 24  # less than this is read before workers would have started
 _NAMED_FAULTS = 20
 
@@ -39,21 +41,17 @@ class Sampling:
     points: int
     columns: str = "auto"
     key: str | None = None
-    key_flag: str = "--key"
+    key_option: str = "key"
 
     def read(self, path: Path) -> tuple[np.ndarray, int]:
         """The cloud, and the count of non-finite points that were dropped."""
-        shape = read_shape(path, self.columns, self.key, self.key_flag)
+        shape = read_shape(path, self.columns, self.key, self.key_option)
         return self.thin(shape.cloud(self.points)), shape.dropped
 
     def thin(self, cloud: np.ndarray) -> np.ndarray:
         if len(cloud) <= self.points:
             return cloud
         return cloud[np.random.default_rng(0).choice(len(cloud), self.points, replace=False)]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _attempt(sampling: Sampling, path: Path) -> tuple[np.ndarray, int] | str:

@@ -11,6 +11,7 @@ import hashlib
 import json
 import os
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,15 +22,16 @@ from .._support.errors import BoswError, require_version
 from .._support.storage import atomic, cache_folder, one_at_a_time, write_json
 from ..io.arrays import HDF5_SUFFIXES, StoredArray, arrays_in, open_hdf5, pick_array, require_points_in_rows
 from ..io.content import naming, require_own_format
-from .cloudset import CloudSet, Entry
+from .cloudset import CloudSet, Entry, Padded
 
 PREPARED_VERSION = 1
 PREPARED_MARK = "bosw-lightning"
+_SAMPLED_BYTES = 4096
 _MOST_UNPACKED_BYTES = 4 << 30  # a larger compressed HDF5 array is read in place, though that is slower
 
 
 @functools.lru_cache(64)
-def _handle(path: Path, process: int) -> Any:
+def _handle(path: Path, version: str, process: int) -> Any:
     """One handle for each process: reads go wrong through one that was opened before a fork."""
     return open_hdf5(path)
 
@@ -44,19 +46,45 @@ class Stack:
     counts: np.ndarray | None = None
     offsets: np.ndarray | None = None
 
-    def cloud(self, row: int) -> np.ndarray:
-        with naming(self.array.path):
-            plain = self.array.offset is not None
-            points = self.array.row(row) if plain else _handle(self.array.path, os.getpid())[self.array.key][row]
+    def __post_init__(self) -> None:
+        self.most_points, self._version = self.array.shape[1], _version_of(self.array.path)
+
+    def read(self, rows: Sequence[int]) -> Padded:
+        array = self.array
+        try:
+            with naming(array.path):
+                if array.offset is not None:
+                    points = array.rows(rows)
+                else:
+                    source = _handle(array.path, self._version, os.getpid())[array.key]
+                    points = np.stack([source[row] for row in rows])
+        finally:  # after the read, so that a change in the middle of it is seen too
+            if _version_of(array.path) != self._version:
+                raise BoswError(
+                    f"{array.path} was changed or deleted while it was in use. Restore it and run the command again; "
+                    "new data needs a new run."
+                )
         if self.counts is None or self.offsets is None:
-            return points[:, : self.dim]
-        return points[: self.counts[row]] + self.offsets[row]
+            return Padded(points[..., : self.dim], np.full(len(rows), self.most_points))
+        offsets = self.offsets[list(rows)]
+        return Padded(points + offsets[:, None] if offsets.any() else points, self.counts[list(rows)])
+
+
+def _version_of(path: Path) -> str:
+    with contextlib.suppress(OSError):
+        status = path.stat()
+        return f"{status.st_size}:{status.st_mtime_ns}"
+    return ""
 
 
 def stamp_of(path: Path) -> str:
-    """Changes whenever the file does."""
-    status = path.stat()
-    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+    """Changes when the file does. A sample of its bytes stands in for the ctime, which Kubernetes' fsGroup resets."""
+    with path.open("rb", buffering=0) as file:
+        status, checksum = os.fstat(file.fileno()), 0
+        for start in {0, status.st_size // 2 // _SAMPLED_BYTES, max(status.st_size - 1, 0) // _SAMPLED_BYTES}:
+            file.seek(start * _SAMPLED_BYTES)
+            checksum ^= zlib.crc32(file.read(_SAMPLED_BYTES), start & 0xFFFFFFFF)
+    return f"{status.st_size}:{status.st_mtime_ns}:{checksum:08x}"
 
 
 def cache_key(*parts: object) -> str:
@@ -91,17 +119,17 @@ def _checked(array: StoredArray) -> tuple[StoredArray, str]:
     return ready, f"{checksum:08x}"
 
 
-def holds_many(path: Path, key: str | None, key_flag: str) -> bool:
+def holds_many(path: Path, key: str | None, key_option: str) -> bool:
     with naming(path):
         require_own_format(path)
-        return len(pick_array(arrays_in(path), key, key_flag).shape) == 3
+        return len(pick_array(arrays_in(path), key, key_option).shape) == 3
 
 
 def _texts(values: np.ndarray) -> list[str]:
     return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values.ravel().tolist()]
 
 
-def open_stack(path: Path, name: str, split: str, key: str | None, key_flag: str, columns: str) -> CloudSet:
+def open_stack(path: Path, name: str, split: str, key: str | None, key_option: str, columns: str) -> CloudSet:
     """The clouds of one file, named ``name[row]`` unless it is a prepared file, which holds their names."""
     with naming(path):
         require_own_format(path)
@@ -110,7 +138,7 @@ def open_stack(path: Path, name: str, split: str, key: str | None, key_flag: str
             with open_hdf5(path) as file:
                 if file.attrs.get("writer") == PREPARED_MARK:
                     return _open_prepared(arrays["data"], file)
-        array = pick_array(arrays, key, key_flag)
+        array = pick_array(arrays, key, key_option)
         if len(array.shape) != 3:
             raise BoswError(f"its array has shape {array.shape}, but its neighbours hold many clouds. Move it away.")
         if columns != "all":

@@ -1,165 +1,125 @@
-"""The autoencoder's DataModules. Data order, resampling and augmentation follow from the seed and the epoch."""
+"""The autoencoder's DataModules."""
 
 import dataclasses
-import signal
-from collections.abc import Iterator
+import os
 from typing import Any
 
-import numpy as np
-from lightning.pytorch import LightningDataModule, Trainer
-from torch.utils.data import DataLoader, Dataset
+import torch
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader
 
-from .._support.errors import BoswError, log
+from .._support.arguments import documenting, require_known
+from .._support.errors import log, option, require_count
+from .._support.machine import usable_cores
+from ..data.batches import BatchMaker
 from ..data.cloudset import CloudSet
-from ..data.options import DataOptions, default_location, open_sets
-from ..data.prepare import usable_cores
-from ..data.preprocessing import Preprocessing
+from ..data.options import DataOptions, Sets, default_location, open_sets
+from .loader import EvaluationBatches, TrainingBatches, loader_of, most_points, room_on
+from .sampler import OrderedBatches, ShuffledBatches
 
 
-@dataclasses.dataclass
-class _Training(Dataset):
-    clouds: CloudSet
-    how: Preprocessing
-    options: DataOptions
-    seed: int
-
-    def __getitem__(self, place: tuple[int, int, int]) -> np.ndarray:
-        epoch, position, index = place
-        rng, options = np.random.default_rng((self.seed, epoch, position)), self.options
-        cloud = self.how.apply(self.clouds[index], self.how.up_axis, rng)[0]
-        if options.rotate and self.how.dim > 1:
-            angle, plane = rng.uniform(0, 2 * np.pi), [0, min(2, self.how.dim - 1)]
-            cloud[:, plane] = cloud[:, plane] @ [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-        if options.stretch:  # the decoder cannot leave the unit cube
-            cloud *= rng.uniform(1 - options.stretch, 1 + options.stretch, self.how.dim)
-            cloud /= max(1, np.abs(cloud).max())
-        if options.jitter:
-            cloud += rng.normal(0, options.jitter, cloud.shape)
-        return cloud
-
-
-@dataclasses.dataclass
-class _Evaluation(Dataset):
-    """Clouds with their index. Those past the end only fill a rank's last batch, and their index is -1."""
-
-    clouds: CloudSet
-    how: Preprocessing
-    up_axis: str
-
-    def __getitem__(self, index: int) -> tuple[np.ndarray, int]:
-        cloud = self.how.apply(self.clouds[index % len(self.clouds)], self.up_axis)[0]
-        return cloud, index if index < len(self.clouds) else -1
-
-
-@dataclasses.dataclass
-class _Batches:
-    """This rank's share of each global batch, from wherever the trainer stands. So a resume needs no state of ours."""
-
-    trainer: Trainer
-    clouds: int
-    size: int
-    seed: int
-
-    def __len__(self) -> int:
-        return max(1, self.clouds // self.size)
-
-    def __iter__(self) -> Iterator[list[tuple[int, int, int]]]:
-        trainer = self.trainer
-        epoch, done = trainer.current_epoch, trainer.fit_loop.epoch_loop.batch_progress.current.completed
-        order = np.random.default_rng((self.seed, epoch)).permutation(self.clouds)
-        own = range(trainer.global_rank, self.size, trainer.world_size)
-        starts = range(done * self.size, len(self) * self.size, self.size)
-        return ([(epoch, at + i, int(order[(at + i) % self.clouds])) for i in own] for at in starts)
-
-
-def _leave_signals_to_parent(_: int) -> None:
-    """A signal to the whole job must not end a worker while its rank finishes the step."""
-    if hasattr(signal, "pthread_sigmask"):
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGUSR1})
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-
-
+@documenting(DataOptions)
 class PointCloudDataModule(LightningDataModule):
-    """A training set and an evaluation set in any supported layout; with ``demo``, generated shapes."""
+    """A training set and an evaluation set, in any supported layout.
+
+    The training loader gives tensors ``(batch, n_points, dim)``, centred and in the unit ball. The other three go
+    through the evaluation set, and give named tuples that start with ``clouds`` and ``target``; so does the training
+    loader, for completion.
+
+    Args:
+        seed: The order of the clouds and their augmentation follow from this and the epoch.
+        demo: Use generated shapes, and no files.
+    """
 
     default_root: str = "points"
     default_eval_root: str | None = None
 
-    def __init__(self, options: DataOptions, seed: int = 0, demo: bool = False) -> None:
+    def __init__(
+        self, root: str | os.PathLike | None = None, *, seed: int = 0, demo: bool = False, **options: Any
+    ) -> None:
         super().__init__()
-        if demo:
-            self.options = dataclasses.replace(options, root=None, eval_root=None)
-        else:
-            self.options = options.located(self.default_root, self.default_eval_root)
-        self.seed = seed
-        self.train_set, self.eval_set, self.preprocessing, self.eval_up_axis = open_sets(self.options)
-        self.dim = self.preprocessing.dim
-        self.evaluation = _Evaluation(self.eval_set, self.preprocessing, self.eval_up_axis)
+        require_count("seed", seed, 0)
+        plain = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in {"root": root, **options}.items()}
+        self.options, self.seed, self.demo = DataOptions(**require_known(DataOptions, plain)), seed, demo
+        self._sets: Sets | None = None
+        self._remember_arguments()
+
+    def _remember_arguments(self) -> None:
+        """Not for the loggers: Lightning refuses to merge a name that the module has too, such as ``seed``."""
+        self.save_hyperparameters(
+            dataclasses.asdict(self.options) | {"seed": self.seed, "demo": self.demo}, logger=False
+        )
 
     @classmethod
     def has_input(cls, options: DataOptions) -> bool:
         defaults = [default_location(name) for name in (cls.default_root, cls.default_eval_root) if name]
         return options.root is not None or options.eval_root is not None or any(path.exists() for path in defaults)
 
-    def describe(self) -> str:
-        return (
-            f"Training on {len(self.train_set):,} clouds of {self.train_set.source} ({self.train_set.layout}, "
-            f"{self.preprocessing.up_axis.upper()} up); scoring on {len(self.eval_set):,} of {self.eval_set.source} "
-            f"({self.eval_up_axis.upper()} up)."
-        )
+    def _located(self) -> DataOptions:
+        if self.demo:
+            return dataclasses.replace(self.options, root=None, eval_root=None)
+        return self.options.located(self.default_root, self.default_eval_root)
 
-    def identity(self) -> dict[str, Any]:
-        """What changes the trained weights."""
-        kept = ("batch_size", "n_points", "columns", "align", "shared_scale", "rotate", "stretch", "jitter")
-        facts = {"up_axis": self.preprocessing.up_axis, "fingerprint": self.train_set.fingerprint()}
-        return {name: getattr(self.options, name) for name in kept} | facts
+    def prepare_data(self) -> None:
+        """Fill the cache."""
+        if self._sets is None:
+            open_sets(self._located())
 
-    def batch_size(self, ranks: int) -> int:
-        """The global batch. A set that is smaller makes one batch, filled up to at least two clouds for each rank."""
-        size = self.options.batch_size
-        if size % ranks or size < 2 * ranks:
-            raise BoswError(
-                f"--data.batch_size is the global batch, and {size} does not split evenly into at least two clouds "
-                f"for each of {ranks} ranks. Use {max(2, round(size / ranks)) * ranks}."
-            )
-        return min(size, ranks * max(2, -(-len(self.train_set) // ranks)))
+    def setup(self, stage: str | None = None) -> None:
+        if self._sets is None:
+            self.options = self._located()
+            self._sets = open_sets(self.options)
 
-    def _loader(self, dataset: Dataset, batches: Any) -> DataLoader:
-        assert self.trainer is not None
-        device, workers = self.trainer.strategy.root_device.type, self.options.num_workers
+    @property
+    def sets(self) -> Sets:
+        self.setup()
+        assert self._sets is not None
+        return self._sets
+
+    def _placement(self, clouds: CloudSet, points: int) -> tuple[torch.device, bool, int]:
+        """The device, whether the set is kept there, and the number of workers."""
+        trainer, workers = self.trainer, self.options.num_workers
+        device, ranks = (trainer.strategy.root_device, trainer.num_devices) if trainer else (torch.device("cpu"), 1)
+        if (
+            not workers
+            and not self.options.partial_views
+            and 4 * len(clouds) * points * clouds.dim <= room_on(device, ranks)
+        ):
+            return device, True, 0
         if workers is None:
-            workers = min(4, usable_cores() // self.trainer.num_devices - 1) if device == "cuda" else 0
-        return DataLoader(
-            dataset,
-            batch_sampler=batches,
-            num_workers=max(workers, 0),
-            pin_memory=device == "cuda",
-            persistent_workers=workers > 0,
-            worker_init_fn=_leave_signals_to_parent,
-        )
+            workers = max(0, min(4, usable_cores() // ranks - 1)) if device.type == "cuda" else 0
+        return device, False, workers
 
     def train_dataloader(self) -> DataLoader:
-        assert self.trainer is not None
-        size, count = self.batch_size(self.trainer.world_size), len(self.train_set)
-        if count < self.options.batch_size:
-            log.warning(f"The training set has {count} clouds, fewer than --data.batch_size, so an epoch is one batch.")
-        dataset = _Training(self.train_set, self.preprocessing, self.options, self.seed)
-        return self._loader(dataset, _Batches(self.trainer, count, size, self.seed))
+        clouds, size = self.sets.train, self.options.batch_size
+        if len(clouds) < size:
+            log.warning(
+                f"The training set has {len(clouds)} clouds, fewer than {option('data.batch_size')}, so an epoch is one batch."
+            )
+        device, kept, workers = self._placement(clouds, most_points(clouds))
+        batches = TrainingBatches(BatchMaker(clouds, self.sets.preprocessing, self.options, self.seed), device, kept)
+        return loader_of(batches, ShuffledBatches(len(clouds), size, self.seed, self.trainer), workers)
 
     def val_dataloader(self) -> DataLoader:
-        assert self.trainer is not None
-        rank, ranks = self.trainer.global_rank, self.trainer.world_size
-        own, size = range(rank, -(-len(self.eval_set) // ranks) * ranks, ranks), self.options.batch_size // ranks
-        return self._loader(self.evaluation, [list(own[at : at + size]) for at in range(0, len(own), size)])
+        sets = self.sets
+        device, kept, workers = self._placement(sets.evaluation, 2 * self.options.n_points)
+        batches = EvaluationBatches(sets.evaluation, sets.preprocessing, sets.eval_up_axis, device, kept)
+        return loader_of(batches, OrderedBatches(len(batches), self.options.batch_size), workers)
+
+    def test_dataloader(self) -> DataLoader:
+        return self.val_dataloader()
+
+    def predict_dataloader(self) -> DataLoader:
+        return self.val_dataloader()
 
 
 class ShapeNetDataModule(PointCloudDataModule):
-    """The paper's protocol: train on ShapeNet, score on ModelNet40."""
+    """The paper's protocol: train on ShapeNet, score on ModelNet40. Both are looked for under ``$BOSW_DATA`` or ``data/``."""
 
     default_root, default_eval_root = "shapenet", "modelnet40"
 
 
 class ModelNet40DataModule(PointCloudDataModule):
-    """ModelNet40's own training and test splits."""
+    """ModelNet40's own training and test splits, by default from ``modelnet40`` under ``$BOSW_DATA`` or ``data/``."""
 
     default_root = "modelnet40"

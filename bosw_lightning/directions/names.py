@@ -2,15 +2,13 @@
 
 import dataclasses
 import functools
-import importlib
 import inspect
-import os
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from .._support.errors import BoswError, log, require_count, unknown
+from .._support.imports import import_class
 from . import designs, randomise
 from .bayesian import Grown, Refined
 from .focus import Focus
@@ -95,16 +93,19 @@ class SelectorOptions:
     refresh_unit: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
-    def keywords(self, refresh: tuple[int, str]) -> dict[str, Any]:
-        """The chosen selector's keywords. ``refresh`` is the task's period. Unused options get one notice."""
+    def keywords(self) -> dict[str, Any]:
+        """The chosen selector's keywords. Unused options get one notice."""
         given = {name: getattr(self, name) for name in _OPTIONS if getattr(self, name) is not None}
         if "." in self.name:
             _notice_unused(self.name, list(given))
             return dict(self.options)
         used = options_of(self.name)
         _notice_unused(self.name, [name for name in given if name not in used] + [f"options.{k}" for k in self.options])
-        defaults = {"refresh_every": refresh[0], "refresh_unit": refresh[1]}
-        return {name: value for name, value in (defaults | given).items() if name in used}
+        return {name: value for name, value in given.items() if name in used}
+
+    def arguments(self) -> dict[str, Any]:
+        """As the LightningModules take them."""
+        return {"selector": self.name, "n_projections": self.n_projections, "selector_options": self.keywords()}
 
 
 _OPTIONS = [f.name for f in dataclasses.fields(SelectorOptions) if f.name not in ("name", "n_projections", "options")]
@@ -127,22 +128,13 @@ def options_of(name: str) -> dict[str, Any]:
 
 
 def _import_class(path: str) -> type[Selector]:
-    module_name, _, class_name = path.rpartition(".")
-    if os.getcwd() not in sys.path and "" not in sys.path:  # an installed command does not look here by itself
-        sys.path.append(os.getcwd())
-    try:
-        found = getattr(importlib.import_module(module_name), class_name)
-    except (ImportError, AttributeError, SyntaxError, ValueError, TypeError) as error:
-        raise BoswError(
-            f"cannot load the selector '{path}': {error}. Write it as module.Class, "
-            "with the module in the working folder or on PYTHONPATH."
-        ) from error
+    found = import_class("selector", path)
     if not (isinstance(found, type) and issubclass(found, Selector)) or inspect.isabstract(found):
         raise BoswError(f"'{path}' is not a selector. Subclass bosw_lightning.Selector, and define select().")
     return found
 
 
-def build_selector(selector: str | Selector, **options: Any) -> Selector:
+def build_selector(selector: str | Selector, /, **options: Any) -> Selector:
     """A selector from its name, its import path, or itself."""
     if isinstance(selector, Selector):
         if options:

@@ -34,15 +34,30 @@ class Draws:
 
 def frames(normal: np.ndarray) -> np.ndarray:
     """Haar-distributed orthonormal rows (..., k, d) from Gaussian columns (..., d, k)."""
+    if (
+        normal.shape[-2] <= 4 and normal.size > 2000
+    ):  # LAPACK takes the matrices one by one, which is slow for tiny ones
+        rows = np.ascontiguousarray(np.moveaxis(normal, (-1, -2), (0, 1)))
+        for at, row in enumerate(rows):
+            for earlier in rows[:at]:
+                row -= earlier * (earlier * row).sum(0)
+            row /= np.sqrt((row * row).sum(0))
+        return np.moveaxis(rows, (0, 1), (-2, -1))
     q, r = np.linalg.qr(normal)
     return (q * np.copysign(1, np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]).swapaxes(-1, -2)
 
 
+def in_own_span(design: np.ndarray) -> np.ndarray:
+    """With fewer directions than dimensions, only their span needs to be turned. This is the design within it."""
+    return np.asarray(np.linalg.qr(design.T, mode="r")).T if len(design) < design.shape[1] else design
+
+
+def rotations(count: int, dim: int, draws: Draws) -> np.ndarray:
+    return frames(draws.normal(dim, min(count, dim)))
+
+
 def rotate(design: np.ndarray, draws: Draws) -> np.ndarray:
-    count, dim = design.shape
-    if count < dim:  # only the span of the design needs to be turned
-        design = np.asarray(np.linalg.qr(design.T, mode="r")).T
-    return design @ frames(draws.normal(dim, design.shape[1]))
+    return in_own_span(design) @ rotations(len(design), design.shape[1], draws)
 
 
 def monte_carlo(count: int, dim: int, draws: Draws) -> np.ndarray:

@@ -1,1 +1,5 @@
 """Using a trained autoencoder. Nothing here needs Lightning."""
+
+from .model import TrainedModel, load_model
+
+__all__ = ["TrainedModel", "load_model"]

@@ -5,14 +5,14 @@ import math
 import os
 import struct
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from .._support.errors import BoswError
+from .._support.errors import BoswError, option
 from .content import require_held
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -35,12 +35,15 @@ class StoredArray:
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
-    def row(self, index: int) -> np.ndarray:
-        """One entry of the first axis. It needs an ``offset``, and keeps no handle, so it is safe after a fork."""
+    def rows(self, indices: Sequence[int]) -> np.ndarray:
+        """Entries of the first axis. It needs an ``offset``, and keeps no handle, so it is safe after a fork."""
         assert self.offset is not None
-        size = math.prod(self.shape[1:])
-        start = self.offset + index * size * self.dtype.itemsize
-        return np.fromfile(self.path, self.dtype, size, offset=start).reshape(self.shape[1:])
+        rows = np.empty((len(indices), *self.shape[1:]), self.dtype)
+        with self.path.open("rb", buffering=0) as file:
+            for index, row in zip(indices, rows.reshape(len(rows), -1).view(np.uint8)):
+                file.seek(self.offset + int(index) * len(row))
+                require_held(len(row), file.readinto(row.data) or 0, "bytes in a cloud")
+        return rows
 
     def read(self) -> np.ndarray:
         with self._opened() as source:
@@ -125,7 +128,7 @@ def _has_axes(array: StoredArray) -> bool:
     return len(array.shape) == 1 and {"x", "y", "z"} <= {name.lower() for name in array.dtype.names or ()}
 
 
-def pick_array(arrays: dict[str, StoredArray], key: str | None, flag: str) -> StoredArray:
+def pick_array(arrays: dict[str, StoredArray], key: str | None, key_option: str) -> StoredArray:
     """The array of points: the one that ``key`` names, else the only one that can be, else one with a usual name."""
     listed = ", ".join(f"'{name}' {array.shape}" for name, array in list(arrays.items())[:20]) or "no arrays"
     if "" in arrays or (key is None and len(arrays) == 1):
@@ -141,7 +144,7 @@ def pick_array(arrays: dict[str, StoredArray], key: str | None, flag: str) -> St
         chosen = [array for array in chosen if array.key.lower() in _USUAL_KEYS] or chosen
     if len(chosen) != 1:
         cause = "it is not clear which array holds the points" if key is None else f"it has no array '{key}'"
-        raise BoswError(f"{cause}. It holds {listed}. Pick one with {flag}.")
+        raise BoswError(f"{cause}. It holds {listed}. Pick one with {option(key_option)}.")
     array = chosen[0]
     if array.dtype.hasobject:
         raise BoswError("it holds pickled Python objects, which are never opened. Save a plain array of numbers.")

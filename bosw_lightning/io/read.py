@@ -19,11 +19,11 @@ CLOUD_SUFFIXES = (*ARRAY_SUFFIXES, *_READERS, *TEXT_SUFFIXES)
 COLUMNS = ("auto", "xyz", "all")
 
 
-def read_shape(path: Path | str, columns: str = "auto", key: str | None = None, key_flag: str = "--key") -> Shape:
+def read_shape(path: Path | str, columns: str = "auto", key: str | None = None, key_option: str = "key") -> Shape:
     """The finite points of a file, and its triangles.
 
     ``columns`` is ``xyz``, ``all``, or ``auto``: all of an array's, and x, y and z of text, where further columns
-    are usually normals or colour. ``key`` picks an array, and ``key_flag`` is how the user would give it.
+    are usually normals or colour. ``key`` picks an array, and ``key_option`` names the option that gives it.
     """
     if columns not in COLUMNS:
         raise unknown("columns", columns, COLUMNS)
@@ -35,7 +35,7 @@ def read_shape(path: Path | str, columns: str = "auto", key: str | None = None, 
             raise BoswError(f"the format '{suffix}' is not supported. Convert it to one of {' '.join(CLOUD_SUFFIXES)}.")
         require_own_format(path)
         if suffix in ARRAY_SUFFIXES:
-            shape = Shape(_read_array(path, columns, key, key_flag))
+            shape = Shape(_read_array(path, columns, key, key_option))
         else:
             require_size(path.stat().st_size, MOST_BYTES if suffix in (".ply", ".pcd", ".stl") else MOST_TEXT_BYTES)
             shape = _READERS[suffix](path) if suffix in _READERS else Shape(read_text(path, columns == "all"))
@@ -43,10 +43,10 @@ def read_shape(path: Path | str, columns: str = "auto", key: str | None = None, 
 
 
 def read_cloud(
-    path: Path, mesh_points: int, columns: str, key: str | None, key_flag: str = "--key", refuse_nan: bool = False
+    path: Path, mesh_points: int, columns: str, key: str | None, key_option: str = "key", refuse_nan: bool = False
 ) -> np.ndarray:
     """A cloud whole, or ``mesh_points`` points of a mesh. Non-finite points get a notice, or are refused."""
-    shape = read_shape(path, columns, key, key_flag)
+    shape = read_shape(path, columns, key, key_option)
     if shape.dropped and refuse_nan:
         raise BoswError(f"{path}: {shape.dropped:,} of its points are NaN or infinite. Remove or repair them.")
     notice_dropped(path, shape.dropped)
@@ -66,8 +66,8 @@ def require_same_dimension(paths: list[Path], first: np.ndarray, second: np.ndar
         )
 
 
-def _read_array(path: Path, columns: str, key: str | None, key_flag: str) -> np.ndarray:
-    array = pick_array(arrays_in(path), key, key_flag)
+def _read_array(path: Path, columns: str, key: str | None, key_option: str) -> np.ndarray:
+    array = pick_array(arrays_in(path), key, key_option)
     if len(array.shape) == 3 and array.shape[0] > 1:
         raise BoswError(f"it holds {array.shape[0]:,} clouds, of shape {array.shape}. Name a file with one cloud.")
     require_size(array.nbytes, MOST_BYTES)

@@ -1,5 +1,5 @@
-"""The PointNet encoder and the decoder."""
+"""Encoders and decoders, and their names."""
 
-from .pointnet import PointNetAutoencoder
+from .network import ARCHITECTURE, Network
 
-__all__ = ["PointNetAutoencoder"]
+__all__ = ["ARCHITECTURE", "Network"]

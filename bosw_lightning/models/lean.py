@@ -4,13 +4,14 @@ The layer is linear, so its batch statistics follow from the mean and the covari
 each cloud wins each channel's max, so only those points are computed with gradients.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from ..ops.backends.torch import full_precision
+from ..ops.precision import without_autocast
 
 _CPU_SCORES, _DEVICE_SCORES = 1 << 21, 1 << 26  # how many outputs are held at once
 _ROWS = 1 << 14
@@ -38,21 +39,25 @@ class _Moments(torch.autograd.Function):
 
 
 class _WinningOutputs(torch.autograd.Function):
-    """``outputs[b, c] = features[b, winners[b, c]] @ weight[c]``, a few clouds at a time in both passes."""
+    """``outputs[b, c] = features[b, winners[b, c]] @ weight[c]``, a few clouds at a time in both passes.
+
+    The search for the winners is the one large matmul. It runs in ``search``, which is autocast's type where that is on.
+    """
 
     @staticmethod
-    def forward(ctx: Any, features: Tensor, weight: Tensor, signs: Tensor) -> Tensor:
-        points = features.shape[1]
-        size = max(1, (_CPU_SCORES if features.is_cpu else _DEVICE_SCORES) // (len(weight) * points))
-        signed = weight * signs[:, None]
+    def forward(ctx: Any, features: Tensor, weight: Tensor, signs: Tensor, search: torch.dtype) -> Tensor:
         values = features.new_empty(len(features), len(weight))
         winners = torch.empty_like(values, dtype=torch.int64)
-        for first in range(0, len(features), size):
-            part = slice(first, first + size)
-            best, places = _maxima((signed @ features[part].flatten(0, 1).T).unflatten(1, (-1, points)))
-            values[part], winners[part] = best.T, places.T
+        for part, scores in _scores(features, weight * signs[:, None], search):
+            best, places = _maxima(scores)
+            winners[part] = places.T
+            if search == features.dtype:
+                values[part] = best.T * signs
+            else:
+                chosen = features[part].gather(1, places.T[..., None].expand(-1, -1, features.shape[2]))
+                values[part] = (chosen * weight).sum(2)
         ctx.save_for_backward(features, weight, winners)
-        return values * signs
+        return values
 
     @staticmethod
     @once_differentiable
@@ -65,13 +70,22 @@ class _WinningOutputs(torch.autograd.Function):
             chosen = part.flatten(0, 1).index_select(0, rows).unflatten(0, places.shape)
             by_weight += (chosen * slopes[:, :, None]).sum(0)
             out.flatten(0, 1).index_add_(0, rows, (slopes[:, :, None] * weight).flatten(0, 1))
-        return by_features, by_weight, None
+        return by_features, by_weight, None, None
+
+
+def _scores(features: Tensor, weight: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+    """The layer's outputs (channels, clouds, points), for a few clouds at a time."""
+    points, weight = features.shape[1], weight.to(dtype)
+    size = max(1, (_CPU_SCORES if features.is_cpu else _DEVICE_SCORES) // (len(weight) * points))
+    for first in range(0, len(features), size):
+        part = slice(first, first + size)
+        yield part, (weight @ features[part].flatten(0, 1).to(dtype).T).unflatten(1, (-1, points))
 
 
 def _maxima(scores: Tensor) -> tuple[Tensor, Tensor]:
     """The values and the places of the maxima along the last axis."""
     if scores.is_cpu and not torch.compiler.is_compiling():  # NumPy's is vectorised, and several times as fast
-        places = torch.from_numpy(scores.numpy().argmax(-1))
+        places = torch.from_numpy((scores.float() if scores.itemsize == 2 else scores).numpy().argmax(-1))
         return scores.gather(-1, places[..., None])[..., 0], places
     return scores.max(-1)
 
@@ -80,7 +94,7 @@ def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tenso
     """``relu(norm(linear(features))).amax(1)`` for (batch, points, channels), running statistics included."""
     assert norm.running_mean is not None and norm.running_var is not None and norm.num_batches_tracked is not None
     dtype = torch.promote_types(features.dtype, torch.float32)  # a covariance needs more than 16 bits
-    with full_precision(features.device):
+    with without_autocast(features.device):
         wide, weight, bias = features.to(dtype), linear.weight.to(dtype), linear.bias.to(dtype)
         rows = wide.flatten(0, 1)
         if norm.training:
@@ -94,5 +108,9 @@ def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tenso
         else:
             mean, variance = norm.running_mean, norm.running_var
         signs = 1 - 2 * (norm.weight < 0).to(dtype)  # a negative scale turns the max into a min
-        outputs = _WinningOutputs.apply(wide, weight, signs) + bias
+        if torch.is_grad_enabled() or features.dtype != dtype:
+            outputs = _WinningOutputs.apply(wide, weight, signs, features.dtype) + bias
+        else:  # nobody needs to know which point won
+            parts = [scores.amax(2).T for _, scores in _scores(wide, weight * signs[:, None], dtype)]
+            outputs = torch.cat(parts) * signs + bias
         return ((outputs - mean) * (variance + norm.eps).rsqrt() * norm.weight + norm.bias).relu().to(features.dtype)

@@ -1,5 +1,7 @@
-"""The cost of each direction, and its gradient: a compiled kernel for CPUs and a torch path for every device."""
+"""Slice costs and nearest neighbours: checks, centring, scaling and autograd, above back ends that only compute."""
 
-from .sliced import as_pair, distance_and_costs, slice_costs, sliced_wasserstein
+from .clouds import Array, Clouds, Pair, as_pair
+from .neighbours import chamfer_distance
+from .sliced import pair_costs, pair_distance, slice_costs
 
-__all__ = ["as_pair", "distance_and_costs", "slice_costs", "sliced_wasserstein"]
+__all__ = ["Array", "Clouds", "Pair", "as_pair", "chamfer_distance", "pair_costs", "pair_distance", "slice_costs"]

@@ -1,27 +1,13 @@
-"""Joins the two paths to autograd and to ``torch.compile``."""
+"""Joins the back ends to autograd and to ``torch.compile``."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .backends import torch as portable
-
-
-@functools.cache
-def _cpu_path() -> Callable[..., tuple[Tensor, Tensor, Tensor]]:
-    try:
-        from .backends.numba.launch import transport
-    except ImportError:  # no Numba, or one that does not fit this NumPy
-        return portable.transport
-    return transport
-
-
-def _eager(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    return (_cpu_path() if x.device.type == "cpu" else portable.transport)(x, *rest)
+from . import differentiable
+from .precision import widest_float
+from .scaling import Scaled, Slicing, solve_scaled
 
 
 @torch.library.custom_op("bosw::transport", mutates_args=())
@@ -31,40 +17,61 @@ def _operator(
     directions: Tensor,
     wx: Tensor | None,
     wy: Tensor | None,
-    factors: Tensor | None,
     p: float,
+    factors: Tensor | None,
     need_x: bool,
     need_y: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    costs, gx, gy = _eager(x, y, directions, wx, wy, factors, p, need_x, need_y)
-    return costs.to(x.dtype), gx, gy
+) -> list[Tensor]:
+    return [part.contiguous() for part in solve_scaled(Slicing(x, y, directions, wx, wy), p, factors, need_x, need_y)]
 
 
 @_operator.register_fake
-def _shapes(x: Tensor, y: Tensor, directions: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    gx, gy = (x.new_empty(x.shape[0], c.shape[1] if need else 0, x.shape[2]) for c, need in zip((x, y), rest[-2:]))
-    return x.new_empty(x.shape[0], directions.shape[1]), gx, gy
+def _shapes(x: Tensor, y: Tensor, directions: Tensor, *rest: Any) -> list[Tensor]:
+    count = x.shape[0]
+    gradients = [x.new_empty(count, c.shape[1] if need else 0, x.shape[2]) for c, need in zip((x, y), rest[-2:])]
+    return [x.new_empty(count), x.new_empty(count, directions.shape[1], dtype=widest_float(x.device)), *gradients]
 
 
-def transport(*args: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _transport(slicing: Slicing, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:
     """One opaque operator while compiling. Otherwise a direct call, since the operator would import the compiler."""
-    return _operator(*args) if torch.compiler.is_compiling() else _eager(*args)
+    if torch.compiler.is_compiling():
+        return Scaled(*_operator(*slicing, p, factors, need_x, need_y))
+    return solve_scaled(slicing, p, factors, need_x, need_y)
+
+
+def _true_costs(found: Scaled, p: float) -> Tensor:
+    unit = found.unit.to(found.costs.dtype)[:, None]
+    scaled = found.costs * unit * unit if p == 2 else (found.costs.pow(1 / p) * unit).pow(p)
+    return scaled.to(found.unit.dtype)
+
+
+def _graphed_gradients(ctx: Any, output: int, upstream: Tensor) -> list[Tensor | None]:
+    """For ``create_graph=True``. The views keep x and y apart even if they are one tensor."""
+    x, y, *rest = ctx.saved_tensors[:5]
+    slicing = Slicing(x.view_as(x), y.view_as(y), *rest)
+    result = differentiable.value_and_costs(slicing, ctx.p)[output]
+    return differentiable.gradients(result, slicing, upstream, ctx.needs_input_grad[:2])
 
 
 class Costs(torch.autograd.Function):
     """The cost of each direction. The backward pass sorts again, so nothing of size L x n is stored."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor, directions: Tensor, wx: Any, wy: Any, p: float) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, y: Tensor, directions: Tensor, wx: Tensor | None, wy: Tensor | None, p: float
+    ) -> Tensor:
         ctx.save_for_backward(x, y, directions, wx, wy)
         ctx.p = p
-        return transport(x, y, directions, wx, wy, None, p, False, False)[0].to(x.dtype)
+        return _true_costs(_transport(Slicing(x, y, directions, wx, wy), p, None, False, False), p)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, factors: Tensor) -> tuple:
+    def backward(ctx: Any, factors: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return *_graphed_gradients(ctx, 1, factors), None, None, None, None
         need_x, need_y = ctx.needs_input_grad[:2]
-        _, gx, gy = transport(*ctx.saved_tensors, factors, ctx.p, need_x, need_y)
+        found = _transport(Slicing(*ctx.saved_tensors), ctx.p, factors, need_x, need_y)
+        scale = found.unit.to(found.costs.dtype).pow(ctx.p - 1)[:, None, None]
+        gx, gy = ((gradient * scale).to(factors.dtype) for gradient in (found.x_gradient, found.y_gradient))
         return gx if need_x else None, gy if need_y else None, None, None, None, None
 
 
@@ -73,21 +80,29 @@ class Distance(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, y: Tensor, directions: Tensor, wx: Any, wy: Any, p: float, need_x: bool, need_y: bool
+        ctx: Any,
+        x: Tensor,
+        y: Tensor,
+        directions: Tensor,
+        wx: Tensor | None,
+        wy: Tensor | None,
+        p: float,
+        needs: tuple[bool, bool],
     ) -> tuple[Tensor, Tensor]:
-        costs, gx, gy = transport(x, y, directions, wx, wy, None, p, need_x, need_y)
-        mean = costs.mean(-1)
-        value = mean.pow(1 / p)
-        slope = (value / (p * mean)).masked_fill(mean == 0, 0)  # equal clouds have gradient 0, not NaN
-        ctx.save_for_backward(gx, gy, slope.to(x.dtype))
-        ctx.needs = need_x, need_y
-        costs = costs.to(x.dtype)
+        found = _transport(Slicing(x, y, directions, wx, wy), p, None, *needs)
+        mean = found.costs.mean(-1)
+        root = mean.pow(1 / p)
+        slope = (root / mean).nan_to_num(0.0).to(x.dtype)  # equal clouds have gradient 0, not NaN
+        ctx.save_for_backward(x, y, directions, wx, wy, found.x_gradient, found.y_gradient, slope)
+        ctx.p, ctx.needs = p, needs
+        costs = _true_costs(found, p)
         ctx.mark_non_differentiable(costs)
-        return value.to(x.dtype), costs
+        return (root * found.unit).to(x.dtype), costs
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor, _: Tensor) -> tuple:
-        gx, gy, slope = ctx.saved_tensors
-        scale = (upstream * slope)[:, None, None]
-        return gx * scale if ctx.needs[0] else None, gy * scale if ctx.needs[1] else None, *[None] * 6
+    def backward(ctx: Any, upstream: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return *_graphed_gradients(ctx, 0, upstream), *[None] * 5
+        gx, gy, slope = ctx.saved_tensors[5:]
+        scale = (upstream * slope / ctx.p).view(-1, 1, 1)
+        return gx * scale if ctx.needs[0] else None, gy * scale if ctx.needs[1] else None, *[None] * 5

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.errors import BoswError, require_count
+from .._support.errors import BoswError, option, require_count
 from ..data.demo import demo_cloud
 from ..data.opening import open_dataset
 from ..data.prepare import Sampling
@@ -33,14 +33,16 @@ class Approximation(Study):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         points = request.n_points if request.n_points is not None else 256 if self.quick else 2048
-        require_count("--n_points", points)
+        require_count(option("n_points"), points)
         if request.data is None:
             clouds = [demo_cloud(index, points) for index in range(4)]
         else:
             sampling = Sampling(points)
             whole = open_dataset(request.data, sampling)
             if len(whole) < 4:
-                raise BoswError(f"--data: {request.data} holds {len(whole)} cloud(s). Name a set of at least four.")
+                raise BoswError(
+                    f"{option('data')}: {request.data} holds {len(whole)} cloud(s). Name a set of at least four."
+                )
             clouds = [sampling.thin(whole[index]) for index in range(4)]
         self.clouds = dict(zip("1234", map(torch.from_numpy, clouds)))
         self.dim, self.exact_count = clouds[0].shape[1], 2000 if self.quick else 50_000

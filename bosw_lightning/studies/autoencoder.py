@@ -3,23 +3,25 @@
 import contextlib
 import dataclasses
 import io
-import json
 import logging
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
-from .._support.errors import BoswError, log, require_count
+from .._support.errors import BoswError, log, option, require_count
 from ..directions import NAMES
-from ..inference.model import load_model
+from ..inference import load_model
 from ..io import write_cloud
 from ..plotting import draw_clouds
-from ..training.records import read_rows
+from ..tasks.scoring import spread
+from ..training.csv_logger import read_rows
+from ..training.identity import task_identity
+from ..training.jobs import AutoencoderJob
 from ..training.run import train
-from ..training.settings import parse, result_settings
+from ..training.settings import settings_of
 from .folder import stem_of
 from .plots import Panel, draw_panels
 from .study import Cell, Request, Study
@@ -29,51 +31,70 @@ _SCORES = {"sw2": "SW2", "w2": "W2", "emd": "mean matched distance"}
 _SHOWN = 6
 
 
+def draw_reconstructions(path: Path, rows: list[Row], by: str, folder: Path) -> None:
+    """The same shapes, from the first cell of each value of ``by``."""
+    pairs = {
+        name: np.load(stem_of(members[0], folder).with_suffix(".npy")) for name, members in grouped(rows, by).items()
+    }
+    clouds = {"input": list(next(iter(pairs.values()))[0])} | {name: list(pair[1]) for name, pair in pairs.items()}
+    for suffix in (".png", ".pdf"):
+        draw_clouds(path.with_name(path.name + suffix), clouds)
+
+
 class AutoencoderStudy(Study):
-    takes = ("data", "eval_data", "epochs", "batch_size", "n_points", "config")
-    default_selectors = (NAMES, ("sw", "abosw", "axial"))
+    takes: ClassVar[tuple[str, ...]] = ("data", "eval_data", "epochs", "batch_size", "n_points", "config")
+    default_selectors: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]] = (NAMES, ("sw", "abosw", "axial"))
+    default_configs: ClassVar[tuple[str, ...]] = ()
+    default_epochs: ClassVar[tuple[int, ...]] = (100, 200, 400)
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         demo = request.data is None
         if demo and request.eval_data is not None:
-            raise BoswError("--eval_data needs a training set too. Add --data.")
+            raise BoswError(f"{option('eval_data')} needs a training set too. Add {option('data')}.")
         self.epochs = sorted(
-            set(request.epochs or ((1, 2, 3) if self.quick else (2, 4, 8) if demo else (100, 200, 400)))
+            set(request.epochs or ((1, 2, 3) if self.quick else (2, 4, 8) if demo else self.default_epochs))
         )
-        require_count("--epochs", self.epochs[0])
+        require_count(option("epochs"), self.epochs[0])
         small = {"data.n_points": 64, "data.batch_size": 16, "trainer.limit_train_batches": 8} if self.quick else {}
         given: dict[str, Any] = {"data.root": request.data, "data.eval_root": request.eval_data}
         given |= {"data.batch_size": request.batch_size, "data.n_points": request.n_points}
-        flags = ({"data.n_points": 256} if demo else {}) | small | {k: v for k, v in given.items() if v is not None}
-        flags |= {"demo": str(demo).lower(), "trainer.devices": 1, "wandb.mode": request.wandb}
-        flags |= {"trainer.max_epochs": self.epochs[-1], "trainer.check_val_every_n_epoch": math.gcd(*self.epochs)}
-        self.args = [f"--config={name}" for name in request.config or ()] + [f"--{k}={v}" for k, v in flags.items()]
-        parsed = parse(self.args)
-        if parsed.values["task"] != "autoencoder":
-            raise BoswError(f"--config names the task '{parsed.values['task']}'. Give an autoencoder's config.")
-        if not request.config:
-            self.args.append(f"--model.exact_clouds={8 if self.quick else 32}")
-            parsed = parse(self.args)
-        data = parsed.kind.datamodule(parsed.data, 0, demo)
-        self.identity = {k: v for k, v in result_settings(parsed, 0, data, {}).items() if not k.startswith("se")}
-        self.identity |= {"evaluation": data.eval_set.fingerprint(), "exact_clouds": parsed.model.exact_clouds}
-        shown = np.linspace(0, len(data.eval_set), min(_SHOWN, len(data.eval_set)), endpoint=False).astype(int)
-        self.shown = np.stack([data.evaluation[index][0] for index in shown])
+        values = ({"data.n_points": 256} if demo else {}) | small | {k: v for k, v in given.items() if v is not None}
+        values |= {"demo": demo, "trainer.devices": 1, "wandb.mode": request.wandb}
+        values |= {"trainer.max_epochs": self.epochs[-1], "trainer.check_val_every_n_epoch": math.gcd(*self.epochs)}
+        self.configs = [*self.default_configs, *(request.config or ())]
+        if settings_of(self.configs, {}).values["task"] != "autoencoder":
+            raise BoswError(f"{option('config')} names the task of a flow. Give an autoencoder's config.")
+        self.values = (
+            values
+            | {"model.exact_every": 1}
+            | ({} if request.config else {"model.exact_clouds": 8 if self.quick else 32})
+        )
+        settings = settings_of(self.configs, self.values)
+        job = settings.job(0)
+        assert isinstance(job, AutoencoderJob)
+        _, evaluation, how, up_axis = job.sets
+        self.identity = task_identity(settings, job)
+        self.identity |= {
+            "evaluation": evaluation.fingerprint(),
+            "exact_clouds": settings.values["model"]["exact_clouds"],
+        }
+        self.shown = np.stack([how.example(evaluation, at, up_axis).cloud for at in spread(_SHOWN, len(evaluation))])
+        self.allowed = [settings.values["model"][part].rpartition(".")[0] for part in ("encoder", "decoder")]
 
     def settings(self) -> dict[str, Any]:
         return {"epochs": self.epochs, **self.identity}
 
+    def values_of(self, cell: Cell) -> dict[str, Any]:
+        selector = {f"selector.{key}": value for key, value in dataclasses.asdict(cell.options()).items()}
+        return self.values | selector | {"seed_everything": cell.seed}
+
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
         run, level = self.request.output / "runs" / cell.name, log.level
-        selector = [
-            f"--selector.{k}={json.dumps(v)}" for k, v in dataclasses.asdict(cell.options()).items() if k != "name"
-        ]
-        own = [f"--selector.name={cell.options().name}", f"--seed_everything={cell.seed}", f"--run_dir={run}"]
         log.setLevel(logging.WARNING if self.quick else level)
         try:
             with contextlib.redirect_stdout(io.StringIO()):
-                code = train([*self.args, *selector, *own])
+                code = train(settings_of(self.configs, self.values_of(cell) | {"run_dir": run}))
         finally:
             log.setLevel(level)
         if code:
@@ -81,10 +102,15 @@ class AutoencoderStudy(Study):
         scored = [row for row in read_rows(run / "metrics.csv") if "val/sw2" in row]
         by_epoch = {(at + 1) * math.gcd(*self.epochs): row for at, row in enumerate(scored)}
         if self.epochs[-1] not in by_epoch:
-            raise BoswError(f"{run} ended before epoch {self.epochs[-1]}. Take max_steps and max_time out of --config.")
+            raise BoswError(
+                f"{run} ended before epoch {self.epochs[-1]}. Take max_steps and max_time out of {option('config')}."
+            )
         with torch.no_grad():
-            rebuilt = load_model(run).network(torch.from_numpy(self.shown)).numpy()
-        write_cloud(stem.with_suffix(".npy"), np.stack([self.shown, rebuilt]))
+            rebuilt = load_model(run, allow_import=self.allowed).network(torch.from_numpy(self.shown)).numpy()
+        write_cloud(
+            stem.with_suffix(".npy"),
+            np.stack([self.shown[:, np.arange(rebuilt.shape[1]) % self.shown.shape[1]], rebuilt]),
+        )
         return [
             {"epoch": epoch} | {k.removeprefix("val/"): v for k, v in by_epoch[epoch].items() if k != "train/loss"}
             for epoch in self.epochs
@@ -98,13 +124,7 @@ class AutoencoderStudy(Study):
             part = [row | {key: 100 * row[key] for key in scores} for row in part]
             panels = [Panel("", part, "epoch", key, ("epoch", f"100 × {label}"), "") for key, label in scores.items()]
             draw_panels(folder / "figures" / f"scores_L{count}", panels)
-            firsts = {name: members[0] for name, members in grouped(part, "selector").items()}
-            pairs = {name: np.load(stem_of(row, folder).with_suffix(".npy")) for name, row in firsts.items()}
-            clouds = {"input": list(next(iter(pairs.values()))[0])} | {
-                name: list(pair[1]) for name, pair in pairs.items()
-            }
-            for suffix in (".png", ".pdf"):
-                draw_clouds(folder / "figures" / f"reconstructions_L{count}{suffix}", {**clouds})
+            draw_reconstructions(folder / "figures" / f"reconstructions_L{count}", part, "selector", folder)
             tables += [
                 Table(f"100 × {label}, L = {count}", "selector", pivot(part, "selector", "epoch", key, "epoch {}"))
                 for key, label in scores.items()

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from .._support.errors import require_count
-from ..datamodules.pairs import ImageOptions, ImagePairDataModule
+from .._support.errors import option, require_count
+from ..data.pairs import CloudPair, ImageOptions, open_images, palette
 from ..io.images import Picture, read_image, write_image
 from ..plotting import draw_images
-from ..tasks.color import ColorOptions
+from ..tasks import ColorTransfer
 from ..tools.recolor import recolored
+from ..training.jobs import fingerprint_of
 from .flow import ALL_SELECTORS, named_pair, run_flow
 from .folder import stem_of
 from .study import Cell, Request, Study
@@ -35,18 +36,18 @@ class Color(Study):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        options = ImageOptions(**named_pair(request), n_colors=300 if self.quick else 3000)
-        self.data = ImagePairDataModule(options, demo=request.source is None)
+        self.picture, self.style = pictures = open_images(ImageOptions(**named_pair(request)), request.source is None)
+        self.data = CloudPair(*(palette(picture, 300 if self.quick else 3000) for picture in pictures))
         self.steps = request.steps if request.steps is not None else 400 if self.quick else 1000
-        require_count("--steps", self.steps)
+        require_count(option("steps"), self.steps)
 
     def settings(self) -> dict[str, Any]:
-        return {"steps": self.steps, "colours": len(self.data.source), "data": self.data.identity()["fingerprint"]}
+        return {"steps": self.steps, "colours": len(self.data.source), "data": fingerprint_of(self.data)}
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
-        task, (row,) = run_flow("color", ColorOptions(), self.data, cell, self.steps)
-        source = _small(self.data.picture)
-        for name, picture in (("source", source), ("style", _small(self.data.style))):
+        task, (row,) = run_flow(ColorTransfer, self.data, cell, self.steps)
+        source = _small(self.picture)
+        for name, picture in (("source", source), ("style", _small(self.style))):
             write_image(stem.with_name(f"{name}.png"), picture)
         write_image(stem.with_suffix(".png"), recolored(source, self.data.source, task.result()))
         return [row | {"w2": math.sqrt(row["w2_squared"])}]

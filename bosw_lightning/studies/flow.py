@@ -2,17 +2,21 @@
 
 import functools
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import Logger
 
-from .._support.errors import BoswError, require_count
-from ..datamodules.pairs import PairDataModule, PairOptions
+from .._support.errors import BoswError, option, require_count
+from .._support.lightning_internals import leave_signals_alone
+from ..data.pairs import CloudPair, PairOptions, open_clouds
 from ..directions import NAMES, Costs
 from ..ops import slice_costs
-from ..tasks.flow import FlowOptions
+from ..tasks.flow import GradientFlow, is_small
+from ..training.jobs import fingerprint_of
 from ..training.kinds import KINDS
 from ..training.run import quieten_lightning
 from .plots import Panel, draw_panels
@@ -24,56 +28,55 @@ W2_LABEL = "100 × W2²"
 _MARKS = 5
 
 
-class _Watch(Callback):
+class _Scores(Logger):
     """Takes each score as a row, with the time that the steps alone have taken."""
 
-    def __init__(self) -> None:
+    name, version = "scores", ""
+
+    def __init__(self, flow: GradientFlow) -> None:
+        super().__init__()
+        self.flow, self.began = flow, 0.0
         self.rows: list[Row] = []
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self.began = time.perf_counter()
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        self.began = time.perf_counter()  # the last thing before the first step
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        if pl_module.reported:
-            seconds = time.perf_counter() - self.began - pl_module.scoring_seconds
-            scores, pl_module.reported = pl_module.reported, {}
-            named = {name.removeprefix("flow/"): value for name, value in scores.items()}
-            self.rows.append({"step": trainer.global_step, **named, "seconds": seconds})
-
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.on_train_batch_start(trainer, pl_module)
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if scores := {name.removeprefix("flow/"): value for name, value in metrics.items() if name.startswith("flow/")}:
+            seconds = time.perf_counter() - self.began - self.flow.scoring_seconds
+            self.rows.append({"step": self.flow.global_step, **scores, "seconds": seconds})
 
 
-def run_flow(task_name: str, options: FlowOptions, data: Any, cell: Cell, steps: int) -> tuple[Any, list[Row]]:
-    """The task that ``bosw train`` runs, without its folder. Returns it, and a row for each score."""
+def run_flow(
+    kind: type[GradientFlow], pair: CloudPair, cell: Cell, steps: int, **options: Any
+) -> tuple[GradientFlow, list[Row]]:
+    """The module that ``bosw train`` runs, without its folder. Returns it, and a row for each score."""
     quieten_lightning()
-    kind, watch = KINDS[task_name], _Watch()
-    spare, task = (kind.build(options, data, cell.options(), cell.seed) for _ in range(2))
-    spare.loss(spare.points, spare.target)  # compiling the kernel and spreading a design happen once: not timed
-    own: dict[str, Any] = {"max_steps": steps, "enable_progress_bar": False, "callbacks": [watch]}
-    trainer = Trainer(**kind.trainer | own)
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
-    trainer.fit(task, datamodule=data)
-    return task, watch.rows
+    spare, flow = (kind(*pair, **cell.options().arguments(), seed=cell.seed, **options) for _ in range(2))
+    spare.loss(spare.moving, spare.goal)  # compiling the kernel and spreading a design happen once: not timed
+    own: dict[str, Any] = {"max_steps": steps, "enable_progress_bar": False, "logger": (scores := _Scores(flow))}
+    leave_signals_alone(trainer := Trainer(**KINDS["flow"].trainer | own))
+    trainer.fit(flow)
+    return flow, scores.rows
 
 
 def named_pair(request: Request) -> dict[str, Any]:
     """``source`` and ``target`` as text; nothing, where the input is to be generated."""
     if (request.source is None) != (request.target is None):
-        raise BoswError("give both --source and --target, or neither for generated input.")
-    for flag, path in (("--source", request.source), ("--target", request.target)):
+        raise BoswError(f"give both {option('source')} and {option('target')}, or neither for generated input.")
+    for name, path in (("source", request.source), ("target", request.target)):
         if path is not None and not path.exists():
-            raise BoswError(f"{flag}: '{path}' does not exist. Check the path.")
+            raise BoswError(f"{option(name)}: '{path}' does not exist. Check the path.")
     return {} if request.source is None else {"source": str(request.source), "target": str(request.target)}
 
 
-def open_pair(request: Request) -> PairDataModule:
+def open_pair(request: Request) -> CloudPair:
     points = request.n_points if request.n_points is not None else 256 if request.quick else 2048
-    require_count("--n_points", points)
-    return PairDataModule(PairOptions(**named_pair(request), n_points=points), demo=request.source is None)
+    require_count(option("n_points"), points)
+    return open_clouds(PairOptions(**named_pair(request), n_points=points), demo=request.source is None)
 
 
-def costs_of(data: PairDataModule) -> Costs:
+def costs_of(data: CloudPair) -> Costs:
     return functools.partial(slice_costs, torch.from_numpy(data.source), torch.from_numpy(data.target))
 
 
@@ -97,16 +100,17 @@ class Flow(Study):
         super().__init__(request)
         self.data = open_pair(request)
         self.steps = request.steps if request.steps is not None else 100 if self.quick else 500
-        require_count("--steps", self.steps)
-        if not self.data.is_small:
-            raise BoswError("--source and --target are too large for exact transport. Thin them to 5,000 points each.")
+        require_count(option("steps"), self.steps)
+        if not is_small(*self.data):
+            raise BoswError(
+                f"{option('source')} and {option('target')} are too large for exact transport. Thin them to 5,000 points each."
+            )
 
     def settings(self) -> dict[str, Any]:
-        return {"steps": self.steps, "data": self.data.identity()["fingerprint"]}
+        return {"steps": self.steps, "data": fingerprint_of(self.data)}
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
-        options = FlowOptions(exact_every=max(1, self.steps // _MARKS))
-        return run_flow("flow", options, self.data, cell, self.steps)[1]
+        return run_flow(GradientFlow, self.data, cell, self.steps, exact_every=max(1, self.steps // _MARKS))[1]
 
     @staticmethod
     def report(rows: list[Row], folder: Path) -> list[Table]:

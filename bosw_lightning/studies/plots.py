@@ -2,12 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._support.errors import printable
 from ..plotting import new_figure, save_figure
 from .tables import Row, grouped
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_MARKS = 40
 _MOST_BANDS = 12
 _MARKERS = "osD^vP<>X*h"
 
@@ -26,7 +32,7 @@ class Panel:
     at: str | None = None
 
 
-def draw_panels(path: Path, panels: list[Panel], columns: int | None = None) -> None:
+def panels_figure(panels: list[Panel], columns: int | None = None) -> "Figure":
     """A name has one colour in all panels, and one legend stands beside them."""
     from matplotlib import colormaps
 
@@ -44,7 +50,11 @@ def draw_panels(path: Path, panels: list[Panel], columns: int | None = None) -> 
             x = [np.mean([row[panel.x] for row in seeds]) for seeds in points]
             low, mean, high = ([of([row[panel.y] for row in seeds]) for seeds in points] for of in (min, np.mean, max))
             at = names.index(name)
-            style = {"color": colours[name], "marker": _MARKERS[at % len(_MARKERS)], "markersize": 3.5}
+            style = {
+                "color": colours[name],
+                "marker": _MARKERS[at % len(_MARKERS)],
+                "markersize": 3.5 * (len(x) <= _MOST_MARKS),
+            }
             (handles[name],) = axes.plot(x, mean, linewidth=1.2, **style)  # type: ignore[arg-type]
             if len(names) <= _MOST_BANDS:
                 axes.fill_between(x, low, high, color=colours[name], alpha=0.12, linewidth=0)
@@ -52,12 +62,20 @@ def draw_panels(path: Path, panels: list[Panel], columns: int | None = None) -> 
         axes.set(
             **{f"{axis}scale": "log" for axis in panel.log if any(r[getattr(panel, axis)] > 0 for r in panel.rows)}
         )
-        if "x" not in panel.log and all(isinstance(row[panel.x], int) for row in panel.rows):
-            axes.set_xticks(sorted({row[panel.x] for row in panel.rows}))
+        ticks = sorted({row[panel.x] for row in panel.rows})
+        if "x" not in panel.log and len(ticks) <= 12 and all(isinstance(tick, int) for tick in ticks):
+            axes.set_xticks(ticks)
         axes.set_title(panel.title, fontsize=10, parse_math=False)
         axes.grid(alpha=0.25, linewidth=0.5)
-    legend = figure.legend([handles[name] for name in names], names, loc="outside right center", fontsize=8)
+    legend = figure.legend(
+        [handles[name] for name in names], list(map(printable, names)), loc="outside right center", fontsize=8
+    )
     for text in legend.get_texts():
         text.set_parse_math(False)
+    return figure
+
+
+def draw_panels(path: Path, panels: list[Panel], columns: int | None = None) -> None:
+    figure = panels_figure(panels, columns)
     for suffix in (".png", ".pdf"):
         save_figure(figure, path.with_suffix(suffix))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import yaml
 
-from .._support.errors import BoswError, require_count, unknown
+from .._support.errors import BoswError, option, require_count, unknown
 from ..data.stacks import cache_key
 from ..directions import NAMES, Selector, SelectorOptions, build_selector
 from .tables import Row, Table
@@ -36,6 +36,7 @@ class Request:
     batch_size: int | None = None
     n_points: int | None = None
     config: list[str] | None = None
+    losses: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def split_selector(text: str) -> tuple[str, dict[str, Any]]:
     for part in filter(None, rest.split(",")):
         key, equals, value = part.partition("=")
         if not equals or not re.fullmatch(r"[-+\w.]+", value):
-            raise BoswError(f"--selectors: cannot read '{text}'. Write it as name:option=value,option=value.")
+            raise BoswError(f"{option('selectors')}: cannot read '{text}'. Write it as name:option=value,option=value.")
         options[key] = float(value) if re.fullmatch(r"[-+]?[\d.]+[eE][-+]?\d+", value) else yaml.safe_load(value)
     return name, options
 
@@ -95,10 +96,10 @@ class Study(ABC):
 
     def __init__(self, request: Request) -> None:
         shared = ("output", "quick", "selectors", "seeds", "n_projections", "wandb")
-        for option in dataclasses.fields(request):
-            if option.name not in shared + self.takes and getattr(request, option.name) is not None:
-                own = ", ".join(f"--{name}" for name in self.takes)
-                raise BoswError(f"this study does not use --{option.name}. Its own options are {own}.")
+        for field in dataclasses.fields(request):
+            if field.name not in shared + self.takes and getattr(request, field.name) is not None:
+                own = ", ".join(map(option, self.takes))
+                raise BoswError(f"this study does not use {option(field.name)}. Its own options are {own}.")
         self.request, self.quick = request, request.quick
         listed = request.selectors or self.default_selectors[self.quick]
         named = [part for text in listed for part in ([text] if ":" in text else text.split(",")) if part.strip()]
@@ -110,9 +111,9 @@ class Study(ABC):
         for selector in self.selectors:  # a typing mistake is found before any work
             Cell(selector, 0, 1).build()
         for seed in self.seeds:
-            require_count("--seeds", seed, 0, 2**32 - 1)
+            require_count(option("seeds"), seed, 0, 2**32 - 1)
         for count in self.projections:
-            require_count("--n_projections", count, most=1_000_000)
+            require_count(option("n_projections"), count, most=1_000_000)
 
     def cells(self) -> list[Cell]:
         return [Cell(name, seed, count) for seed in self.seeds for count in self.projections for name in self.selectors]

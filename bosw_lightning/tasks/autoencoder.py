@@ -2,44 +2,60 @@
 
 import dataclasses
 import math
-import warnings
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import require_count, require_number, unknown
-from ..callback import SelectorCallback, progress_of
-from ..datamodules.clouds import PointCloudDataModule
-from ..losses.sliced import SlicedWassersteinLoss
-from ..metrics import Chamfer, ExactTransport, SlicedWasserstein
-from ..models import PointNetAutoencoder
-from ..plotting import draw_clouds
-from ..tools.exact import MOST_PAIRS
-from .task import Task
-
-_WARM_UP = 0.05  # of the run, under the cosine schedule
+from .._support.arguments import documenting, require_known
+from .._support.errors import BoswError, option, require_count, require_number, unknown
+from ..callback import SelectorCallback
+from ..data.batches import Batch, BatchMaker
+from ..data.preprocessing import Preprocessing
+from ..directions import NAMES, Selector
+from ..io.checkpoint import Checkpoint
+from ..losses import LOSSES, CloudLoss, SlicedWassersteinLoss
+from ..models import Network
+from ..models.network import output_shape
+from ..models.parts import Part, build_part, describe
+from ..ops.matching import MOST_PAIRS
+from .schedule import WarmUpCosine
+from .scoring import Scoring, affordable_period
+from .task import Task, selector_arguments
 
 
 @dataclass
 class AutoencoderOptions:
-    """The network and its optimiser. The defaults are the paper's.
+    """The network, its loss and its optimiser. The defaults are the paper's.
 
     Args:
+        encoder: pointnet, patches, or the import path of your own class (my_file.Mine).
+        decoder: mlp, patches, or an import path.
+        loss: sliced, chamfer, emd, sliced_chamfer, or an import path.
+        encoder_options: Keywords for the encoder's class, besides dim and latent_dim.
+        decoder_options: Keywords for the decoder's class, besides dim, latent_dim and n_points.
+        loss_options: Keywords for the loss's class.
         optimizer: sgd, adam or adamw.
         lr: The learning rate.
         momentum: SGD's momentum, or Adam's first beta.
         weight_decay: The weight decay.
         schedule: constant, or cosine: a short warm-up, then down to zero at the end of the run.
         latent_dim: The length of a code.
-        p: The order of the distance.
-        lean: Use the lean encoder, which gives the same result in less time and memory.
-        exact_clouds: How many evaluation clouds get exact transport (val/w2, val/emd) during training.
+        p: The order of the sliced distance.
+        lean: Use the lean form of pointnet, which gives the same result in less time and memory.
+        compile: Run the network through torch.compile.
+        exact_clouds: How many evaluation clouds get exact transport (val/w2, val/emd).
+        exact_every: The epochs between those scores. By default, as few as keep them cheap. The first and the last
+            validation always have them.
     """
 
+    encoder: str = "pointnet"
+    decoder: str = "mlp"
+    loss: str = "sliced"
+    encoder_options: dict[str, Any] = field(default_factory=dict)
+    decoder_options: dict[str, Any] = field(default_factory=dict)
+    loss_options: dict[str, Any] = field(default_factory=dict)
     optimizer: str = "sgd"
     lr: float = 1e-3
     momentum: float = 0.9
@@ -48,105 +64,202 @@ class AutoencoderOptions:
     latent_dim: int = 256
     p: float = 2.0
     lean: bool = True
+    compile: bool = False
     exact_clouds: int = 8
+    exact_every: int | None = None
 
     def __post_init__(self) -> None:
-        self.optimizer, self.schedule = self.optimizer.lower(), self.schedule.lower()
+        for name in ("optimizer", "schedule", "encoder", "decoder", "loss"):
+            value = getattr(self, name)
+            if isinstance(value, str) and "." not in value:
+                setattr(self, name, value.strip().lower())
         for name, known in (("optimizer", ("sgd", "adam", "adamw")), ("schedule", ("constant", "cosine"))):
             if getattr(self, name) not in known:
-                raise unknown(f"--model.{name}", getattr(self, name), known)
-        require_number("--model.lr", self.lr, 0, strict=True)
-        require_number("--model.momentum", self.momentum, 0, 0.9999)
-        require_number("--model.weight_decay", self.weight_decay, 0)
-        require_count("--model.latent_dim", self.latent_dim, most=65536)
-        require_count("--model.exact_clouds", self.exact_clouds, 0)
+                raise unknown(option(f"model.{name}"), str(getattr(self, name)), known)
+        require_number(option("model.lr"), self.lr, 0, strict=True)
+        require_number(option("model.momentum"), self.momentum, 0, 0.9999)
+        require_number(option("model.weight_decay"), self.weight_decay, 0)
+        require_count(option("model.latent_dim"), self.latent_dim, most=65536)
+        require_count(option("model.exact_clouds"), self.exact_clouds, 0)
+        require_count(option("model.exact_every"), 1 if self.exact_every is None else self.exact_every)
 
 
-def _spread(count: int, among: int) -> list[int]:
-    return np.linspace(0, among, min(count, among), endpoint=False).astype(int).tolist()
+def _described(what: str, part: nn.Module) -> dict[str, Any]:
+    """The hyperparameters that stand for an object."""
+    path, options = describe(part)
+    if isinstance(part, SlicedWassersteinLoss) and part.schedule.name in NAMES:
+        options["selector"] = part.schedule.name
+    return {what: next((name for name, kind in LOSSES.items() if kind is type(part)), path), f"{what}_options": options}
 
 
+@documenting(AutoencoderOptions)
 class Autoencoder(Task):
+    """Learns to squeeze a cloud into a code, and to rebuild the cloud from it.
+
+    It takes a :class:`PointCloudDataModule`, or loaders of tensors ``(batch, points, dim)``. It logs ``train/loss``, and
+    ``sw2``, ``chamfer``, ``fscore``, ``w2`` and ``emd`` under ``val/`` or ``test/``. It predicts reconstructions. The
+    encoder, the decoder and the loss may also be any ``torch.nn.Module``.
+
+    Args:
+        n_points: The points of a reconstruction.
+        dim: The coordinates of a point.
+        selector: What chooses the directions of a sliced loss: a name, an import path or a :class:`Selector`.
+        n_projections: The number of directions.
+        selector_options: Keywords for the selector.
+        seed: The seed of the directions.
+        selector_callback: Used in place of a plain :class:`SelectorCallback`.
+    """
+
     def __init__(
         self,
-        options: AutoencoderOptions,
-        data: PointCloudDataModule,
-        loss: SlicedWassersteinLoss,
-        selector_callback: SelectorCallback,
+        n_points: int = 2048,
+        dim: int = 3,
+        *,
+        encoder: Part = "pointnet",
+        decoder: Part = "mlp",
+        loss: Part = "sliced",
+        selector: str | Selector = "abosw",
+        n_projections: int = 100,
+        selector_options: dict[str, Any] | None = None,
+        seed: int = 0,
+        selector_callback: SelectorCallback | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(loss, selector_callback)
-        self.options, self.data, how = options, data, data.preprocessing
-        self.network = PointNetAutoencoder(how.n_points, how.dim, options.latent_dim, options.lean)
-        self.scores = nn.ModuleList([SlicedWasserstein(), Chamfer()])
-        self.exact = ExactTransport()
-        self.exact_subset = _spread(options.exact_clouds * (how.n_points**2 <= MOST_PAIRS), len(data.eval_set))
+        super().__init__(selector_callback)
+        require_count("n_points", n_points)
+        require_count("dim", dim)
+        if isinstance(encoder, nn.Module) and "latent_dim" not in options:
+            options["latent_dim"] = output_shape("encoder", encoder, 2, n_points, dim)[-1]
+        parts: dict[str, Any] = {"encoder": encoder, "decoder": decoder, "loss": loss}
+        given = {name: value for name, value in require_known(AutoencoderOptions, options).items() if value is not None}
+        own = AutoencoderOptions(**given | parts)
+        self.network = Network(
+            n_points, dim, own.latent_dim, own.encoder, own.decoder, own.encoder_options, own.decoder_options, own.lean
+        )
+        keywords, values = selector_arguments(selector, selector_options, (1, "epoch"))
+        slicing = {
+            "selector": selector,
+            "n_projections": n_projections,
+            "p": own.p,
+            "seed": seed,
+            "selector_options": keywords,
+        }
+        self.loss = build_part(
+            "loss", own.loss, LOSSES, slicing if own.loss in ("sliced", "sliced_chamfer") else {}, own.loss_options
+        )
+        self.scoring = Scoring()
+        self.data_notes: dict[str, Any] = {}  # how the training clouds were preprocessed
+        self._batch_size = 1
+        values |= vars(own) | {"n_points": n_points, "dim": dim, "n_projections": n_projections, "seed": seed}
+        for what, part in parts.items():
+            values |= _described(what, part) if isinstance(part, nn.Module) else {}
+        self.remember_arguments(values)
+
+    def setup(self, stage: str) -> None:
+        if self.hparams["compile"]:
+            self.network.compile()  # in place, so that the weights keep their names
 
     def forward(self, clouds: Tensor) -> Tensor:
         return self.network(clouds)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        options = self.options
-        if options.optimizer == "sgd":
-            return torch.optim.SGD(self.parameters(), options.lr, options.momentum, weight_decay=options.weight_decay)
-        kind = torch.optim.Adam if options.optimizer == "adam" else torch.optim.AdamW
-        fused = self.device.type == "cpu" and "16" not in str(self.trainer.precision)  # clipping rules it out under AMP
-        betas = options.momentum, 0.99
-        return kind(self.parameters(), options.lr, betas, weight_decay=options.weight_decay, fused=fused or None)
+    def configure_optimizers(self) -> Any:
+        own = self.hparams
+        optimizer: torch.optim.Optimizer
+        if own["optimizer"] == "sgd":
+            optimizer = torch.optim.SGD(self.parameters(), own["lr"], own["momentum"], weight_decay=own["weight_decay"])
+        else:
+            kind = torch.optim.Adam if own["optimizer"] == "adam" else torch.optim.AdamW
+            fused = self.device.type == "cpu" and "16" not in str(
+                self.trainer.precision
+            )  # clipping rules it out under AMP
+            optimizer = kind(
+                self.parameters(),
+                own["lr"],
+                (own["momentum"], 0.99),
+                weight_decay=own["weight_decay"],
+                fused=fused or None,
+            )
+        if own["schedule"] == "constant":
+            return optimizer
+        steps = self.trainer.estimated_stepping_batches
+        scheduler = WarmUpCosine(optimizer, steps if steps > 0 else math.inf)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if self.options.schedule == "cosine":  # derived from the step, so there is nothing to restore
-            done = progress_of(self.trainer)
-            share = min(1, 0.05 + done / _WARM_UP) * (1 + math.cos(math.pi * done)) / 2
-            for group in self.trainer.optimizers[0].param_groups:
-                group["lr"] = self.options.lr * share
+    def _unpacked(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """The input and the target. Of any other tuple than ours, only the first item counts: the rest may be labels."""
+        clouds = batch[0] if isinstance(batch, list | tuple) else batch
+        if not isinstance(clouds, Tensor) or clouds.ndim != 3 or clouds.shape[2] != self.hparams["dim"]:
+            found = (
+                f"has shape {tuple(clouds.shape)}" if isinstance(clouds, Tensor) else f"is a {type(clouds).__name__}"
+            )
+            raise BoswError(
+                f"a batch must be a tensor (clouds, points, {self.hparams['dim']}), and this one {found}. Transpose it, or set dim."
+            )
+        return clouds.to(self.dtype), batch.target if isinstance(batch, Batch) else clouds
 
-    def training_step(self, clouds: Tensor, batch_idx: int) -> dict[str, Tensor]:
-        distance = self.loss(self(clouds), clouds)
-        return {"loss": math.sqrt(clouds.shape[1]) * distance, "distance": distance.detach()}
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+        clouds, target = self._unpacked(batch)
+        distance, self._batch_size = self.loss(self(clouds), target), max(self._batch_size, len(clouds))
+        if not isinstance(distance, Tensor) or distance.numel() != 1:
+            raise BoswError(
+                f"the loss must return one number for the batch, as a tensor. Take the mean in {type(self.loss).__name__}."
+            )
+        factor = math.sqrt(target.shape[1]) if isinstance(self.loss, CloudLoss) else 1  # the paper's rates assume it
+        return {"loss": factor * distance, "distance": distance.detach().reshape(())}
 
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        if self.global_step == self.trainer.estimated_stepping_batches:  # always score the final weights
-            self.trainer.should_stop, self.trainer.check_val_every_n_epoch = True, 1
+    def _wants_exact_scores(self) -> bool:
+        trainer, own = self.trainer, self.hparams
+        if trainer.sanity_checking or own["n_points"] ** 2 > MOST_PAIRS:
+            return False
+        if trainer.state.fn != "fit" or self.is_last_step():
+            return True
+        period = own["exact_every"] or affordable_period(
+            trainer, own["exact_clouds"], own["n_points"], self._batch_size
+        )
+        epochs, before = self.current_epoch + 1, self.current_epoch + 1 - (trainer.check_val_every_n_epoch or 1)
+        return before <= 0 or epochs // period > before // period
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        clouds, index = batch
-        rebuilt = self(clouds)
-        for metric in self.scores:
-            metric.update(rebuilt[index >= 0], clouds[index >= 0])  # type: ignore[operator]
-        chosen = torch.isin(index, index.new_tensor(self.exact_subset))
-        self.exact.update(rebuilt[chosen], clouds[chosen])
+    def on_validation_epoch_start(self) -> None:
+        self.scoring.begin(self.hparams["exact_clouds"] * self._wants_exact_scores())
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        clouds, target = self._unpacked(batch)
+        if isinstance(batch, Batch):
+            self.scoring.update(self(clouds), target, batch.index, batch.total)
+        else:
+            index = (self.scoring.seen + torch.arange(len(clouds))) * self.trainer.world_size + self.global_rank
+            self.scoring.update(self(clouds), target, index, None)
 
     def on_validation_epoch_end(self) -> None:
-        values: dict[str, Tensor] = {}
-        metric: Any
-        for metric in [*self.scores, self.exact] if self.exact_subset else self.scores:
-            with warnings.catch_warnings(action="ignore"):
-                values |= metric.compute()
-            metric.reset()
-        if not self.trainer.sanity_checking:
-            self.report({f"val/{name}": float(value) for name, value in values.items()})
+        stage = "test" if self.trainer.testing else "val"
+        for name, value in self.scoring.compute(self.trainer).items():  # all ranks hold the same value
+            self.log(f"{stage}/{name}", value, prog_bar=name == "sw2", sync_dist=True, reduce_fx="max")
 
-    def stored(self) -> dict[str, Any]:
-        return {
-            "preprocessing": dataclasses.asdict(self.data.preprocessing),
-            "data": dataclasses.asdict(self.data.options),
-        }
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
 
-    def _shown(self) -> list[int]:
-        """Up to eight evaluation clouds, of different classes where there are any."""
-        firsts = {entry.label: index for index, entry in reversed(list(enumerate(self.data.eval_set.entries)))}
-        choice = sorted(firsts.values()) if len(firsts) >= 4 else list(range(len(self.data.eval_set)))
-        return [choice[at] for at in _spread(8, len(choice))]
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_idx)
 
-    @torch.no_grad()
-    def previews(self) -> dict[str, list[np.ndarray]]:
-        clouds = np.stack([self.data.evaluation[index][0] for index in self._shown()])
-        was_training, weight = self.network.training, next(self.parameters())
-        rebuilt = self.network.eval()(torch.from_numpy(clouds).to(weight))
-        self.network.train(was_training)
-        return {"input": list(clouds), "reconstruction": list(rebuilt.float().cpu().numpy())}
+    def on_test_epoch_end(self) -> None:
+        self.on_validation_epoch_end()
 
-    def save_results(self, folder: Path, step: int) -> None:
-        entries = [self.data.eval_set.entries[index] for index in self._shown()]
-        titles = [entry.label or entry.name for entry in entries]
-        draw_clouds(folder / "figures" / "reconstructions.png", {**self.previews()}, titles)
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        rebuilt = self(self._unpacked(batch)[0])
+        return rebuilt[batch.index >= 0] if isinstance(batch, Batch) else rebuilt
+
+    def on_train_start(self) -> None:
+        maker = getattr(getattr(self.trainer.train_dataloader, "dataset", None), "maker", None)
+        if isinstance(maker, BatchMaker):
+            self.data_notes = {
+                "preprocessing": dataclasses.asdict(maker.how),
+                "data": dataclasses.asdict(maker.options),
+            }
+
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        super().on_save_checkpoint(checkpoint)
+        untouched = Preprocessing(self.hparams["n_points"], self.hparams["dim"], normalise=False)
+        checkpoint |= self.data_notes or {"preprocessing": dataclasses.asdict(untouched)}
+
+    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self.data_notes = {key: checkpoint[key] for key in ("preprocessing", "data") if key in checkpoint}

@@ -1,38 +1,126 @@
-"""What the tasks have in common."""
+"""What the LightningModules have in common: their callback, their logging and their checkpoints."""
 
+import io
+import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, Self
 
-import numpy as np
+import torch
 from lightning.pytorch import Callback, LightningModule
+from torch import Tensor
 
-from ..callback import SelectorCallback
-from ..losses.sliced import SlicedWassersteinLoss
+from .._support.imports import require_allowed
+from .._support.lightning_internals import logger_step, logs_this_step
+from ..callback import SelectorCallback, TrainerRanks, sliced_losses
+from ..directions import Selector, options_of
+from ..io.checkpoint import CHECKPOINT_VERSION, Checkpoint, open_run, read_checkpoint
+from ..models.parts import describe
+
+PLUGGED_IN = ("encoder", "decoder", "loss", "selector")
+
+
+def selector_arguments(
+    selector: str | Selector, options: dict[str, Any] | None, refresh: tuple[int, str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The selector's options, with the task's period of refresh; and the hyperparameters that describe the selector."""
+    options = dict(options or {})
+    if not isinstance(selector, str):
+        name, kept = describe(selector)
+        return options, {"selector": name, "selector_options": kept}
+    if "." not in selector and "refresh_every" in options_of(selector):
+        options = dict(zip(("refresh_every", "refresh_unit"), refresh)) | options
+    return options, {"selector": selector, "selector_options": options}
+
+
+class _Arguments(dict):
+    """Lightning compares this with each of the constructor's arguments, and an array would answer for each element."""
+
+    __array_ufunc__ = None
 
 
 class Task(LightningModule):
     """``training_step`` returns ``loss`` to descend on, and ``distance``, which is logged as ``train/loss``."""
 
-    def __init__(self, loss: SlicedWassersteinLoss, selector_callback: SelectorCallback) -> None:
+    def __init__(self, selector_callback: SelectorCallback | None) -> None:
         super().__init__()
-        self.loss, self.selector_callback = loss, selector_callback
-        self.reported: dict[str, float] = {}  # since whoever keeps the records last emptied it
+        self.selector_callback = selector_callback
+        self._distances: list[Tensor] = []
+        self._step_before = 0
+
+    def remember_arguments(self, values: dict[str, Any]) -> None:
+        """Plain values only, so that a checkpoint loads with ``weights_only=True``."""
+        self.save_hyperparameters(_Arguments(values))
 
     def configure_callbacks(self) -> list[Callback]:
-        return [self.selector_callback]
+        return [self.selector_callback or SelectorCallback()] if sliced_losses(self) else []
 
-    def report(self, metrics: dict[str, float]) -> None:
-        """Metrics of the step that has just been made, the same on every rank."""
-        self.reported |= metrics
-        self.log_dict(metrics, logger=False, rank_zero_only=True, batch_size=1)
+    def is_last_step(self) -> bool:
+        return self.trainer.should_stop or self.global_step == self.trainer.estimated_stepping_batches
 
-    def stored(self) -> dict[str, Any]:
-        """Plain values that later commands need from a checkpoint."""
+    def step_scores(self) -> dict[str, float]:
+        """Further metrics of the optimiser step that has just been made. They must be the same on every rank."""
         return {}
 
-    def previews(self) -> dict[str, list[np.ndarray]]:
-        """A few clouds that show how training goes."""
-        raise NotImplementedError
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._step_before = self.global_step
 
-    def save_results(self, folder: Path, step: int) -> None:
-        raise NotImplementedError
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Logs sparsely, since a call of ``self.log`` costs half as much as a flow's step, and waits for the device."""
+        trainer = self.trainer
+        self._distances += [outputs.get("distance", outputs["loss"])] if outputs else []
+        if self.global_step == self._step_before or not self._distances:
+            return
+        distances, self._distances, scores = self._distances, [], self.step_scores()
+        is_due = logs_this_step(trainer)
+        if not (is_due or scores or batch_idx + 1 == trainer.num_training_batches or self.is_last_step()):
+            return
+        loss = TrainerRanks(trainer).sum(torch.stack(distances).mean()) / trainer.world_size
+        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        # Lightning would drop what falls between its logging steps, and repeat an old score at each later one.
+        self.log_dict(scores, logger=False, batch_size=1)
+        if extra := scores if is_due else {"train/loss": float(loss), **scores}:
+            for logger in self.loggers:
+                logger.log_metrics(extra, logger_step(trainer))
+
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        checkpoint["format_version"] = CHECKPOINT_VERSION
+
+    @classmethod
+    def stored_arguments(cls, checkpoint: Checkpoint) -> dict[str, Any]:
+        """The constructor's arguments that are not among the hyperparameters."""
+        return {}
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike | IO[bytes],
+        map_location: Any = None,
+        *,
+        allow_import: Iterable[str] = (),
+        **overrides: Any,
+    ) -> Self:
+        """As Lightning's, for a checkpoint or a run's folder. Nothing is unpickled, and nothing imported unasked.
+
+        For an encoder, decoder, loss or selector of your own, pass the object again (``encoder=MyEncoder()``), or name
+        its module in ``allow_import``.
+        """
+        if isinstance(checkpoint_path, str | os.PathLike):
+            checkpoint = open_run(Path(checkpoint_path)).checkpoint
+        else:
+            checkpoint = read_checkpoint(checkpoint_path)
+        stored = {k: v for k, v in checkpoint.get("hyper_parameters", {}).items() if not k.startswith("_")}
+        for what in PLUGGED_IN:
+            if what not in overrides:
+                require_allowed(what, stored.get(what, ""), allow_import)
+            elif overrides[what] != stored.get(what):
+                stored.pop(f"{what}_options", None)
+        kept = {
+            key: value
+            for key, value in checkpoint.items()
+            if key not in ("optimizer_states", "hparams_name", "hparams_type")
+        }
+        torch.save(kept | {"hyper_parameters": stored}, checked := io.BytesIO())
+        checked.seek(0)
+        overrides = cls.stored_arguments(checkpoint) | overrides | {"weights_only": True}
+        return super().load_from_checkpoint(checked, map_location, **overrides)

@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
 def single_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
     """Two finite clouds without a batch, detached, in float64 on the CPU."""
-    x, y = (cloud.detach().cpu().double() for cloud in as_pair(x, y))
+    x, y = (cloud.detach().cpu().double() for cloud in as_pair(x, y)[:2])
     if x.ndim != 2 or y.ndim != 2:
         raise BoswError(f"give one pair of clouds (points, d), not a batch: {tuple(x.shape)} and {tuple(y.shape)}.")
     if not (x.isfinite().all() and y.isfinite().all()):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.errors import require_count
 from ..directions.randomise import Draws, orthonormal
-from ..ops import sliced_wasserstein
+from ..losses import sliced_wasserstein
 from .estimate import single_pair
 
 _SLICES_PER_STEP = 24

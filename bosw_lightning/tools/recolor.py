@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.errors import require_count, require_number
+from .._support.errors import option, require_count, require_number
 from ..directions.randomise import Draws, orthonormal
 from ..io.images import Picture
 from ..ops import slice_costs
@@ -26,8 +26,8 @@ _OPPONENT = functional.normalize(torch.tensor([[1.0, 1, 1], [1, -1, 0], [1, 1, -
 
 
 def transfer_colors(source: Picture, style: Picture, strength: float = 1.0, seed: int = 0) -> Picture:
-    require_number("--strength", strength, 0, 1)
-    require_count("--seed", seed, 0)
+    require_number(option("strength"), strength, 0, 1)
+    require_count(option("seed"), seed, 0)
     base = _denoised(source.rgb)
     colours = Picture(base.numpy(), source.alpha).sample(_SAMPLES, seed).clip(0, 255)
     moves = _transported(colours, style.sample(_SAMPLES, seed), seed) - colours

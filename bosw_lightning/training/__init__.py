@@ -1,1 +1,1 @@
-"""One training run: its settings, its folder, checkpoints, resume, signals and logging."""
+"""What ``bosw train`` adds to a stock Trainer: settings, the run's folder, exact resume, signals and loggers."""

@@ -3,28 +3,37 @@
 import contextlib
 import os
 import signal
+import sys
 import threading
 import time
 import traceback
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import distributed
 
-from .._support.errors import BoswError, log
+from .._support.errors import BoswError, Crash, first_line, log, option
+from .._support.lightning_internals import is_plain_ddp, leave_signals_alone, started_ranks
+from .devices import require_usable_gpu
 
 PARENT_FOLDER = "BOSW_PARENT_RUN_DIR"  # how the ranks that Lightning starts learn the folder
+_PARENT_ID = "BOSW_PARENT_PID"
 
 
-def _launched() -> tuple[str, int, int] | None:
-    """Who started the processes, with their number on each node and the number of nodes."""
+class Launch(NamedTuple):
+    launcher: str
+    tasks: int  # on each node
+    nodes: int
+
+
+def _launched() -> Launch | None:
     env = os.environ
     if "TORCHELASTIC_RUN_ID" in env and "LOCAL_WORLD_SIZE" in env:
-        return "torchrun", int(env["LOCAL_WORLD_SIZE"]), int(env["WORLD_SIZE"]) // int(env["LOCAL_WORLD_SIZE"])
+        return Launch("torchrun", int(env["LOCAL_WORLD_SIZE"]), int(env["WORLD_SIZE"]) // int(env["LOCAL_WORLD_SIZE"]))
     if "SLURM_NTASKS" not in env or env.get("SLURM_JOB_NAME") in ("bash", "interactive"):  # as Lightning decides it
         return None
     tasks, nodes = int(env["SLURM_NTASKS"]), int(env.get("SLURM_NNODES", 1))
@@ -33,18 +42,41 @@ def _launched() -> tuple[str, int, int] | None:
     if tasks % nodes:
         raise BoswError(f"Slurm's {tasks} tasks do not divide over {nodes} nodes. Use --ntasks-per-node.")
     env.setdefault("SLURM_NTASKS_PER_NODE", str(tasks // nodes))
-    return "Slurm", tasks // nodes, nodes
+    return Launch("Slurm", tasks // nodes, nodes)
 
 
 def _misfit(error: Exception) -> BoswError:
-    return BoswError(f"the --trainer options do not fit: {' '.join(str(error).split())}")
+    return BoswError(f"the {option('trainer')} options do not fit: {' '.join(str(error).split())}")
+
+
+_CRASHES = {
+    "a data loader's worker died, perhaps for lack of memory": ("DataLoader worker",),
+    "the device ran out of memory; lower the batch size": ("out of memory",),
+    "the connection to another rank was lost": (
+        "gloo",
+        "by peer",
+        "NCCL",
+        "Connection was likely closed",
+        "Broken pipe",
+    ),
+    "the GPU failed": ("CUDA error",),
+}
 
 
 @contextlib.contextmanager
-def explaining_options() -> Iterator[None]:
-    """Lightning refuses some options only once it has seen the data."""
+def explaining_failures() -> Iterator[None]:
+    """Lightning refuses some options only once it has seen the data, and a process that dies leaves a long traceback."""
     try:
         yield
+    except RuntimeError as error:
+        for cause, signs in _CRASHES.items():
+            if any(sign in str(error) for sign in signs) or (
+                "rank" in cause and isinstance(error, distributed.DistError)
+            ):
+                raise Crash(
+                    f"{cause} ({first_line(error)}). The same command resumes from the last checkpoint."
+                ) from None
+        raise
     except (MisconfigurationException, ValueError) as error:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if frame.f_globals.get("__name__", "").startswith("lightning."):
@@ -55,36 +87,70 @@ def explaining_options() -> Iterator[None]:
 def build_trainer(options: dict[str, Any]) -> Trainer:
     options, launched = dict(options), _launched()
     if launched:
-        options["devices"] = launched[1] if options["devices"] == "auto" else options["devices"]
-        options["num_nodes"] = launched[2] if options["num_nodes"] == 1 else options["num_nodes"]
-    for name in ("enable_checkpointing", "use_distributed_sampler", "overfit_batches", "fast_dev_run", "barebones"):
+        options["devices"] = launched.tasks if options["devices"] == "auto" else options["devices"]
+        options["num_nodes"] = launched.nodes if options["num_nodes"] == 1 else options["num_nodes"]
+    for name in ("enable_checkpointing", "use_distributed_sampler", "overfit_batches", "barebones"):
         if options[name]:
             raise BoswError(
-                f"--trainer.{name} does not go with exact resume. Leave it out; for a trial, use --dry_run."
+                f"{option(f'trainer.{name}')} does not go with exact resume. Leave it out, or use a Trainer of your own."
             )
-    options["enable_progress_bar"] = False
+    require_usable_gpu(options["accelerator"])
+    if options["max_time"] is not None and options["max_epochs"] is None:
+        options["max_epochs"] = -1
+    options |= {"enable_progress_bar": False, "max_time": None}  # the run has a bar and a clock of its own
     try:
         trainer = Trainer(**options)
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
         raise _misfit(error) from None
-    if launched and (trainer.num_devices, trainer.num_nodes) != launched[1:]:
+    if launched and (trainer.num_devices, trainer.num_nodes) != (launched.tasks, launched.nodes):
         raise BoswError(
-            f"{launched[0]} started {launched[1]} task(s) per node on {launched[2]} node(s), but --trainer.devices is "
-            f"{trainer.num_devices} and --trainer.num_nodes is {trainer.num_nodes}. Make them equal."
+            f"{launched.launcher} started {launched.tasks} task(s) per node on {launched.nodes} node(s), but "
+            f"{option('trainer.devices')} is {trainer.num_devices} and {option('trainer.num_nodes')} is "
+            f"{trainer.num_nodes}. Make them equal."
         )
     if launched and (visible := torch.cuda.device_count()) > trainer.num_devices and trainer.is_global_zero:
-        log.warning(f"{launched[0]} started {launched[1]} task(s) on a node with {visible} GPUs. Each task drives one.")
+        log.warning(
+            f"{launched.launcher} started {launched.tasks} task(s) on a node with {visible} GPUs. Each task drives one."
+        )
     strategy = trainer.strategy
-    if not isinstance(strategy, SingleDeviceStrategy) and not (
-        type(strategy) is DDPStrategy and strategy._start_method == "popen"
-    ):
-        raise BoswError(f"--trainer.strategy {options['strategy']} is not supported. Use auto or ddp.")
+    if not isinstance(strategy, SingleDeviceStrategy) and not is_plain_ddp(trainer):
+        raise BoswError(f"{option('trainer.strategy')} {options['strategy']} is not supported. Use auto or ddp.")
     if options["sync_batchnorm"] and trainer.world_size > 1 and strategy.root_device.type == "cpu":
-        raise BoswError("--trainer.sync_batchnorm needs GPUs. Leave it out on CPUs.")
-    # Lightning's own handlers save in mid-step or exit with 0, and its check waits for the device at each step.
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
-    trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+        raise BoswError(f"{option('trainer.sync_batchnorm')} needs GPUs. Leave it out on CPUs.")
+    leave_signals_alone(trainer)
     return trainer
+
+
+def follow_first_rank() -> None:
+    """A rank that Lightning has started ends when the first one dies. It would wait for it for ever."""
+    parent = int(os.environ.get(_PARENT_ID, 0))
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        with contextlib.suppress(OSError):
+            print(
+                "error: the first rank died, so this one ends. The same command resumes the run.",
+                file=sys.stderr,
+                flush=True,
+            )
+        os._exit(1)
+
+    if parent and PARENT_FOLDER in os.environ and hasattr(signal, "SIGKILL"):
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@contextlib.contextmanager
+def leading_ranks(trainer: Trainer, folder: str) -> Iterator[None]:
+    """Tell the ranks that Lightning will start where the run is."""
+    if trainer.world_size == 1 or PARENT_FOLDER in os.environ:
+        yield
+        return
+    os.environ |= {PARENT_FOLDER: folder, _PARENT_ID: str(os.getpid())}
+    try:
+        yield
+    finally:
+        del os.environ[PARENT_FOLDER], os.environ[_PARENT_ID]
 
 
 class Agreement:
@@ -109,28 +175,5 @@ def leave_together(trainer: Trainer) -> None:
     if distributed.is_available() and distributed.is_initialized():
         distributed.barrier()
         distributed.destroy_process_group()
-    for process in getattr(trainer.strategy.launcher, "procs", []):
+    for process in started_ranks(trainer):
         process.wait()
-
-
-class StopSignals:
-    """Turns SIGTERM, Slurm's SIGUSR1 and Ctrl-C into a flag, which is read between steps."""
-
-    def __init__(self) -> None:
-        self.received, self._when = 0, 0.0
-
-    def _note(self, number: int, _: Any) -> None:
-        if not self.received:
-            self.received, self._when = number, time.monotonic()
-        elif number == signal.SIGINT and time.monotonic() - self._when > 3:  # the user insists
-            os._exit(128 + number)
-
-    @contextlib.contextmanager
-    def caught(self) -> Iterator[None]:
-        names = ("SIGTERM", "SIGINT", "SIGUSR1") if threading.current_thread() is threading.main_thread() else ()
-        before = {n: signal.signal(n, self._note) for name in names if (n := getattr(signal, name, None))}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():  # a launcher may repeat its signal while the run winds up
-                signal.signal(number, signal.SIG_IGN if self.received else handler)

@@ -3,16 +3,24 @@
 import re
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
-from .._support.errors import BoswError, require_version, unknown
+from .._support.errors import BoswError, option, require_version, unknown
 from ..io.content import decode, naming
 
 CONFIG_VERSION = 1
 SECTIONS = ("trainer", "model", "data", "selector", "wandb", "checkpoint")
 _MOST_BYTES = 1 << 20
+
+
+class Config(NamedTuple):
+    """A file's values by dotted key, and the same as they were typed."""
+
+    path: Path
+    values: dict[str, Any]
+    texts: dict[str, Any]
 
 
 class _Loader(yaml.SafeLoader):
@@ -52,7 +60,7 @@ def find_config(name: str) -> Path:
     if path.exists() and not path.is_dir():
         return path
     if path.name != name:
-        raise BoswError(f"--config: {name} is not a file. Check the path.")
+        raise BoswError(f"{option('config')}: {name} is not a file. Check the path.")
     if found := shipped.get(name) or shipped.get(f"{name}.yaml"):
         return found
     raise unknown("config", name, shipped)
@@ -69,13 +77,13 @@ def flatten(values: dict[str, Any], depth: int = 1) -> dict[str, Any]:
     return flat
 
 
-def read_config(path: Path) -> dict[str, Any]:
-    """A config's values, by dotted key."""
+def read_config(path: Path) -> Config:
     with naming(path):
         if path.stat().st_size > _MOST_BYTES:
             raise BoswError("it is over 1 MiB, which no config is. Name a YAML file of settings.")
         try:
-            values = yaml.load(decode(path.read_bytes()).replace("\xa0", " "), _Loader)
+            text = decode(path.read_bytes()).replace("\xa0", " ")
+            values, texts = yaml.load(text, _Loader), yaml.load(text, yaml.BaseLoader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             raise BoswError(
@@ -84,7 +92,10 @@ def read_config(path: Path) -> dict[str, Any]:
         if not isinstance(values, dict):
             raise BoswError("it holds no settings. Write them as `key: value` lines, as in ae_abosw.yaml.")
         if "config" in values:
-            raise BoswError("a config cannot include another. Remove its 'config' key, and give --config twice.")
+            raise BoswError(
+                f"a config cannot include another. Remove its 'config' key, and give {option('config')} twice."
+            )
         version = str(values.get("format_version", CONFIG_VERSION))
         require_version("it", int(version) if version.isdigit() else version, CONFIG_VERSION)
-    return flatten({key: value for key, value in values.items() if value is not None or key not in SECTIONS})
+    kept = {key: value for key, value in values.items() if value is not None or key not in SECTIONS}
+    return Config(path, flatten(kept), flatten(texts))

@@ -16,9 +16,9 @@ from typing import IO, Any
 import torch
 import yaml
 
-from .._support.errors import BoswError, log
+from .._support.errors import BoswError, log, option
 from .._support.storage import PARTIAL, atomic, write_text
-from ..io.checkpoint import LAST, PREVIOUS, newest_checkpoint
+from ..io.checkpoint import LAST, PREVIOUS, Stored, newest_checkpoint
 
 _MARK = "# The settings of a bosw-lightning run."
 _OURS = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures", "final.npy", "result.png")
@@ -27,12 +27,16 @@ _OURS = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures",
 def default_folder(task: str, selector: str) -> Path:
     """Under Slurm the name must come out the same on every rank, and again after a requeue."""
     env = os.environ
+    if (
+        "WANDB_SWEEP_ID" in env and "WANDB_RUN_ID" in env
+    ):  # an agent's trials share a job; one that is pre-empted keeps its id
+        return Path("runs", re.sub(r"[^\w-]", "_", f"sweep-{env['WANDB_SWEEP_ID']}-{env['WANDB_RUN_ID']}"))
     if "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env:
         return Path("runs", f"slurm-{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}")
     if "SLURM_JOB_ID" in env:
         return Path("runs", f"slurm-{env['SLURM_JOB_ID']}")
     if "TORCHELASTIC_RUN_ID" in env:
-        raise BoswError("under torchrun, every process must be told the same folder. Add --run_dir.")
+        raise BoswError(f"under torchrun, every process must be told the same folder. Add {option('run_dir')}.")
     name = re.sub(r"[^\w.]", "", selector.lower())
     return Path("runs", f"{task}-{name}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
 
@@ -63,14 +67,14 @@ class RunFolder:
             is_run = config.is_file() and config.read_bytes().startswith(_MARK.encode())
             if taken and not is_run and not any((self.checkpoints / name).exists() for name in (LAST, PREVIOUS)):
                 raise BoswError(
-                    f"{self.path} is not a run's folder, and its {taken[0]} would be overwritten. Use a new --run_dir."
+                    f"{self.path} is not a run's folder, and its {taken[0]} would be overwritten. Use a new {option('run_dir')}."
                 )
             self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock_file = (self.path / ".lock").open("ab")
         except OSError as error:
             raise BoswError(
-                f"cannot use {self.path} as the run's folder: {error.strerror}. Give another --run_dir."
+                f"cannot use {self.path} as the run's folder: {error.strerror}. Give another {option('run_dir')}."
             ) from error
         try:
             _lock(self._lock_file)
@@ -78,9 +82,19 @@ class RunFolder:
             if error.errno in (errno.EACCES, errno.EAGAIN):
                 self._made = []
                 raise BoswError(
-                    f"{self.path} is locked: another process is training in it. Wait, or use a new --run_dir."
+                    f"{self.path} is locked: another process is training in it. Wait, or use a new {option('run_dir')}."
                 ) from None
             log.warning(f"{self.path} is on a file system without locks. Start only one job in it.")
+
+    def require_own(self) -> None:
+        """Call this before each write. A folder of the same name that was made since is another job's."""
+        with contextlib.suppress(OSError):
+            if self._lock_file and os.path.samestat(os.fstat(self._lock_file.fileno()), (self.path / ".lock").stat()):
+                return
+        raise BoswError(
+            f"{self.path} was deleted, moved or replaced during the run, so this job writes nothing more there. "
+            "Leave a run's folder in place while it trains."
+        )
 
     def release(self) -> None:
         """Unlock. A folder that was made for a run which never began goes again."""
@@ -92,11 +106,13 @@ class RunFolder:
                 for folder in self._made:
                     folder.rmdir()
 
-    def resume_point(self) -> tuple[Path, dict[str, Any]] | None:
+    def resume_point(self) -> Stored | None:
         found = newest_checkpoint(self.checkpoints)
         if found is None and self.summary().get("step"):
-            raise BoswError(f"{self.path} holds results but no checkpoints/{LAST} to go on from. Use a new --run_dir.")
-        self._last_is_whole = found is None or found[0].name == LAST
+            raise BoswError(
+                f"{self.path} holds results but no checkpoints/{LAST} to go on from. Use a new {option('run_dir')}."
+            )
+        self._last_is_whole = found is None or found.path.name == LAST
         return found
 
     def summary(self) -> dict[str, Any]:
@@ -105,6 +121,7 @@ class RunFolder:
         return {}
 
     def begin(self, values: dict[str, Any]) -> None:
+        self.require_own()
         for folder in (self.path, self.checkpoints, self.path / "figures"):
             for leftover in folder.glob(f".*{PARTIAL}"):  # of a write that was killed
                 leftover.unlink(missing_ok=True)
@@ -114,6 +131,7 @@ class RunFolder:
         """Write ``last.ckpt``, and copies under the names in ``also``. At every moment a whole checkpoint exists."""
         data = io.BytesIO()
         torch.save(checkpoint, data)
+        self.require_own()
         for name in also:  # before last.ckpt, so that a resume makes any copy that a crash has left out
             with atomic(self.checkpoints / name) as partial:
                 partial.write_bytes(data.getbuffer())

@@ -1,18 +1,14 @@
-"""What a config's ``task`` picks: the module, the DataModule, and the defaults."""
+"""What a config's ``task`` picks: the job, its options, and the defaults."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..callback import SelectorCallback
 from ..data.options import DataOptions
-from ..datamodules.clouds import ShapeNetDataModule
-from ..datamodules.pairs import ImageOptions, ImagePairDataModule, PairDataModule, PairOptions
-from ..directions import SelectorOptions
-from ..losses.sliced import SlicedWassersteinLoss
-from ..tasks.autoencoder import Autoencoder, AutoencoderOptions
-from ..tasks.color import ColorOptions, ColorTransfer
-from ..tasks.flow import FlowOptions, GradientFlow
-from ..tasks.task import Task
+from ..data.pairs import ImageOptions, PairOptions
+from ..tasks.autoencoder import AutoencoderOptions
+from ..tasks.color import ColorOptions
+from ..tasks.flow import FlowOptions
+from .jobs import AutoencoderJob, ColorJob, FlowJob, Job
 
 # Checkpoints, metrics and the progress bar are ours. The loaders deal out the clouds themselves.
 _TRAINER = {
@@ -28,27 +24,18 @@ _FLOW = _TRAINER | {"accelerator": "cpu", "devices": 1, "max_epochs": -1}
 
 @dataclass(frozen=True)
 class TaskKind:
-    module: Any
+    job: type[Job]
     model_options: type
-    datamodule: Any
     data_options: type
-    refresh: tuple[int, str]
     trainer: dict[str, Any]
     demo: dict[str, Any] = field(default_factory=dict)
-
-    def build(self, options: Any, data: Any, selector: SelectorOptions, seed: int) -> Task:
-        keywords = selector.keywords(self.refresh)
-        loss = SlicedWassersteinLoss(selector.name, selector.n_projections, options.p, seed, **keywords)
-        return self.module(options, data, loss, SelectorCallback())
 
 
 KINDS = {
     "autoencoder": TaskKind(
-        Autoencoder,
+        AutoencoderJob,
         AutoencoderOptions,
-        ShapeNetDataModule,
         DataOptions,
-        (1, "epoch"),
         _TRAINER | {"max_epochs": 400},
         demo={
             "trainer.accelerator": "cpu",
@@ -62,8 +49,6 @@ KINDS = {
             "model.schedule": "cosine",
         },
     ),
-    "flow": TaskKind(GradientFlow, FlowOptions, PairDataModule, PairOptions, (25, "step"), _FLOW | {"max_steps": 500}),
-    "color": TaskKind(
-        ColorTransfer, ColorOptions, ImagePairDataModule, ImageOptions, (50, "step"), _FLOW | {"max_steps": 1000}
-    ),
+    "flow": TaskKind(FlowJob, FlowOptions, PairOptions, _FLOW | {"max_steps": 500}),
+    "color": TaskKind(ColorJob, ColorOptions, ImageOptions, _FLOW | {"max_steps": 1000}),
 }

@@ -1,36 +1,32 @@
-"""``bosw train``, from its arguments to its exit code."""
+"""One run, from its settings to its exit code: the task's own classes, a stock Trainer, and our callbacks and loggers."""
 
-import dataclasses
 import logging
-import math
 import os
 import signal
 import warnings
-import zlib
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import seed_everything
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers.logger import DummyLogger
 
-from .._support.errors import BoswError, log, require_count
-from .._support.storage import write_json
-from ..directions import options_of
+from .._support.errors import BoswError, log, option
+from ..callback import agree_on_backend
 from ..io.checkpoint import LAST
-from ..losses.sliced import SlicedWassersteinLoss
-from ..tasks.flow import GradientFlow
-from ..tasks.task import Task
-from .cluster import PARENT_FOLDER, build_trainer, explaining_options, leave_together
-from .config_files import flatten
+from ..ops.backends.choice import prefer
+from .checkpointer import Checkpointer
+from .cluster import PARENT_FOLDER, build_trainer, explaining_failures, follow_first_rank, leading_ranks, leave_together
+from .csv_logger import MetricsFile
+from .devices import device_name
+from .dry_run import DryRun
 from .folder import RunFolder, default_folder
-from .keeper import Halt, Keeper
-from .records import Records
-from .rehearsal import Rehearsal
-from .settings import Settings, parse, require_same, result_settings
-from .tracking import Tracker
-
-_DEMO = "This is a DEMO on generated input, with a short schedule. For your own data, see `bosw train --help`."
+from .monitor import AlignedSteps, StepBar, WandbMonitor
+from .plan import Plan, plan_run
+from .settings import Settings
+from .stopping import Halt, seconds_allowed
+from .summary import DEMO, print_summary, write_summary
+from .wandb_logger import WandbRunLogger
 
 
 def quieten_lightning() -> None:
@@ -46,166 +42,141 @@ def quieten_lightning() -> None:
         warnings.filterwarnings("ignore", message)
 
 
-def train(args: list[str]) -> int:
+class Hardware(Callback):
+    """Settles the back end, and says what the run computes with. A run that resumes on its kind of device keeps its own."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.facts: dict[str, Any] = dict(plan.resumed.checkpoint.get("hardware", {})) if plan.resumed else {}
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        device = trainer.strategy.root_device
+        if self.facts.get("device") == device.type:
+            prefer(self.facts["backend"], device)
+        self.facts |= {"device": device.type, "device_name": device_name(device), "devices": trainer.world_size}
+        self.facts |= {"backend": agree_on_backend(trainer), "precision": str(trainer.precision)}
+        log.info(
+            "Device: {devices} x {device} ({device_name}); back end: {backend}; precision: {precision}.".format(
+                **self.facts
+            )
+        )
+
+
+def train(settings: Settings) -> int:
     quieten_lightning()
-    settings = parse(args)
+    follow_first_rank()
     values, inherited = settings.values, os.environ.get(PARENT_FOLDER)
     path = Path(inherited or values["run_dir"] or default_folder(values["task"], settings.selector.name)).expanduser()
     trainer = build_trainer(settings.trainer | {"default_root_dir": settings.trainer["default_root_dir"] or str(path)})
-    if trainer.world_size > 1:
-        os.environ[PARENT_FOLDER] = str(path.absolute())
     folder = RunFolder(path)
     try:
         if trainer.is_global_zero:
             folder.claim()
         else:
             log.setLevel(logging.ERROR)
-        with explaining_options():
-            _Run(settings, trainer, folder).go()
+        with explaining_failures(), leading_ranks(trainer, str(path.absolute())):
+            _run(settings, trainer, folder)
     except Halt as halt:
         leave_together(trainer)
         if inherited:  # Lightning kills the first rank outright if one that it started exits otherwise
             return 0
-        if not halt.error or not trainer.is_global_zero:
-            return 128 + halt.signal if halt.signal else 2
-        raise BoswError(halt.error) from None
+        if halt.error and trainer.is_global_zero:
+            raise BoswError(halt.error) from None
+        return 2 if halt.error else 128 + halt.signal if halt.signal else 0
     finally:
         folder.release()
     leave_together(trainer)
     return 0
 
 
-class _Run:
-    def __init__(self, settings: Settings, trainer: Any, folder: RunFolder) -> None:
-        self.settings, self.trainer, self.folder, self.demo = settings, trainer, folder, settings.values["demo"]
-        if self.demo:
-            log.info(_DEMO)
-        self.resume_path: Path | None
-        self.resumed: dict[str, Any] | None
-        self.resume_path, self.resumed = folder.resume_point() or (None, None)
-        self.done = self.resumed["global_step"] if self.resumed else 0
-        self.seed = self._seed()
-        seed_everything(self.seed, verbose=False)
-        self.data = settings.kind.datamodule(settings.data, self.seed, self.demo)
-        self.task: Task = settings.kind.build(settings.model, self.data, settings.selector, self.seed)
-        self._check_trainer()
+def _run(settings: Settings, trainer: Any, folder: RunFolder) -> None:
+    if settings.values["demo"]:
+        log.info(DEMO)
+    seconds = seconds_allowed(settings.trainer["max_time"])
+    plan = plan_run(settings, trainer, folder, resumes=not trainer.fast_dev_run)
+    log.info(plan.job.describe())
+    trainer.callbacks.append(hardware := Hardware(plan))
+    if trainer.fast_dev_run or settings.values["dry_run"]:
+        _try_out(plan, trainer, folder)
+    elif not plan.is_finished(trainer):
+        _fit(plan, trainer, folder, hardware, seconds)
+    elif trainer.is_global_zero and plan.resumed:
+        log.info(
+            f"This run has finished, at step {plan.done}. A larger {option('trainer.max_epochs')} or max_steps extends it."
+        )
+        summary = folder.summary()
+        if not summary.get("finished") or summary.get("step") != plan.done:  # it was killed at its very end
+            plan.job.task.load_state_dict(plan.resumed.checkpoint["state_dict"])
+            plan.job.task.on_load_checkpoint(plan.resumed.checkpoint)
+            plan.job.save_results(folder.path, plan.done)
+            write_summary(folder, _facts(plan, hardware), MetricsFile(folder, plan.done).latest, plan.done, True)
+        print_summary(folder)
 
-        selector, built_in = settings.selector, "." not in settings.selector.name
-        usual = options_of(selector.name) if built_in else {}
-        chosen = {name: getattr(self.task.loss.selector, name) for name in usual} if built_in else selector.options
-        if built_in:  # a design that does not exist in this dimension is refused before anything is written
-            probe = torch.zeros(1, self.data.dim)
-            SlicedWassersteinLoss(selector.name, 1, **chosen)(probe, probe)
-        self.identity = result_settings(settings, self.seed, self.data, chosen)
-        if self.resumed:
-            kinds = {"model": settings.kind.model_options, "data": settings.kind.data_options}
-            defaults = flatten({"selector": usual} | {name: dataclasses.asdict(kind()) for name, kind in kinds.items()})
-            require_same(folder.path, self.resumed["settings"], self.identity, defaults)
 
-    def _seed(self) -> int:
-        seed = self.settings.values["seed_everything"]
-        if isinstance(seed, bool):  # any seed will do, but every rank and every resume must get the same
-            fresh = zlib.crc32(os.fsencode(self.folder.path.absolute()))
-            return self.resumed["settings"]["seed_everything"] if self.resumed else fresh
-        require_count("--seed_everything", seed, 0, 2**32 - 1)
-        return seed
+def _facts(plan: Plan, hardware: Hardware) -> dict[str, Any]:
+    named = {"task": plan.identity["task"], "selector": plan.identity["selector.name"]}
+    return named | {"demo": plan.settings.values["demo"]} | hardware.facts
 
-    def _check_trainer(self) -> None:
-        trainer = self.trainer
-        require_count("--trainer.accumulate_grad_batches", trainer.accumulate_grad_batches)
-        if trainer.check_val_every_n_epoch is not None:
-            require_count("--trainer.check_val_every_n_epoch", trainer.check_val_every_n_epoch)
-        if 0 in (trainer.max_epochs, trainer.max_steps, trainer.limit_train_batches):
-            raise BoswError(
-                "--trainer.max_epochs, max_steps and limit_train_batches cannot be 0. Train at least one step."
+
+def _try_out(plan: Plan, trainer: Any, folder: RunFolder) -> None:
+    """A few steps, with nothing written."""
+    dry_run = None if trainer.fast_dev_run else DryRun()
+    trainer.callbacks += [dry_run] if dry_run else []
+    trainer.fit(plan.job.task, datamodule=plan.job.datamodule)
+    if trainer.is_global_zero and dry_run:
+        print(dry_run.report(trainer, folder.path, plan.done))
+    elif trainer.is_global_zero:
+        scores = ", ".join(f"{name} {float(value):.5g}" for name, value in trainer.callback_metrics.items())
+        print(f"{trainer.global_step} step(s) ran, and nothing was written. {scores}")
+
+
+def _fit(plan: Plan, trainer: Any, folder: RunFolder, hardware: Hardware, seconds: float) -> None:
+    settings, job, metrics, wandb = plan.settings, plan.job, None, None
+    if trainer.is_global_zero:
+        log.info(f"The run's folder is {folder.path}." + f" Resuming from step {plan.done}." * bool(plan.resumed))
+        values = settings.values | {"seed_everything": plan.identity["seed_everything"], "run_dir": None}
+        folder.begin(values)
+        metrics, wandb = (
+            MetricsFile(folder, plan.done),
+            WandbRunLogger(settings.wandb, folder.path, values, values["demo"]),
+        )
+        trainer.loggers = [*trainer.loggers, metrics, wandb]
+        trainer.callbacks += [WandbMonitor(wandb, job)] * (wandb.run is not None)
+        trainer.callbacks += [StepBar(metrics.latest)] * (settings.trainer["enable_progress_bar"] is not False)
+    else:  # Lightning expects all ranks to have loggers, or none
+        trainer.loggers = [*trainer.loggers, DummyLogger()]
+    notes, start = (
+        {"settings": plan.identity, "hardware": hardware.facts},
+        plan.resumed and plan.resumed.path.absolute(),
+    )
+    saver = Checkpointer(folder, settings.checkpoint, notes, plan.resumed and plan.resumed.checkpoint, metrics, seconds)
+    trainer.callbacks = [AlignedSteps(), *trainer.callbacks, saver]
+    trainer.strategy.checkpoint_io, plan.resumed, code = saver.handover, None, 1
+
+    def conclude(step: int, finished: bool, results: bool) -> None:
+        assert metrics is not None
+        metrics.flush(step, sync=True)
+        if results:
+            job.save_results(folder.path, step)
+        write_summary(folder, _facts(plan, hardware), metrics.latest, step, finished)
+        if results:
+            print_summary(folder)
+
+    try:
+        with saver.signals.caught():
+            trainer.fit(job.task, datamodule=job.datamodule, ckpt_path=start)
+            if metrics:
+                conclude(trainer.global_step, trainer.global_step == trainer.estimated_stepping_batches, results=True)
+        code = 0
+    except Halt as halt:
+        if metrics and not halt.error:
+            code = 128 + halt.signal if halt.signal else 0
+            conclude(saver.saved_step, finished=False, results=not halt.signal)
+            cause = signal.Signals(halt.signal).name if halt.signal else option("trainer.max_time")
+            log.warning(
+                f"Stopped by {cause} at step {saver.saved_step}; nothing is lost. "
+                f"To go on, run the same command with {option('run_dir')} {folder.path}"
             )
-        if not isinstance(self.task, GradientFlow):
-            self.data.batch_size(trainer.world_size)
-        elif trainer.world_size > 1 or trainer.accumulate_grad_batches > 1:
-            raise BoswError(
-                "a flow has one pair of clouds, so it runs on one device with no accumulation. Leave those out."
-            )
-        elif trainer.max_steps < 1:
-            raise BoswError("a flow counts steps, not epochs. Set --trainer.max_steps.")
-
-    def _is_finished(self) -> bool:
-        trainer, epochs = self.trainer, self.resumed["epoch"] if self.resumed else 0
-        return 0 < trainer.max_steps <= self.done or 0 < (trainer.max_epochs or 0) <= epochs
-
-    def go(self) -> None:
-        trainer, folder = self.trainer, self.folder
-        log.info(self.data.describe())
-        if self.settings.values["dry_run"]:
-            trainer.callbacks.append(rehearsal := Rehearsal())
-            trainer.fit(self.task, datamodule=self.data)
-            if trainer.is_global_zero:
-                print(rehearsal.report(trainer, folder.path, self.done))
-        elif not self._is_finished():
-            self._fit()
-        elif trainer.is_global_zero:
-            assert self.resumed is not None
-            log.info(
-                f"This run has finished, at step {self.done}. A larger --trainer.max_epochs or max_steps extends it."
-            )
-            summary = folder.summary()
-            if not summary.get("finished") or summary.get("step") != self.done:  # it was killed at its very end
-                self.task.load_state_dict(self.resumed["state_dict"])
-                self.task.on_load_checkpoint(self.resumed)
-                self._conclude(Records(folder.path / "metrics.csv", self.done), self.done, finished=True)
-            self._print()
-
-    def _fit(self) -> None:
-        trainer, folder, settings = self.trainer, self.folder, self.settings
-        records = tracker = None
-        if trainer.is_global_zero:
-            log.info(f"The run's folder is {folder.path}." + f" Resuming from step {self.done}." * bool(self.resumed))
-            values = settings.values | {"seed_everything": self.seed, "run_dir": None}
-            folder.begin(values)
-            records = Records(folder.path / "metrics.csv", self.done)
-            tracker = Tracker(settings.wandb, folder.path, values, self.demo)
-        stored = {"settings": self.identity, **self.task.stored()}
-        shown = settings.trainer["enable_progress_bar"] is not False
-        keeper = Keeper(folder, settings.checkpoint, stored, self.resumed, records, tracker, shown)
-        trainer.callbacks.append(keeper)
-        trainer.strategy.checkpoint_io = keeper.store
-        self.resumed, code = None, 1
-        try:
-            with keeper.signals.caught():
-                trainer.fit(self.task, datamodule=self.data, ckpt_path=self.resume_path and self.resume_path.absolute())
-                if records is not None:
-                    step = trainer.global_step
-                    self._conclude(records, step, finished=step == trainer.estimated_stepping_batches)
-                    self._print()
-            code = 0
-        except Halt as halt:
-            if halt.signal and records is not None:
-                code = 128 + halt.signal
-                self._write_summary(records, keeper.saved_step, finished=False)
-                log.warning(
-                    f"Stopped by {signal.Signals(halt.signal).name} at step {keeper.saved_step}; nothing is lost. "
-                    f"To go on, run the same command with --run_dir {folder.path}"
-                )
-            raise
-        finally:
-            if tracker:
-                tracker.finish(code, folder.checkpoints / LAST if code == 0 else None)
-
-    def _conclude(self, records: Records, step: int, finished: bool) -> None:
-        self.task.save_results(self.folder.path, step)
-        self._write_summary(records, step, finished)
-
-    def _write_summary(self, records: Records, step: int, finished: bool) -> None:
-        metrics = {name: value if math.isfinite(value) else None for name, value in records.latest().items()}
-        summary: dict[str, Any] = {"task": self.identity["task"], "selector": self.identity["selector.name"]}
-        summary |= {"demo": self.demo, "finished": finished, "step": step, "metrics": metrics}
-        write_json(self.folder.path / "summary.json", summary)
-
-    def _print(self) -> None:
-        summary, path = self.folder.summary(), self.folder.path
-        print(f"After {summary['step']:,} steps with {summary['selector']}:")
-        for name, value in summary["metrics"].items():
-            print(f"  {name:<16} {math.nan if value is None else value:.5g}")
-        files = [path / "metrics.csv", self.folder.checkpoints / LAST, *path.glob("*.npy"), *path.glob("**/*.png")]
-        print(f"Files in {path}:", *(file.relative_to(path) for file in files), sep="\n  ")
-        if self.demo:
-            print(_DEMO)
+        raise
+    finally:
+        if wandb:
+            wandb.finish(code, folder.checkpoints / LAST if code == 0 else None)

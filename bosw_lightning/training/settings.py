@@ -1,10 +1,11 @@
-"""The command line of ``bosw train``. From weakest to strongest: the task's defaults, configs in order, flags."""
+"""The settings of a run. From weakest to strongest: the task's defaults, configs in order, flags."""
 
 import argparse
 import json
 import os
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,29 +14,20 @@ import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from .._support.errors import BoswError, require_number, require_version, unknown
+from .._support.errors import BoswError, option, require_version, unknown
+from ..data.options import DataOptions
+from ..data.pairs import ImageOptions, PairOptions
 from ..directions import SelectorOptions
-from .config_files import CONFIG_VERSION, SECTIONS, find_config, flatten, read_config, shipped_configs
+from ..tasks.autoencoder import AutoencoderOptions
+from ..tasks.flow import FlowOptions
+from .checkpointer import CheckpointOptions
+from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, read_config, shipped_configs
+from .fine_tuning import inherited_settings
+from .jobs import Job
 from .kinds import KINDS, TaskKind
-from .tracking import WandbOptions
+from .wandb_logger import WandbOptions
 
 _NO_DEMO = ("BOSW_DATA", "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID")
-
-
-@dataclass
-class CheckpointOptions:
-    """When to save, besides at the end of each epoch and on a signal.
-
-    Args:
-        every_seconds: Also save whenever this much time has passed.
-        keep_epochs: These epochs keep a checkpoint each.
-    """
-
-    every_seconds: float = 600.0
-    keep_epochs: tuple[int, ...] = (100, 200, 400)
-
-    def __post_init__(self) -> None:
-        require_number("--checkpoint.every_seconds", self.every_seconds, 0)
 
 
 @dataclass
@@ -45,17 +37,21 @@ class Settings:
     values: dict[str, Any]
     kind: TaskKind
     trainer: dict[str, Any]
-    model: Any
-    data: Any
+    model: AutoencoderOptions | FlowOptions
+    data: DataOptions | PairOptions | ImageOptions
     selector: SelectorOptions
     wandb: WandbOptions
     checkpoint: CheckpointOptions
+
+    def job(self, seed: int) -> Job:
+        arguments = vars(self.model) | self.selector.arguments() | {"seed": seed}
+        return self.kind.job(self.data, arguments, self.values["demo"])
 
 
 class _Parser(LightningCLI):
     """LightningCLI's parser, with one task's options. The objects are built later, once the run's folder is known."""
 
-    def __init__(self, task: str, configs: list[tuple[Path, dict[str, Any]]], flags: list[str]) -> None:
+    def __init__(self, task: str, configs: list[Config], flags: list[str]) -> None:
         self.task, self.kind, self.configs, self.flags = task, KINDS[task], configs, flags
         description = f"Train with the sliced Wasserstein distance. Shipped configs: {', '.join(shipped_configs())}."
         super().__init__(
@@ -85,6 +81,12 @@ class _Parser(LightningCLI):
         parser.add_argument(
             "--dry_run", type=bool, default=False, help="Check everything, and estimate time and memory."
         )
+        parser.add_argument("--init_from", type=str | None, help="Start from this run's weights, and take its network.")
+        parser.add_argument(
+            "--allow_import",
+            type=list[str] | str | None,
+            help="Modules that the run of init_from may import its classes from.",
+        )
         parser.add_class_arguments(SelectorOptions, "selector")
         parser.add_class_arguments(self.kind.data_options, "data")
         parser.add_class_arguments(self.kind.model_options, "model")
@@ -94,41 +96,59 @@ class _Parser(LightningCLI):
         parser.set_defaults({f"trainer.{name}": value for name, value in self.kind.trainer.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.known = {action.dest for action in parser._actions} - set(SECTIONS)
-        for path, values in self.configs:
-            self._parse([values], [], f"{path}: ")
-        layers = [values for _, values in self.configs]
-        quiet = [flag for flag in self.flags if not flag.startswith("--print_config")]
-        first = self._parse(layers, quiet)
+        self.known = {*parser.get_defaults().keys(), "help", "print_config"} - set(SECTIONS)
+        for config in self.configs:
+            self._check(config)
+        layers = [config.values for config in self.configs]
+        first = self._parse(layers, [flag for flag in self.flags if not flag.startswith("--print_config")])
         demo = first.demo
         if demo is None:
-            named = self.kind.datamodule.has_input(self.kind.data_options(**first.data.as_dict()))
+            named = self.kind.job.has_input(self.kind.data_options(**first.data.as_dict()))
             demo = not named and not any(os.environ.get(name) for name in _NO_DEMO)
+        inherited = {}
+        if first.init_from and self.task == "autoencoder":
+            named_keys = {key for values in layers for key in values} | {
+                flag[2:].partition("=")[0] for flag in self.flags
+            }
+            inherited = inherited_settings(first.init_from, first.run_dir, named_keys, first.allow_import or ())
         if demo:  # its schedule replaces the shipped recipes, but not what the user has chosen
             shipped = [path.resolve() for path in shipped_configs().values()]
-            own = [values for path, values in self.configs if path.resolve() not in shipped]
+            own = [config.values for config in self.configs if config.path.resolve() not in shipped]
             defaults = parser.get_defaults()
             chosen = {key for values in own for key, value in values.items() if value != defaults.get(key)}
-            layers.append({key: value for key, value in self.kind.demo.items() if key not in chosen})
-        self.config = self._parse(layers, [*self.flags, f"--demo={demo}".lower()])
+            kept = self.kind.demo.keys() - chosen - inherited.keys()
+            layers.append({key: self.kind.demo[key] for key in kept})
+        self.config = self._parse([inherited, *layers], [*self.flags, f"--demo={demo}".lower()])
 
-    def _parse(self, layers: list[dict[str, Any]], flags: list[str], where: str = "") -> Any:
+    def _check(self, config: Config) -> None:
+        try:
+            self._parse([config.values], [])
+        except BoswError as error:
+            for key, text in config.texts.items():
+                value = config.values.get(key)
+                if key in str(error) and isinstance(value, int | float) and "str" in str(error):
+                    raise BoswError(
+                        f'{config.path}: {key} is text, but YAML reads {text} as {json.dumps(value)}. Put it in quotes: "{text}".'
+                    ) from None
+            raise BoswError(f"{config.path}: {error}") from None
+
+    def _parse(self, layers: list[dict[str, Any]], flags: list[str]) -> Any:
         keys = [key for values in layers for key in values]
         keys += [flag[2:].partition("=")[0] for flag in flags if flag.startswith("--")]
         for key in keys:
             is_section = key in SECTIONS and key != "selector"
             if not is_section and not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in self.known):
-                raise BoswError(f"{where}{self._unknown(key)}")
+                raise BoswError(self._unknown(key))
         try:
             return self.parser.parse_args(
                 [f"--config={json.dumps(values, ensure_ascii=False)}" for values in layers if values] + flags
             )
         except (argparse.ArgumentError, TypeError, ValueError) as error:
-            raise BoswError(where + _one_line(str(error))) from None
+            raise BoswError(_one_line(str(error))) from None
 
     def _unknown(self, key: str) -> str:
         if key == "selector":
-            return "name a selector with --selector.name, or in a config with `selector: {name: ...}`."
+            return f"name a selector with {option('selector.name')}, or in a config with `selector: {{name: ...}}`."
         hint = re.search(r" Did you mean[^?]*\?", str(unknown("option", key, sorted(self.known))))
         listing = f"`bosw train --task {self.task} --help` lists them."
         return f"the {self.task} task has no option '{key}'.{hint[0] if hint else ''} {listing}"
@@ -139,7 +159,7 @@ class _Parser(LightningCLI):
     def instantiate_classes(self) -> None:
         self.config.pop("config", None)
         values = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
-        require_version("--format_version", values["format_version"], CONFIG_VERSION)
+        require_version(option("format_version"), values["format_version"], CONFIG_VERSION)
         try:
             built = self.parser.instantiate(self.config)
         except ValueError as error:
@@ -158,70 +178,20 @@ def _one_line(message: str) -> str:
     return " ".join(message.split())[:400]
 
 
-def _split(args: list[str]) -> tuple[list[str], list[str]]:
-    """The configs' names, and the flags, each as one ``--key=value``. A flag with no value means true."""
-    names, flags, rest = [], [], list(args)
-    while rest:
-        word = rest.pop(0)
-        key, equals, value = word.partition("=")
-        if not key.startswith("--") and key not in ("-c", "-h"):
-            raise BoswError(
-                f"unexpected argument '{word}'. Options are written --key value, and a config --config FILE."
-            )
-        if not equals and key in ("-h", "--help", "--print_config"):
-            flags.append(key)
-            continue
-        if not equals:
-            has_value = bool(rest) and not rest[0].startswith("--") and rest[0] != "-c"
-            if not has_value and key not in ("--dry_run", "--demo"):
-                raise BoswError(f"{key} needs a value.")
-            value = rest.pop(0) if has_value else "true"
-        if key in ("-c", "--config"):
-            names.append(value)
-        else:
-            flags.append(f"{key}={value}")
-    return names, flags
-
-
-def parse(args: list[str]) -> Settings:
-    names, flags = _split(args)
-    configs = [(path, read_config(path)) for path in map(find_config, names)]
-    tasks = [values["task"] for _, values in configs if "task" in values]
+def resolve(config_names: Sequence[str], flags: Sequence[str]) -> Settings:
+    """``flags`` are as the parser takes them: ``--key=value`` each."""
+    configs = [read_config(path) for path in map(find_config, config_names)]
+    tasks = [config.values["task"] for config in configs if "task" in config.values]
     task = str(["autoencoder", *tasks, *(flag.partition("=")[2] for flag in flags if flag.startswith("--task="))][-1])
     task = task.strip().lower().replace("colour", "color")
     if task not in KINDS:
         raise unknown("task", task, KINDS)
-    configs = [(path, values | {"task": task}) for path, values in configs]
-    flags = [flag for flag in flags if not flag.startswith("--task=")]
+    configs = [config._replace(values=config.values | {"task": task}) for config in configs]
     with warnings.catch_warnings(action="ignore"):
-        return _Parser(task, configs, flags).settings
+        return _Parser(task, configs, [flag for flag in flags if not flag.startswith("--task=")]).settings
 
 
-def result_settings(settings: Settings, seed: int, data: Any, selector_options: dict[str, Any]) -> dict[str, Any]:
-    """The settings that change the result, by dotted key. A resume must match them."""
-    values, selector = settings.values, settings.selector
-    name = selector.name if "." in selector.name else selector.name.strip().lower()
-    trainer = ("accumulate_grad_batches", "gradient_clip_val", "limit_train_batches")
-    return flatten(
-        {
-            "task": values["task"],
-            "seed_everything": seed,
-            "model": {
-                k: v for k, v in vars(settings.model).items() if k not in ("lean", "exact_clouds", "exact_every")
-            },
-            "selector": {"name": name, "n_projections": selector.n_projections, **selector_options},
-            "data": data.identity(),
-            "trainer": {key: values["trainer"][key] for key in trainer},
-        }
-    )
-
-
-def require_same(folder: Path, stored: dict[str, Any], current: dict[str, Any], defaults: dict[str, Any]) -> None:
-    """A key that the stored run lacks is newer than it, and every new option defaults to the older behaviour."""
-    before = {key: stored.get(key, defaults.get(key)) for key in current}
-    changed = [key for key in current if before[key] != current[key]]
-    if "task" in changed or "selector.name" in changed:  # their options differ as a matter of course
-        changed = [key for key in changed if key in stored]
-    if changed:
-        shown = "; ".join(f"{key} was {before[key]!r} and is now {current[key]!r}" for key in changed)
-        raise BoswError(f"{folder} holds a run with other settings: {shown}. Restore them, or use a new --run_dir.")
+def settings_of(config_names: Sequence[str], values: dict[str, Any]) -> Settings:
+    """Configs, and values by dotted key that overrule them."""
+    texts = {key: value if isinstance(value, str | Path) else json.dumps(value) for key, value in values.items()}
+    return resolve(config_names, [f"--{key}={text}" for key, text in texts.items()])

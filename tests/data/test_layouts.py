@@ -99,8 +99,8 @@ def test_modelnets_lists_give_the_splits_and_repeated_shards_count_once():
 
 def test_the_modelnet40_preset_uses_its_own_splits():
     lay_out("modelnet40-hdf5", "data/modelnet40")
-    data = ModelNet40DataModule(DataOptions())
-    assert (data.train_set.splits(), data.eval_set.splits()) == ({"train": 6}, {"test": 6})
+    data = ModelNet40DataModule()
+    assert (data.sets.train.splits(), data.sets.evaluation.splits()) == ({"train": 6}, {"test": 6})
 
 
 def test_the_resampled_layout_follows_its_lists():

@@ -5,15 +5,8 @@ import torch
 from support import unit
 
 from bosw_lightning import slice_costs, sliced_wasserstein
-from bosw_lightning.ops import autograd
-from bosw_lightning.ops.backends import torch as portable
 
-
-@pytest.fixture(params=["kernel", "torch"], autouse=True)
-def path(request, monkeypatch):
-    """Every test here runs on both paths."""
-    if request.param == "torch":
-        monkeypatch.setattr(autograd, "_cpu_path", lambda: portable.transport)
+pytestmark = pytest.mark.usefixtures("backend")
 
 
 def plain(x, y, directions, p=2):

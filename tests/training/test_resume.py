@@ -11,7 +11,7 @@ import pytest
 import torch
 from support import BOSW, ROOT, TINY, assert_same_run, bosw, callback, checkpoint, process, refusal, summary
 
-from bosw_lightning.training.records import read_rows
+from bosw_lightning.training.csv_logger import read_rows
 
 
 @pytest.fixture

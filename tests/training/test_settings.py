@@ -6,7 +6,7 @@ import pytest
 import yaml
 from support import ROOT, SMALL, TINY, assert_same_run, bosw, checkpoint, refusal, summary
 
-from bosw_lightning.training.settings import parse
+from bosw_lightning.cli.train import parse
 
 CONFIGS = sorted(path.name for pattern in ("ae_*", "flow_*", "color_*") for path in (ROOT / "configs").glob(pattern))
 
@@ -18,7 +18,7 @@ def test_each_shipped_config_runs_its_demo(config):
     assert "DEMO" in err and "DEMO" in out and str(run) in out
     assert summary(run)["demo"] is True and summary(run)["step"] == 3 and len(summary(run)["metrics"]) >= 3
     assert summary(run)["selector"] == yaml.safe_load((ROOT / "configs" / config).read_text())["selector"]["name"]
-    assert list(run.glob("figures/*.png")) and checkpoint(run)["format_version"] == 1
+    assert list(run.glob("figures/*.png")) and checkpoint(run)["format_version"] == 2
     assert "bosw_lightning" not in (run / "config.yaml").read_text()
 
 

@@ -7,7 +7,7 @@ import torch
 from support import TINY, bosw, make_clouds, summary
 
 from bosw_lightning.directions import designs
-from bosw_lightning.training.records import read_rows
+from bosw_lightning.training.csv_logger import read_rows
 
 
 def flow(*flags):

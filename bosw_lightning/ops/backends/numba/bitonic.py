@@ -5,33 +5,22 @@ branch is ever mispredicted. The comparisons are written as LLVM vector instruct
 AVX2 or NEON. Each pass over memory holds 8 or 16 rows in registers and makes several levels of comparisons on them.
 
 Keys are float64 or int32.
-
-Numba's cache notices changes only to the file of the function that is called. After an edit of any compiled code,
-delete ``__pycache__`` in this folder.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
+
+from .jit import compiled
 
 LANES = 8
 BLOCK = 16  # rows that are sorted wholly in registers
 LAST = 2.0**1000  # a key that sorts after every real one; its low bits, which hold an index, are zero
 LAST_INTEGER = 2**31 - 1
 _L1_ROWS = 512
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL, and cache on disk where any cache folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
 
 
 def data_of(context: Any, builder: Any, signature: Any, args: Any, index: int) -> Any:

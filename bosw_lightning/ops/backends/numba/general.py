@@ -4,12 +4,42 @@ A projection and its point's index travel through the sort as one float64 key, w
 Clouds are held as (d, n) in float64 and gradients likewise. Points of zero weight sort last and are never matched.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .bitonic import LANES, LAST, compiled, empty_keys, sort_lanes
+from .bitonic import LANES, LAST, empty_keys, sort_lanes
+from .jit import compiled, entry
 from .lanes import TINY, pack_lanes
 
 _HUGE = 1e150
+
+
+class Batch(NamedTuple):
+    """A :class:`Problem` as the kernels take it, with room for the costs."""
+
+    x: np.ndarray
+    y: np.ndarray
+    finite: np.ndarray
+    x_weights: np.ndarray
+    y_weights: np.ndarray
+    directions: np.ndarray
+    factors: np.ndarray
+    costs: np.ndarray
+    p: float
+    exact: bool  # whether the input is float64
+
+
+class Side(NamedTuple):
+    """One cloud with its working arrays."""
+
+    cloud: np.ndarray
+    weights: np.ndarray
+    gradient: np.ndarray
+    values: np.ndarray  # the sorted projections
+    order: np.ndarray  # the point at each rank
+    slopes: np.ndarray
+    spare: np.ndarray
 
 
 @compiled
@@ -21,45 +51,24 @@ def _first_kept(weights: np.ndarray, start: int) -> int:
     return -1
 
 
-@compiled
-def centre_of(cloud: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A point amid the cloud that one outlier cannot move: the median of three of its points, by coordinate."""
-    first = _first_kept(weights, np.intp(0))
-    second = _first_kept(weights, first + 1)
-    a, b, c = cloud[first], cloud[second], cloud[_first_kept(weights, second + 1)]
-    centre = np.empty(len(a))
-    for k in range(len(a)):
-        centre[k] = max(min(a[k], b[k]), min(max(a[k], b[k]), c[k]))
-    return centre
+@entry
+def load(
+    clouds: np.ndarray, weights: np.ndarray, centre: np.ndarray, unit: np.ndarray, out: np.ndarray, finite: np.ndarray
+) -> None:
+    """Write the scaled clouds to ``out`` (B, d, n), and clear ``finite`` where a point that counts is not."""
+    for b in range(len(clouds)):
+        kept, scale, faults, count = weights[b % len(weights)], 1 / np.float64(unit[b]), 0, 0
+        for k in range(clouds.shape[2]):
+            middle = np.float64(centre[b, k])
+            for i in range(clouds.shape[1]):
+                value = (clouds[b, i, k] - middle) * scale if kept[i] > 0 else 0.0
+                faults += not abs(value) < _HUGE
+                count += kept[i] > 0
+                out[b, k, i] = value
+        finite[b] &= faults == 0 and count > 0
 
 
-@compiled
-def load(cloud: np.ndarray, weights: np.ndarray, centre: np.ndarray, out: np.ndarray) -> bool:
-    """Write the centred cloud to ``out``, and say whether every point that counts is finite."""
-    faults = 0
-    for k in range(cloud.shape[1]):
-        for i in range(cloud.shape[0]):
-            value = cloud[i, k] - centre[k] if weights[i] > 0 else 0.0
-            faults += not abs(value) < _HUGE
-            out[k, i] = value
-    return faults == 0
-
-
-@compiled
-def load_pairs(x: np.ndarray, y: np.ndarray, wx: np.ndarray, wy: np.ndarray) -> tuple:
-    """Both batches, centred together and transposed, and which pairs are finite."""
-    xs = np.empty((x.shape[0], x.shape[2], x.shape[1]))
-    ys = np.empty((y.shape[0], y.shape[2], y.shape[1]))
-    finite = np.zeros(len(x), np.bool_)
-    for b in range(len(x)):
-        u, v = wx[b % len(wx)], wy[b % len(wy)]
-        if _first_kept(u, np.intp(0)) >= 0 and _first_kept(v, np.intp(0)) >= 0:
-            centre = centre_of(y[b], v)
-            finite[b] = load(x[b], u, centre, xs[b]) and load(y[b], v, centre, ys[b])
-    return xs, ys, finite
-
-
-@compiled
+@entry
 def add_copies(copies: np.ndarray, finite: np.ndarray, total: np.ndarray) -> None:
     """The sum of the threads' gradients (copies, B, d, n) as (B, n, d). It is NaN for a pair that is not finite."""
     for b in range(len(total)):
@@ -90,7 +99,7 @@ def _project(cloud: np.ndarray, theta: np.ndarray, out: np.ndarray) -> None:
             out[i] += row[i] * factor
 
 
-@compiled
+@entry
 def pack(cloud: np.ndarray, weights: np.ndarray, theta: np.ndarray, keys: np.ndarray) -> None:
     """The keys of one direction."""
     _project(cloud, theta, keys)
@@ -101,13 +110,12 @@ def pack(cloud: np.ndarray, weights: np.ndarray, theta: np.ndarray, keys: np.nda
         bits[i] = bits[i] & ~mask | i
 
 
-@compiled
-def new_side(cloud: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> tuple:
-    """One cloud with its working arrays: sorted values, their points, their slopes, and a spare row."""
+@entry
+def new_side(cloud: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> Side:
     count = 0
     for i in range(len(weights)):
         count += weights[i] > 0
-    return (
+    return Side(
         cloud,
         weights,
         gradient,
@@ -119,8 +127,8 @@ def new_side(cloud: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> tu
 
 
 @compiled
-def _unpack(side: tuple, keys: np.ndarray, lane: int, theta: np.ndarray, exact: bool) -> None:
-    cloud, weights, _, values, order, _, spare = side
+def _unpack(side: Side, keys: np.ndarray, lane: int, theta: np.ndarray, exact: bool) -> None:
+    cloud, weights, values, order, spare = side.cloud, side.weights, side.values, side.order, side.spare
     bits, value_bits, mask = keys.view(np.int64), values.view(np.int64), index_mask(len(weights))
     for i in range(len(values)):
         key = bits[i, lane]
@@ -141,9 +149,13 @@ def _slope(gap: float, p: float) -> float:
 
 
 @compiled
-def _match_equal(x: tuple, y: tuple, p: float) -> float:
-    a, slope_a, b, slope_b = x[3], x[5], y[3], y[5]
+def _match_equal(x: Side, y: Side, p: float) -> float:
+    a, slope_a, b, slope_b = x.values, x.slopes, y.values, y.slopes
     total, share = 0.0, 1 / len(a)
+    if p == np.inf:
+        for i in range(len(a)):
+            total = max(total, abs(a[i] - b[i]))
+        return total
     if p == 2:
         for i in range(len(a)):
             slope_a[i] = (a[i] - b[i]) * share
@@ -157,9 +169,9 @@ def _match_equal(x: tuple, y: tuple, p: float) -> float:
 
 
 @compiled
-def _ends(side: tuple, total: float) -> np.ndarray:
+def _ends(side: Side, total: float) -> np.ndarray:
     """Where each sorted point's mass ends, out of ``total``. Whole numbers stay exact, and so do their ties."""
-    _, weights, _, _, order, _, ends = side
+    weights, order, ends = side.weights, side.order, side.spare
     mass = 0.0
     for i in range(len(order)):
         mass += weights[order[i]]
@@ -171,8 +183,8 @@ def _ends(side: tuple, total: float) -> np.ndarray:
 
 
 @compiled
-def _match_quantiles(x: tuple, y: tuple, p: float) -> float:
-    a, slope_a, b, slope_b = x[3], x[5], y[3], y[5]
+def _match_quantiles(x: Side, y: Side, p: float) -> float:
+    a, slope_a, b, slope_b = x.values, x.slopes, y.values, y.slopes
     whole = float(len(a)) * len(b)
     ends_a, ends_b = _ends(x, whole), _ends(y, whole)
     slope_a[:] = 0
@@ -182,10 +194,13 @@ def _match_quantiles(x: tuple, y: tuple, p: float) -> float:
     while i < len(a) and j < len(b):
         u, v = ends_a[i], ends_b[j]
         end, gap = min(u, v), a[i] - b[j]
-        slope = _slope(gap, p) * (end - done) * share
-        total += slope * gap
-        slope_a[i] += slope
-        slope_b[j] -= slope
+        if p == np.inf:
+            total = max(total, abs(gap) if end > done else 0.0)
+        else:
+            slope = _slope(gap if end > done else 0.0, p) * (end - done) * share
+            total += slope * gap
+            slope_a[i] += slope
+            slope_b[j] -= slope
         done = end
         i += np.uintp(u <= v)
         j += np.uintp(v <= u)
@@ -193,8 +208,8 @@ def _match_quantiles(x: tuple, y: tuple, p: float) -> float:
 
 
 @compiled
-def _scatter(side: tuple, theta: np.ndarray, factor: float) -> None:
-    _, _, gradient, _, order, slopes, spare = side
+def _scatter(side: Side, theta: np.ndarray, factor: float) -> None:
+    gradient, order, slopes, spare = side.gradient, side.order, side.slopes, side.spare
     if gradient.size == 0:
         return
     if len(order) < len(spare):
@@ -217,7 +232,7 @@ def _uniform_count(weights: np.ndarray) -> int:
     return count if count == same else 0
 
 
-@compiled
+@entry
 def pairs_off(wx: np.ndarray, wy: np.ndarray) -> bool:
     """Whether the plan simply pairs the sorted points."""
     return _uniform_count(wx) == _uniform_count(wy) > 0
@@ -237,9 +252,9 @@ def _extent(weights: np.ndarray) -> tuple:
     return n, ignored[:count]
 
 
-@compiled
+@entry
 def finish(
-    x: tuple, y: tuple, kx: np.ndarray, ky: np.ndarray, lane: int, theta: np.ndarray, factor: float, how: tuple
+    x: Side, y: Side, kx: np.ndarray, ky: np.ndarray, lane: int, theta: np.ndarray, factor: float, how: tuple
 ) -> float:
     """The cost of one direction from its sorted keys. Adds ``factor`` times its gradient to each side's."""
     p, exact, equal = how
@@ -268,8 +283,8 @@ def fill_lanes(lanes: np.ndarray, thetas: np.ndarray, first: int, used: int) -> 
             lanes[k, lane] = thetas[first + min(lane, used - 1), k]
 
 
-@compiled
-def run_short(batch: tuple, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
+@entry
+def run_short(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
     """Fill in the costs and gradients of a range of clouds and of directions, eight directions to a sort."""
     xs, ys, finite, wx, wy, directions, factors, costs, p, exact = batch
     kx, ky = empty_keys(xs.shape[2], np.float64), empty_keys(ys.shape[2], np.float64)
@@ -289,7 +304,7 @@ def run_short(batch: tuple, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slice
                 costs[b, at] = finish(x, y, kx, ky, at - first, thetas[at], factors[b % len(factors), at], how)
 
 
-def run_long(batch: tuple, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
+def run_long(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
     """As :func:`run_short`, with NumPy's sort, one direction at a time: O(n log n) time, an eighth of the keys."""
     xs, ys, finite, wx, wy, directions, factors, costs, p, exact = batch
     kx, ky = np.empty(xs.shape[2]), np.empty(ys.shape[2])
@@ -301,6 +316,6 @@ def run_long(batch: tuple, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices
         x, y = new_side(xs[b], u, gx[b]), new_side(ys[b], v, gy[b])
         for at in range(*slices):
             for side, keys in ((x, kx), (y, ky)):
-                pack(side[0], side[1], thetas[at], keys)
+                pack(side.cloud, side.weights, thetas[at], keys)
                 keys.sort()
             costs[b, at] = finish(x, y, kx[:, None], ky[:, None], 0, thetas[at], factors[b % len(factors), at], how)

@@ -6,19 +6,25 @@ a fork.
 
 import functools
 import os
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import general as kernel
+from ...precision import exact_matmul
+from ..interface import Problem, Solution
+from ..torch import centred
+from . import general
 from .bitonic import LANES
 from .paired import run_paired
 
 _NETWORK_POINTS = 32768  # past this the network's n log² n comparisons lose to NumPy's sort
 _WORK_PER_THREAD = 40_000  # projections; less than this does not repay waking a thread
 _SCRATCH_BYTES = 1 << 29  # for all threads together
+_MATMUL_DIM = 24  # above this, projecting takes longer than sorting, and BLAS does it faster
+_CHUNK_PROJECTIONS = 1 << 20
 
 
 @functools.cache
@@ -27,58 +33,96 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="bosw")
 
 
-def _doubles(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(values.numpy(force=True), dtype=np.float64)
-
-
-def transport(
-    x: Tensor,
-    y: Tensor,
-    directions: Tensor,
-    wx: Tensor | None,
-    wy: Tensor | None,
-    factors: Tensor | None,
-    p: float,
-    need_x: bool,
-    need_y: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """See :func:`.portable.transport`. The costs are float64."""
-    (count, n, dim), m, slices = x.shape, y.shape[1], directions.shape[1]
-    u, v = (np.ones((1, size)) if w is None else _doubles(w) for w, size in ((wx, n), (wy, m)))
-    xs, ys, finite = kernel.load_pairs(
-        np.ascontiguousarray(x.numpy(force=True)), np.ascontiguousarray(y.numpy(force=True)), u, v
-    )
-    costs = np.full((count, slices), np.nan)
-    shares = np.full((1, slices), 1 / slices) if factors is None else _doubles(factors)
-    batch = (xs, ys, finite, u, v, _doubles(directions), shares, costs, p, x.dtype == torch.float64)
-
-    run = kernel.run_short if max(n, m) <= _NETWORK_POINTS else kernel.run_long
-    unit = LANES if run is kernel.run_short else 1
-    if unit > 1 and n == m and p == 2 and wx is None and wy is None and x.dtype == torch.float32:
-        run = run_paired
-    units = -(-slices // unit)
-    affordable = max(2, _SCRATCH_BYTES // ((n + m) * 8 * (dim + unit + 4)))
-    threads = max(1, min(torch.get_num_threads(), count * slices * (n + m) // _WORK_PER_THREAD, affordable))
-    if count % threads == 0 or count >= 4 * threads or units == 1:
-        copies = 1
-        parts = [(0, (count * t // threads, count * (t + 1) // threads), (0, slices)) for t in range(threads)]
-    else:  # threads share each cloud, so each needs a gradient of its own
-        copies = min(threads, units)
-        edges = [min(slices, -(-units * t // copies) * unit) for t in range(copies + 1)]
-        parts = [(t, (0, count), (edges[t], edges[t + 1])) for t in range(copies)]
-    gx, gy = np.zeros((copies, count, dim, n * need_x)), np.zeros((copies, count, dim, m * need_y))
-
-    jobs = [functools.partial(run, batch, gx[copy], gy[copy], clouds, span) for copy, clouds, span in parts]
+def in_parallel(jobs: Sequence[Callable[[], object]]) -> None:
     others = [_pool(os.getpid()).submit(job) for job in jobs[1:]]
     jobs[0]()
     for other in others:
         other.result()
-    return torch.from_numpy(costs), _gather(gx, finite, x.dtype), _gather(gy, finite, x.dtype)
+
+
+def array_of(values: Tensor, dtype: type | None = None) -> np.ndarray:
+    return np.ascontiguousarray(values.numpy(force=True), dtype)
+
+
+def covers(problem: Problem) -> bool:
+    return problem.x.is_cpu
+
+
+def solve(problem: Problem) -> Solution:
+    return _solve_projected(problem) if problem.x.shape[2] > _MATMUL_DIM else _solve_fused(problem)
+
+
+def _solve_fused(problem: Problem) -> Solution:
+    (count, n, dim), m, slices = problem.x.shape, problem.y.shape[1], problem.directions.shape[1]
+    wx, wy, dtype = problem.x_weights, problem.y_weights, problem.x.dtype
+    u, v = (np.ones((1, size)) if w is None else array_of(w, np.float64) for w, size in ((wx, n), (wy, m)))
+    xs, ys, finite = np.empty((count, dim, n)), np.empty((count, dim, m)), np.ones(count, np.bool_)
+    centre, unit = array_of(problem.centre), array_of(problem.unit)
+    general.load(array_of(problem.x), u, centre, unit, xs, finite)
+    general.load(array_of(problem.y), v, centre, unit, ys, finite)
+    costs, directions = np.full((count, slices), np.nan), array_of(problem.directions, np.float64)
+    shares = np.full((1, slices), 1 / slices) if problem.factors is None else array_of(problem.factors, np.float64)
+    batch = general.Batch(xs, ys, finite, u, v, directions, shares, costs, problem.p, dtype == torch.float64)
+
+    run, group = (general.run_short, LANES) if max(n, m) <= _NETWORK_POINTS else (general.run_long, 1)
+    if group > 1 and n == m and problem.p == 2 and wx is None and wy is None and dtype == torch.float32:
+        run = run_paired
+    groups = -(-slices // group)
+    affordable = max(2, _SCRATCH_BYTES // ((n + m) * 8 * (dim + group + 4)))
+    threads = max(1, min(torch.get_num_threads(), count * slices * (n + m) // _WORK_PER_THREAD, affordable))
+    if count % threads == 0 or count >= 4 * threads or groups == 1:
+        copies = 1
+        parts = [(0, (count * t // threads, count * (t + 1) // threads), (0, slices)) for t in range(threads)]
+    else:  # threads share each cloud, so each needs a gradient of its own
+        copies = min(threads, groups)
+        edges = [min(slices, -(-groups * t // copies) * group) for t in range(copies + 1)]
+        parts = [(t, (0, count), (edges[t], edges[t + 1])) for t in range(copies)]
+    gx, gy = np.zeros((copies, count, dim, n * problem.need_x)), np.zeros((copies, count, dim, m * problem.need_y))
+    in_parallel([functools.partial(run, batch, gx[copy], gy[copy], clouds, span) for copy, clouds, span in parts])
+    return Solution(torch.from_numpy(costs), _gather(gx, finite, dtype), _gather(gy, finite, dtype))
 
 
 def _gather(copies: np.ndarray, finite: np.ndarray, dtype: torch.dtype) -> Tensor:
     _, count, dim, n = copies.shape
     total = np.empty((count, n, dim), np.float64 if dtype == torch.float64 else np.float32)
     if n:
-        kernel.add_copies(copies, finite, total)
+        general.add_copies(copies, finite, total)
     return torch.from_numpy(total)
+
+
+def _solve_projected(problem: Problem) -> Solution:
+    """Projects by a matmul. Each eight projections of a cloud then go to the kernel as a cloud in eight dimensions."""
+    x, y = centred(problem.x, problem.x_weights, problem.centre), centred(problem.y, problem.y_weights, problem.centre)
+    (count, n, _), m, slices = x.shape, y.shape[1], problem.directions.shape[1]
+    factors = x.new_full((count, slices), 1 / slices) if problem.factors is None else problem.factors
+    thetas = torch.nn.functional.pad(problem.directions, (0, 0, 0, -slices % LANES))
+    factors = torch.nn.functional.pad(factors, (0, -slices % LANES))
+    size = LANES * max(1, _CHUNK_PROJECTIONS // (LANES * max(1, count) * (n + m)))
+    costs, gradients = [], [x[:, :0], y[:, :0]]
+    for part, shares in zip(thetas.split(size, 1), factors.split(size, 1)):
+        groups = part.shape[1] // LANES
+        a, b = (
+            exact_matmul(cloud, part.mT).unflatten(2, (groups, LANES)).transpose(1, 2).flatten(0, 1) for cloud in (x, y)
+        )
+        wx, wy = (
+            w if w is None or len(w) == 1 else w.repeat_interleave(groups, 0)
+            for w in (problem.x_weights, problem.y_weights)
+        )
+        found = _solve_fused(
+            problem._replace(
+                x=a,
+                y=b,
+                directions=torch.eye(LANES)[None],
+                x_weights=wx,
+                y_weights=wy,
+                centre=x.new_zeros(len(a), LANES),
+                unit=problem.unit.repeat_interleave(groups),
+                factors=shares.reshape(-1, LANES),
+            )
+        )
+        costs.append(found.costs.view(count, groups * LANES))
+        for side, slopes in enumerate(found[1:]):
+            if slopes.shape[1]:
+                moves = exact_matmul(slopes.unflatten(0, (count, groups)).transpose(1, 2).flatten(2), part)
+                gradients[side] = gradients[side].add_(moves) if gradients[side].shape[1] else moves
+    return Solution(torch.cat(costs, 1)[:, :slices], *gradients)

@@ -8,8 +8,9 @@ goes on with 64-bit keys, which give the same order.
 
 import numpy as np
 
-from .bitonic import LANES, LAST, LAST_INTEGER, compiled, empty_keys, sort_lanes
-from .general import fill_lanes, index_mask
+from .bitonic import LANES, LAST, LAST_INTEGER, empty_keys, sort_lanes
+from .general import Batch, fill_lanes, index_mask
+from .jit import compiled, entry
 from .lanes import project_lanes, subtract_lanes
 
 _REPAIRS_PER_ROW = 1  # past this, 64-bit keys are cheaper
@@ -118,10 +119,17 @@ def _add_gradient(
             row[i] += first + (e * g[4, i] + f * g[5, i] + h * g[6, i] + j * g[7, i])
 
 
-@compiled
-def run_paired(batch: tuple, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
-    """As :func:`.kernel.run_short`."""
-    xs, ys, finite, _, _, directions, factors, costs, _, _ = batch
+@entry
+def run_paired(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
+    """As :func:`.general.run_short`."""
+    xs, ys, finite, directions, factors, costs = (
+        batch.x,
+        batch.y,
+        batch.finite,
+        batch.directions,
+        batch.factors,
+        batch.costs,
+    )
     _, dim, n = xs.shape
     x = empty_keys(n, np.int32), empty_keys(n, np.float32)
     y = empty_keys(n, np.int32), empty_keys(n, np.float32)

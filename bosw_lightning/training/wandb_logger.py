@@ -9,22 +9,19 @@ import time
 import urllib.error
 import urllib.request
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from lightning.pytorch.loggers import Logger
 
-from .._support.errors import log, unknown
+from .._support.errors import first_line, log, option, unknown
 from .._support.storage import write_json
-from ..losses.sliced import Ranks
-from ..plotting import thinned
 
 STEP = "trainer/global_step"
 _MODES = ("auto", "online", "offline", "disabled")
 _PATIENCE = 10.0  # seconds for the service to answer
-_MEDIA_PER_RUN = 20
 
 
 @dataclass
@@ -49,7 +46,7 @@ class WandbOptions:
 
     def __post_init__(self) -> None:
         if self.mode not in _MODES:
-            raise unknown("--wandb.mode", self.mode, _MODES)
+            raise unknown(option("wandb.mode"), self.mode, _MODES)
 
 
 def _answers(url: str) -> bool:
@@ -72,29 +69,24 @@ def _answers(url: str) -> bool:
     return replied.is_set()
 
 
-def _coloured(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    from matplotlib import colormaps
-
-    shares = (values - values.min()) / (np.ptp(values) or 1)
-    return np.hstack([points, colormaps["viridis"](shares, bytes=True)[:, :3]])
-
-
-class Tracker:
+class WandbRunLogger(Logger):
     """One W&B run for a folder. Its id is kept in the folder, so that a resumed job continues it."""
 
+    name, version = "wandb", ""
+
     def __init__(self, options: WandbOptions, folder: Path, config: dict[str, Any], demo: bool) -> None:
+        super().__init__()
         self.options, self.folder, self.shows_geometry = options, folder, demo or options.upload_geometry
         self.run: Any = None
-        self.clouds, self._since, self._next_media = 0, time.perf_counter(), 0.0
+        self.logged: set[str] = set()  # the names since the monitor last looked
         self._warned = False
         mode = os.environ.get("WANDB_MODE", "auto") if options.mode == "auto" else options.mode
         if mode != "disabled" and os.environ.get("WANDB_DISABLED", "").lower() != "true":
-            with self._guarded():
+            with self.guarded():
                 self._start(config, wants_online=mode == "online" or (mode == "auto" and not demo))
-            self._since = time.perf_counter()
 
     @contextlib.contextmanager
-    def _guarded(self) -> Iterator[None]:
+    def guarded(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -124,15 +116,15 @@ class Tracker:
         }
         quiet = {"console": "off", "disable_git": True, "save_code": False, "finish_timeout": 60}
         if wants_online and wandb.login(prompt=False, verify=False):
-            deadline = time.monotonic() + _PATIENCE
+            deadline, cause = time.monotonic() + _PATIENCE, f"no answer within {_PATIENCE:g} s"
             if _answers(wandb.setup().settings.base_url):
-                with contextlib.suppress(Exception):
+                try:
                     settings = wandb.Settings(**quiet, init_timeout=max(1.0, deadline - time.monotonic()))
                     self.run = wandb.init(**shared, id=known["id"], resume="allow", mode="online", settings=settings)
+                except Exception as error:
+                    cause = first_line(error)
             if self.run is None:
-                log.warning(
-                    f"W&B did not accept the run within {_PATIENCE:g} s, so it is logged offline. {self._sync_hint()}"
-                )
+                log.warning(f"W&B did not accept the run ({cause}), so it is logged offline. {self._sync_hint()}")
         if self.run is None:  # an offline run cannot be continued, so each segment is a run of the same group
             segment = f"{known['id']}-{known['segments']}"
             self.run = wandb.init(**shared, id=segment, mode="offline", settings=wandb.Settings(**quiet))
@@ -143,34 +135,20 @@ class Tracker:
     def _sync_hint(self) -> str:
         return f"To upload it: wandb sync {shlex.quote(str(self.folder / 'wandb'))}/offline-run-*"
 
-    def log_step(self, trainer: Any, task: Any, metrics: dict[str, float]) -> None:
-        if self.run is None:
-            return
-        with self._guarded():
-            step, total, loss = trainer.global_step, trainer.estimated_stepping_batches, task.loss
-            values: dict[str, Any] = {STEP: step, "epoch": trainer.current_epoch, **metrics}
-            values["speed/clouds_per_second"] = self.clouds / (time.perf_counter() - self._since)
-            values |= {"selector/seconds": loss._selecting_seconds, "selector/slices": loss._slices}
-            if len(metrics) > 1 and (step >= self._next_media or step == total):
-                self._next_media = step + max(total / _MEDIA_PER_RUN, 1) if 0 < total < np.inf else 1.5 * step
-                values |= self._media(task)
-            self.run.log(values)
-        self.clouds, self._since = 0, time.perf_counter()
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """The run's config holds them."""
 
-    def _media(self, task: Any) -> dict[str, Any]:
-        import wandb
-
-        directions, costs = (values[:4096].double().numpy() for values in task.loss._last_slices(Ranks()))
-        media: dict[str, Any] = {"selector/directions": wandb.Object3D(_coloured(thinned(directions), costs))}
-        if self.shows_geometry:
-            for name, clouds in task.previews().items():
-                media[f"clouds/{name}"] = [wandb.Object3D(thinned(cloud)) for cloud in clouds[:4]]
-        return media
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        """Against the optimiser steps that are done, as in ``metrics.csv``."""
+        if self.run is not None:
+            self.logged |= metrics.keys()
+            with self.guarded():
+                self.run.log({**metrics, STEP: (step or 0) + 1})
 
     def log_study(self, rows: list[dict[str, Any]], figures: list[Path]) -> None:
         if self.run is None:
             return
-        with self._guarded():
+        with self.guarded():
             import wandb
 
             columns = list(dict.fromkeys(name for row in rows for name in row))
@@ -180,10 +158,10 @@ class Tracker:
     def finish(self, exit_code: int, checkpoint: Path | None = None) -> None:
         if self.run is None:
             return
-        with self._guarded():
+        with self.guarded():
             if checkpoint and self.options.upload_checkpoints:
                 self.run.log_artifact(str(checkpoint), name=f"model-{self.run.id}", type="model")
-        with self._guarded():
+        with self.guarded():
             if exit_code > 128:
                 self.run.mark_preempting()
             if self.run.offline:

@@ -1,4 +1,4 @@
-"""``--dry_run``: a few real steps and one validation, timed, with nothing written."""
+"""The dry run: a few real steps and one validation, timed, with nothing written."""
 
 import datetime
 import math
@@ -13,13 +13,13 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from .._support.errors import BoswError
-from .keeper import Halt
+from .stopping import Halt
 
 _STEPS = 5
 _CHECKPOINTS = 7  # last, previous, best, three kept epochs, and one being written
 
 
-class Rehearsal(Callback):
+class DryRun(Callback):
     def __init__(self) -> None:
         self.marks: list[float] = []
         self.validating = 0.0

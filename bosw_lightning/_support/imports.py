@@ -1,0 +1,33 @@
+"""A user's own classes, by import path."""
+
+import importlib
+import os
+import sys
+from collections.abc import Iterable
+
+from .errors import BoswError, option
+
+
+def import_class(what: str, path: str) -> object:
+    module_name, _, class_name = path.rpartition(".")
+    if os.getcwd() not in sys.path and "" not in sys.path:  # an installed command does not look here by itself
+        sys.path.append(os.getcwd())
+    importlib.invalidate_caches()
+    try:
+        return getattr(importlib.import_module(module_name), class_name)
+    except (ImportError, AttributeError, SyntaxError, ValueError, TypeError) as error:
+        raise BoswError(
+            f"cannot load the {what} '{path}': {error}. Write it as module.Class, "
+            "with the module in the working folder or on PYTHONPATH."
+        ) from error
+
+
+def require_allowed(what: str, name: str, allowed: Iterable[str] | str) -> None:
+    """A name that comes from a stored file is imported only from a module, or a package, that the user has named."""
+    allowed = [allowed] if isinstance(allowed, str) else allowed
+    prefixes = tuple(f"{part.strip().removesuffix('.py')}." for entry in allowed for part in entry.split(","))
+    if "." in name and not f"{name}.".startswith(prefixes):
+        raise BoswError(
+            f"its {what} is the class {name}, and a stored file never causes an import by itself. "
+            f"If you trust that code, allow it with {option('allow_import')} {name.rpartition('.')[0]}."
+        )

@@ -1,0 +1,24 @@
+"""Write a trained encoder as ONNX: raw float32 clouds (batch, points, dim) in, codes out. Both sizes are free."""
+
+from argparse import ArgumentParser, Namespace
+
+from .._support.errors import BoswError
+from .arguments import Result, add_allow_import, add_output, check_output, path
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("run", type=path, help="a run's folder, or one of its checkpoints")
+    add_output(parser, "the .onnx file")
+    add_allow_import(parser)
+
+
+def run(options: Namespace) -> Result:
+    if options.output.suffix.lower() != ".onnx":
+        raise BoswError(f"{options.output}: the encoder is written as ONNX. End the name in .onnx.")
+    check_output(options, options.output, options.run)
+    from ..inference import load_model
+    from ..inference.export import export_encoder
+
+    error = export_encoder(load_model(options.run, allow_import=options.allow_import), options.output)
+    text = f"Wrote {options.output}. In onnxruntime, its codes differ from the model's by at most {error:.1g}."
+    return {"output": str(options.output), "max_error": error}, text

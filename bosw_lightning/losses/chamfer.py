@@ -1,0 +1,90 @@
+"""The Chamfer distance, alone and joined with the sliced one."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.errors import require_count, require_number
+from ..directions import Selector
+from ..ops import Pair
+from ..ops.clouds import batch_shape, flat, flattened
+from ..ops.neighbours import pair_chamfer
+from ..ops.precision import exact_matmul, without_autocast
+from ..ops.scaling import Slicing, solve_scaled
+from .base import CloudLoss, root
+from .sliced import SlicedWassersteinLoss
+
+_MOMENTUM, _RIDGE = 0.6, 0.1
+
+
+class ChamferLoss(CloudLoss):
+    """:func:`chamfer_distance` as a module. It is called as :class:`SlicedWassersteinLoss` is."""
+
+    def distances(self, pair: Pair, step: int | None) -> Tensor:
+        return pair_chamfer(pair)
+
+
+class SlicedChamferLoss(SlicedWassersteinLoss):
+    """``sqrt(Chamfer) + weight * T``. Chamfer pulls points onto the surface, and T spreads them evenly over it.
+
+    T stands in for the earth mover's distance, at the cost of sorting. A detached copy of x is moved towards y in a few
+    steps, each of which matches the clouds along its share of the directions. T is the root mean square distance from x
+    to that copy. It pulls on x alone; y gets its gradient from the Chamfer term.
+
+    Args:
+        weight: Of T. More gives a lower W2, and less a lower Chamfer distance.
+        iterations: The steps of the copy. With 0, T is plain SW, which pulls on both clouds.
+
+    The other arguments are :class:`SlicedWassersteinLoss`'s.
+    """
+
+    def __init__(
+        self,
+        selector: str | Selector = "axial",
+        n_projections: int = 32,
+        p: float = 2.0,
+        seed: int = 0,
+        reduction: str = "mean",
+        *,
+        weight: float = 0.3,
+        iterations: int = 4,
+        selector_options: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(selector, n_projections, p, seed, reduction, selector_options=selector_options, **options)
+        require_number("weight", weight, 0)
+        require_count("iterations", iterations, 0)
+        self.weight, self.iterations = float(weight), iterations
+
+    def distances(self, pair: Pair, step: int | None) -> Tensor:
+        transport = self._iterated(pair, step) if self.iterations else super().distances(pair, step)
+        return root(pair_chamfer(pair)) + self.weight * transport
+
+    @torch.compiler.disable
+    def _iterated(self, pair: Pair, step: int | None) -> Tensor:
+        directions, batch = self.choose_directions(pair, step), batch_shape(pair)
+        (x, y, wx, wy), thetas = flattened(pair, batch), flat(directions, batch, 2, shared=True)
+        x = x if wx is None else x.where(wx[..., None] > 0, 0)
+        shares = x.new_full((1, x.shape[1]), 1 / x.shape[1]) if wx is None else wx / wx.sum(1, keepdim=True)
+        count, velocity, offset = min(self.iterations, thetas.shape[1]), torch.zeros_like(x), torch.zeros_like(x)
+        costs = x.new_empty(len(x), thetas.shape[1])
+        with torch.no_grad():
+            for at in range(count):
+                part = thetas[:, at::count]
+                found = solve_scaled(Slicing(x - offset, y, part, wx, wy), 2.0, None, True, False)
+                pulls = found.x_gradient * found.unit[:, None, None] / (2 * shares.where(shares > 0, 1))[..., None]
+                velocity = _MOMENTUM * velocity + exact_matmul(pulls, _evening_out(part))
+                offset += velocity
+                costs[:, at::count] = found.costs * found.unit[:, None] ** 2
+        self.record_slices(directions, costs.reshape(*batch, -1))
+        gaps = x - x.detach() + offset
+        return root((gaps.square().sum(2) * shares).sum(1)).reshape(batch)
+
+
+def _evening_out(directions: Tensor) -> Tensor:
+    """Scales the mean pull along some directions so that one step undoes a shift, however unevenly they are spread."""
+    spread = exact_matmul(directions.mT, directions) / directions.shape[1]
+    eye = torch.eye(spread.shape[1], dtype=spread.dtype, device=spread.device)
+    with without_autocast(spread.device):
+        return torch.linalg.inv_ex(spread + _RIDGE / len(eye) * eye).inverse * (1 + _RIDGE)

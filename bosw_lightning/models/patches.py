@@ -1,0 +1,95 @@
+"""An encoder that sees local neighbourhoods, and a decoder that builds a shape from patches with shared weights."""
+
+import torch
+from torch import Tensor, nn
+
+from .._support.errors import require_count, require_number
+from ..ops.neighbours import gather, patches
+from ..ops.precision import without_autocast
+from .pointnet import layers
+
+_UPRIGHT_FEATURES = 15
+
+
+def _describe(members: Tensor) -> list[Tensor]:
+    """Features of patches (count, size, d): their place, size and flatness; and in 3-D, some that ignore the heading."""
+    centre = members.mean(1)
+    offsets = members - centre[:, None]
+    size = (offsets.square().sum((1, 2)) / members.shape[1] + 1e-10).sqrt()[:, None]
+    offsets = offsets / size[:, None]
+    shape, edge = offsets.mT @ offsets / members.shape[1], offsets[:, 0]  # the first member lies off-centre at an edge
+    plain = torch.cat([centre, size, edge, *(shape[:, row, row:] for row in range(members.shape[2]))], 1)
+    if members.shape[2] != 3:
+        return [plain]
+    (x, y, z), (xx, xy, xz, _, yy, yz, _, _, zz) = centre.unbind(1), shape.flatten(1).unbind(1)
+    radius = (x * x + z * z + 1e-12).sqrt()
+    u, w = x / radius, z / radius  # away from the up axis
+    volume = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    place = [radius, y, torch.maximum(x.abs(), z.abs()), torch.minimum(x.abs(), z.abs()), size[:, 0]]
+    slant = [yy, xx * u * u + 2 * xz * u * w + zz * w * w, xy * u + yz * w, xz.abs(), (xx - zz).abs()]
+    form = [shape.square().sum((1, 2)), (volume.abs() + 1e-6).pow(1 / 3), (xy * xy + yz * yz + 1e-10).sqrt()]
+    return [plain, torch.stack([*place, *slant, *form, edge[:, 1], edge[:, 0] * u + edge[:, 2] * w], 1)]
+
+
+class PatchEncoder(nn.Module):
+    """Cuts a cloud into patches, describes each by its place and covariance, and pools a small network over them.
+
+    In 3-D, half of the code comes from features that stay the same when a shape is mirrored, or turned by a right
+    angle about the Y axis. That half tells classes apart whichever way a shape faces.
+
+    Args:
+        patches: How many.
+        neighbours: The points in a patch.
+        dropout: The share of the patches that a training step leaves out.
+    """
+
+    def __init__(
+        self, dim: int, latent_dim: int, patches: int = 128, neighbours: int = 32, dropout: float = 0.5
+    ) -> None:
+        super().__init__()
+        require_count("patches", patches, most=4096)
+        require_count("neighbours", neighbours, most=1024)
+        require_number("dropout", dropout, 0, 0.99)
+        self.patches, self.neighbours, self.dropout = patches, neighbours, dropout
+        inputs = [2 * dim + 1 + dim * (dim + 1) // 2] + [_UPRIGHT_FEATURES] * (dim == 3)
+        width = -(-latent_dim // (2 * len(inputs)))
+        self.branches = nn.ModuleList(
+            nn.Sequential(nn.BatchNorm1d(count), layers(count, 64, 128, width)) for count in inputs
+        )
+        self.norm = nn.BatchNorm1d(latent_dim, affine=False)
+
+    def forward(self, clouds: Tensor) -> Tensor:
+        batch, points, dim = clouds.shape
+        members = patches(clouds, min(self.patches, points), min(self.neighbours, points))
+        if self.training and self.dropout:
+            kept = max(1, round(members.shape[1] * (1 - self.dropout)))
+            members = members[:, torch.rand(members.shape[1], device=clouds.device).argsort()[:kept]]
+        with without_autocast(clouds.device):
+            wide = clouds.to(torch.promote_types(clouds.dtype, torch.float32))
+            described = _describe(gather(wide, members.flatten(1)).reshape(-1, members.shape[2], dim))
+        pooled = []
+        for branch, features in zip(self.branches, described):
+            outputs = branch(features.to(clouds.dtype)).view(batch, members.shape[1], -1)
+            pooled += [outputs.amax(1), (outputs.mean(1) + 1e-4).sqrt()]
+        return nn.functional.normalize(self.norm(torch.cat(pooled, 1)[:, : self.norm.num_features]), dim=1)
+
+
+class PatchDecoder(nn.Module):
+    """From coarse to fine: the code gives each patch a centre and a few features, and one network unfolds them all."""
+
+    def __init__(self, dim: int, latent_dim: int, n_points: int, patches: int = 64, width: int = 512) -> None:
+        super().__init__()
+        require_count("patches", patches, most=65536)
+        require_count("width", width, most=65536)
+        self.dim, self.n_points, self.patches, self.width = dim, n_points, min(patches, n_points), width
+        self.trunk = layers(latent_dim, width, width)
+        self.centres, self.features = nn.Linear(width, self.patches * dim), nn.Linear(width, self.patches * 32)
+        self.place = nn.Linear(dim, 32)
+        self.unfold = nn.Sequential(layers(32, 128, 128), nn.Linear(128, -(-n_points // self.patches) * dim))
+
+    def forward(self, codes: Tensor) -> Tensor:
+        hidden = self.trunk(codes)
+        centres = 0.5 * self.centres(hidden).view(-1, self.dim)
+        offsets = self.unfold(self.features(hidden).view(-1, 32) + self.place(centres)).unflatten(1, (-1, self.dim))
+        points = (centres[:, None] + 0.1 * offsets).unflatten(0, (-1, self.patches))
+        return points.transpose(1, 2).flatten(1, 2)[:, : self.n_points]

@@ -1,0 +1,117 @@
+"""Picks the back end: Numba on a CPU, Triton on a CUDA device once it has passed its trial, and otherwise torch."""
+
+import functools
+import importlib
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+
+from ..._support.errors import BoswError, first_line, log, unknown
+from . import torch as torch_backend
+from .interface import Problem, Solution
+from .trial import TOLERANCE, error_of, sample, seconds_of
+
+BACKENDS = ("torch", "numba", "triton")
+_chosen: dict[str, str] = {}  # by the type of device
+_verified: set[Hashable] = set()  # the Triton programs that have given right results here
+
+
+def _requested() -> str:
+    name = os.environ.get("BOSW_BACKEND", "").strip().lower()
+    if name and name not in BACKENDS:
+        raise unknown("BOSW_BACKEND", name, BACKENDS)
+    return name
+
+
+@functools.cache
+def module_of(name: str) -> Any:
+    return torch_backend if name == "torch" else importlib.import_module(f".{name}.launch", __package__)
+
+
+def _fall_back(name: str, device: torch.device, cause: str) -> str:
+    if _requested() == name:
+        raise BoswError(f"BOSW_BACKEND is {name}, but {cause}. Unset it to use the torch back end.")
+    log.warning(f"The {name} back end is not used, since {cause}. The torch back end takes its place.")
+    _chosen[device.type] = "torch"
+    return "torch"
+
+
+def _fault_of_triton(problem: Problem) -> str:
+    """Try the program that ``problem`` needs, on small clouds of its own. Empty if it compiles and is right."""
+    backend, (_, points, dim) = module_of("triton"), problem.x.shape
+    variant = backend.variant_of(problem)
+    if variant in _verified or backend.is_interpreted():
+        return ""
+    log.info("Compiling and checking a GPU kernel. This takes up to a minute, and is cached for later runs.")
+    trial = sample(problem.x.device, 2, points, 8, dim)
+    trial = trial._replace(p=3.0 if variant.COST == 1 else problem.p, need_x=problem.need_x, need_y=problem.need_y)
+    try:
+        error = error_of(backend, trial)
+    except Exception as fault:  # a compiler, a driver and a C toolchain are involved, and each fails in its own way
+        return f"its kernel could not be compiled or run ({first_line(fault)})"
+    if error > TOLERANCE:
+        return f"its kernel is off by {error:.1g} on this device"
+    _verified.add(variant)
+    return ""
+
+
+def _objection(name: str, device: torch.device, timed: bool) -> str:
+    try:
+        backend = module_of(name)
+    except (ImportError, AttributeError, OSError) as error:
+        return f"it cannot be imported ({first_line(error)})"
+    if not backend.covers(sample(device, 1, 2, 1)):
+        return f"it does not run on the device {device.type}"
+    if name != "triton" or backend.is_interpreted() or not timed:
+        return ""
+    problem = sample(device, 32, 2048, 100)
+    if fault := _fault_of_triton(problem):
+        return fault
+    own, plain = (seconds_of(functools.partial(each.solve, problem), device) for each in (backend, torch_backend))
+    return f"it is slower on this device ({1000 * own:.2g} ms against {1000 * plain:.2g})" if own > plain else ""
+
+
+@functools.cache
+def _checked_request(name: str, device: torch.device) -> str:
+    if (
+        device.type == "cpu"
+        and name == "triton"
+        and not os.environ.get("TRITON_INTERPRET")
+        and torch.cuda.is_available()
+    ):
+        return "torch"  # the request is meant for the GPU
+    objection = "" if device.type == "meta" else _objection(name, device, timed=False)
+    return _fall_back(name, device, objection) if objection else name
+
+
+def backend_for(device: torch.device) -> str:
+    """The name of the back end on this device. The first call on a GPU holds the trial."""
+    if name := _requested():
+        return _checked_request(name, device)
+    if device.type not in _chosen:
+        name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch")
+        objection = "" if name == "torch" else _objection(name, device, timed=True)
+        _chosen[device.type] = _fall_back(name, device, objection) if objection else name
+    return _chosen[device.type]
+
+
+def prefer(name: str, device: torch.device) -> None:
+    """Use this back end without timing it, as other ranks or an earlier part of the run do."""
+    if not _requested() and name in BACKENDS:
+        objection = _objection(name, device, timed=False)
+        _chosen[device.type] = _fall_back(name, device, objection) if objection else name
+
+
+def has_cpu_kernels() -> bool:
+    return backend_for(torch.device("cpu")) == "numba"
+
+
+def solve(problem: Problem) -> Solution:
+    name = backend_for(problem.x.device)
+    if not module_of(name).covers(problem):
+        name = "torch"
+    elif name == "triton" and (fault := _fault_of_triton(problem)):
+        name = _fall_back(name, problem.x.device, fault)
+    return module_of(name).solve(problem)
