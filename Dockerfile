@@ -1,5 +1,6 @@
-# CUDA:  docker build -t bosw .
-# CPU:   docker build -t bosw --build-arg DEVICE=cpu .
+# CUDA 13, for driver 580 or newer:   docker build -t bosw .
+# Older drivers, and the V100:        docker build -t bosw --build-arg DEVICE=cu126 .
+# CPU:                                docker build -t bosw --build-arg DEVICE=cpu .
 # The CUDA libraries come with torch's wheels. The host needs only NVIDIA's driver and container toolkit.
 ARG BASE=python:3.11.13-slim-bookworm
 FROM ${BASE}
@@ -10,13 +11,18 @@ ENV PATH=/opt/bosw/bin:$PATH \
     PIP_DISABLE_PIP_VERSION_CHECK=1 \
     PYTHONUNBUFFERED=1
 
+# Triton and torch.compile build their launchers at run time, so they need a compiler.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends g++ tini \
+    && rm -r /var/lib/apt/lists/*
+
 # The dependencies are a layer of their own, so that a change of the code does not download torch again.
 COPY constraints.txt /src/
 RUN python3 -m venv /opt/bosw \
     && case "$DEVICE" in \
-         cpu) pip install -c /src/constraints.txt --no-deps --index-url https://download.pytorch.org/whl/cpu torch ;; \
+         cpu | cu126) pip install -c /src/constraints.txt --no-deps --index-url "https://download.pytorch.org/whl/$DEVICE" torch ;; \
          cuda) ;; \
-         *) echo "DEVICE must be cuda or cpu, not $DEVICE" >&2; exit 2 ;; \
+         *) echo "DEVICE must be cuda, cu126 or cpu, not $DEVICE" >&2; exit 2 ;; \
        esac \
     && pip install -c /src/constraints.txt torch
 
@@ -39,6 +45,7 @@ USER 1000:1000
 VOLUME ["/data", "/runs"]
 WORKDIR /
 
-# No shell stands between the runtime and Python, so SIGTERM reaches the run, which saves and exits with 143.
-ENTRYPOINT ["bosw"]
+# As process 1, Python would ignore SIGTERM while it starts, and reap no children. tini passes the signal on to the run,
+# which saves and exits with 143.
+ENTRYPOINT ["tini", "--", "bosw"]
 CMD ["train", "--config", "ae_abosw.yaml"]

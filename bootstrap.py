@@ -7,6 +7,7 @@ python bootstrap.py test                             the tests; further argument
 
 import hashlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -15,7 +16,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 HOME = ROOT / ".venv"
 PYTHON = str(HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
-CPU_WHEELS = "https://download.pytorch.org/whl/cpu"
+TORCH_WHEELS = "https://download.pytorch.org/whl"
+BUILDS = ("cpu", "cuda", "cu126")  # cuda is PyPI's build, for CUDA 13; cu126 serves older drivers and the V100
 
 
 def pip_install(*args: str) -> bool:
@@ -23,29 +25,42 @@ def pip_install(*args: str) -> bool:
     return subprocess.call([*command, *args], cwd=ROOT, stdout=sys.stderr) == 0
 
 
-def wants_cuda() -> bool:
-    """A login node has no GPU, but its jobs will. BOSW_TORCH=cpu or cuda overrules the guess."""
-    guess = "cuda" if shutil.which("nvidia-smi") else "cpu"
-    choice = os.environ.get("BOSW_TORCH", guess).lower()
-    if choice not in ("cpu", "cuda"):
-        sys.exit(f"error: BOSW_TORCH is '{choice}'. Set it to cpu or cuda.")
-    return choice == "cuda"
+def guessed_build() -> str:
+    if not shutil.which("nvidia-smi"):
+        return "cpu"
+    query = ["nvidia-smi", "--query-gpu=driver_version,compute_cap", "--format=csv,noheader"]
+    found = re.match(r"(\d+)\S*, (\d+\.\d+)", subprocess.run(query, capture_output=True, text=True).stdout)
+    return "cu126" if found and (int(found[1]) < 580 or float(found[2]) < 7.5) else "cuda"
 
 
 def set_up(extras: str) -> None:
+    """BOSW_TORCH picks torch's build. Without it, the one that is installed stays, or else this machine's is guessed."""
+    note = HOME / "torch-build"
+    installed = note.read_text().strip() if note.exists() else None
+    build = os.environ.get("BOSW_TORCH", "").lower() or installed or guessed_build()
+    if build not in BUILDS:
+        sys.exit(f"error: BOSW_TORCH is '{build}'. Set it to cpu, cuda or cu126.")
     wanted = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
     stamp = HOME / f"ready-{hashlib.sha256(wanted + extras.encode()).hexdigest()[:12]}"
-    if stamp.exists():
+    if stamp.exists() and build == installed:
         return
     print(f"Setting up {HOME}. This takes a few minutes, once.", file=sys.stderr)
     has_pip = Path(PYTHON).exists() and subprocess.call([PYTHON, "-c", "import pip"]) == 0
     if not has_pip and subprocess.call([sys.executable, "-m", "venv", str(HOME)]):
         sys.exit("error: cannot make a virtual environment. On Debian or Ubuntu, install python3-venv.")
-    if sys.platform == "linux" and not wants_cuda():  # PyPI's torch for Linux brings 3 GB of CUDA
-        if not pip_install("--no-deps", "--retries=1", f"--index-url={CPU_WHEELS}", "torch"):
+    if build != installed:
+        for old in (note, *HOME.glob("ready-*")):
+            old.unlink(missing_ok=True)
+        if has_pip:  # pip takes any build of a version for any other
+            subprocess.call([PYTHON, "-m", "pip", "uninstall", "--quiet", "--yes", "torch"], stdout=sys.stderr)
+        if build == "cu126" and not pip_install("--no-deps", f"--index-url={TORCH_WHEELS}/cu126", "torch"):
+            sys.exit(f"error: the cu126 build of torch is out of reach. Run this where {TORCH_WHEELS} can be reached.")
+        is_light = build == "cpu" and sys.platform == "linux"  # PyPI's torch for Linux brings 3 GB of CUDA
+        if is_light and not pip_install("--no-deps", "--retries=1", f"--index-url={TORCH_WHEELS}/cpu", "torch"):
             print("The CPU build of torch is out of reach, so pip's default build is used.", file=sys.stderr)
     if not pip_install("--editable", f".{extras}"):
         sys.exit("error: pip could not install the project. Mend what it reports above, and run this again.")
+    note.write_text(build)
     stamp.touch()
 
 

@@ -14,8 +14,11 @@ if TYPE_CHECKING:
     from .losses import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss, sliced_wasserstein
     from .ops import chamfer_distance, slice_costs
     from .tasks import Autoencoder, ColorTransfer, GradientFlow
+    from .tools.barycenter import barycenter
     from .tools.estimate import estimate_distance
+    from .tools.max_sliced import max_sliced_wasserstein
     from .tools.morph import morph
+    from .tools.pairwise import pairwise_distances
 
 __version__ = "0.2.0"
 __all__ = [
@@ -31,10 +34,13 @@ __all__ = [
     "ShapeNetDataModule",
     "SlicedChamferLoss",
     "SlicedWassersteinLoss",
+    "barycenter",
     "chamfer_distance",
     "estimate_distance",
     "load_model",
+    "max_sliced_wasserstein",
     "morph",
+    "pairwise_distances",
     "slice_costs",
     "sliced_wasserstein",
 ]
@@ -47,8 +53,11 @@ _NAMES_IN = {
     "losses": ["ChamferLoss", "EMDLoss", "SlicedChamferLoss", "SlicedWassersteinLoss", "sliced_wasserstein"],
     "ops": ["chamfer_distance", "slice_costs"],
     "tasks": ["Autoencoder", "ColorTransfer", "GradientFlow"],
+    "tools.barycenter": ["barycenter"],
     "tools.estimate": ["estimate_distance"],
+    "tools.max_sliced": ["max_sliced_wasserstein"],
     "tools.morph": ["morph"],
+    "tools.pairwise": ["pairwise_distances"],
 }
 _HOMES = {name: home for home, names in _NAMES_IN.items() for name in names}
 

@@ -25,13 +25,16 @@ spec:
       securityContext:
         runAsNonRoot: true
         fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch  # or each start would go through every file of the volumes
       containers:
         - name: train
-          image: bosw:0.1.0
-          args: [train, --config, ae_abosw.yaml, --run_dir, /runs/ae-abosw, --trainer.devices, "2"]
+          image: bosw:0.2.0
+          args: [train, --config, ae_abosw.yaml, --run_dir, /runs/ae-abosw, --trainer.devices, "2", --trainer.accelerator, gpu]
           env:
             - name: BOSW_CACHE  # sampled meshes outlive the pod
               value: /runs/.cache
+            - name: TRITON_CACHE_DIR  # and so do compiled kernels
+              value: /runs/.cache/triton
             - name: WANDB_API_KEY  # without the secret, W&B logs offline
               valueFrom:
                 secretKeyRef: {name: wandb, key: api-key, optional: true}

@@ -20,7 +20,8 @@ srun --wait=120 --cpus-per-task="$OMP_NUM_THREADS" "${BOSW_PYTHON:-.venv/bin/pyt
 code=$?
 
 # 138 is the warning signal: the run has saved before the time limit. Slurm requeues a pre-empted job by itself.
-if [ "$code" -eq 138 ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+# A dry run saves nothing, so it would never get further. An array's id alone would restart all of its tasks.
+if [ "$code" -eq 138 ] && [[ " $* " != *" --dry_run"* ]]; then
+    scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
 fi
 exit "$code"

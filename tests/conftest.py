@@ -3,7 +3,7 @@ import tempfile
 from pathlib import Path
 
 # Set before torch is imported, here and in every process that a test starts.
-os.environ |= {"OMP_NUM_THREADS": "1", "WANDB_ERROR_REPORTING": "false", "CUDA_VISIBLE_DEVICES": ""}
+os.environ |= {"OMP_NUM_THREADS": "1", "WANDB_ERROR_REPORTING": "false"}
 
 import numpy as np
 import pytest
@@ -54,6 +54,13 @@ def trained(tmp_path_factory, clouds):
     return folder
 
 
-@pytest.fixture(params=["numba", "torch"])
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(params=["kernel", "torch"])
 def backend(request, monkeypatch):
-    monkeypatch.setenv("BOSW_BACKEND", request.param)
+    """Each device's own kernel, and the torch back end."""
+    if request.param == "torch":
+        monkeypatch.setenv("BOSW_BACKEND", "torch")

@@ -18,6 +18,7 @@ from bosw_lightning.data.demo import demo_cloud
 ROOT = Path(__file__).resolve().parent.parent
 REAL = ROOT.parent / "shared" / "data"
 TINY = [
+    "--trainer.accelerator=cpu",  # bit-for-bit comparisons hold on a CPU
     "--data.batch_size=8",
     "--data.n_points=32",
     "--model.latent_dim=16",
@@ -97,7 +98,7 @@ def assert_same_run(first, second):
     a, b = checkpoint(first), checkpoint(second)
     assert a["global_step"] == b["global_step"]
     for stored in (a, b):
-        stored["state_dict"]["loss._extra_state"].pop("name")
+        stored["state_dict"].get("loss._extra_state", {}).pop("name", None)
     torch.testing.assert_close(*(c["state_dict"] for c in (a, b)), rtol=0, atol=0)
     torch.testing.assert_close(*(c["optimizer_states"][0]["state"] for c in (a, b)), rtol=0, atol=0)
     assert Path(first, "metrics.csv").read_text() == Path(second, "metrics.csv").read_text()

@@ -8,7 +8,9 @@ from my_selectors import Mine, Remembers
 from support import process
 
 from bosw_lightning import SlicedWassersteinLoss, slice_costs, sliced_wasserstein
-from bosw_lightning.directions import NAMES
+from bosw_lightning.directions import NAMES, build_selector, directions_for, selection
+from bosw_lightning.directions.ahead import DirectionsAhead
+from bosw_lightning.directions.randomise import Draws
 
 FIXED = ["gqsw", "eqsw", "sqsw", "dqsw", "cqsw", "bosw", "abosw"]
 
@@ -157,3 +159,12 @@ x = torch.rand(20, 3)
 print(round(SlicedWassersteinLoss("orthonormal", 3)(x, x + 1).item(), 4))
 """
     assert process(sys.executable, "-c", code).out.strip() == "1.0"
+
+
+@pytest.mark.parametrize("name, dim", [("axial", 3), ("arbosw", 12), ("rgqsw", 3), ("orthonormal", 3)])
+def test_directions_made_ahead_for_a_device_are_those_of_a_cpu(name, dim):
+    selector, ahead = build_selector(name), DirectionsAhead()
+    selected = selection(selector, lambda directions: directions[:, 0] ** 2, 8, dim, 0)
+    for step in (0, 1, 63, 64, 5):
+        found = ahead.at(selector, selected, lambda step: Draws((7, step), 90, 1, 2), step, torch.empty(0))
+        torch.testing.assert_close(found, directions_for(selector, selected, Draws((7, step), 90, 1, 2)).float())

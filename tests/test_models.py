@@ -6,6 +6,17 @@ import torch
 from bosw_lightning.models import Network
 
 
+class Matmuls(torch.overrides.TorchFunctionMode):
+    def __init__(self):
+        self.sizes = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if "matmul" in function.__name__:
+            self.sizes.append((result.numel(), str(result.dtype)))
+        return result
+
+
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize("batch, points", [(5, 40), (3, 2100)])
 def test_the_lean_encoder_equals_the_plain_one(training, batch, points):
@@ -40,3 +51,30 @@ def test_the_network_compiles_without_a_break():
     torch.testing.assert_close(
         *((out, torch.autograd.grad(out.sum(), network.encoder.widen.weight)) for out in outputs)
     )
+
+
+@pytest.mark.parametrize("dim, points, latent", [(3, 150, 16), (5, 7, 3), (3, 1, 1)])
+def test_the_patch_network_ignores_the_order_of_points_and_compiles_without_a_break(dim, points, latent):
+    network, clouds = Network(points, dim, latent, "patches", "patches"), torch.randn(3, points, dim)
+    network(clouds).sum().backward()
+    assert all(weight.grad.isfinite().all() for weight in network.parameters())
+    rebuilt = network.eval()(clouds)
+    assert rebuilt.shape == clouds.shape
+    compiled = torch.compile(network, backend="aot_eager", fullgraph=True) if points > 100 else network
+    torch.testing.assert_close(compiled(clouds[:, torch.randperm(points)]), rebuilt)
+
+
+def test_half_of_the_patch_code_ignores_mirrors_and_quarter_turns():
+    encoder, clouds = Network(150, 3, 16, "patches").encoder.eval(), torch.randn(2, 150, 3)
+    first, second = (encoder(each) for each in (clouds, clouds[..., [2, 1, 0]] * torch.tensor([1, 1, -1])))
+    torch.testing.assert_close(*(torch.nn.functional.normalize(code[:, 8:]) for code in (first, second)))
+    assert (first - second)[:, :8].abs().max() > 1e-4
+
+
+def test_under_autocast_the_lean_layers_large_matmul_is_in_bf16():
+    encoder, clouds = Network(10, latent_dim=8).encoder.eval(), torch.randn(2, 300, 3)
+    with Matmuls() as seen, torch.autocast("cpu", torch.bfloat16):
+        codes = encoder(clouds)
+    assert max(seen.sizes)[1] == "torch.bfloat16"
+    with torch.no_grad():
+        torch.testing.assert_close(codes.float(), encoder(clouds), atol=0.03, rtol=0)

@@ -117,3 +117,10 @@ def write_csv(target: Path, rows: list[dict[str, Any]]) -> None:
 
 def write_json(target: Path, value: Any) -> None:
     write_text(target, json.dumps(value, indent=2) + "\n")
+
+
+def write_arrays(target: Path, arrays: dict[str, Any]) -> None:
+    import numpy as np
+
+    with atomic(target) as partial, partial.open("wb") as file:
+        np.savez(file, **arrays)

@@ -23,6 +23,7 @@ _COMMANDS = {
     "export": "write the encoder as an ONNX file",
     "compare": "put several runs in one table and one plot",
     "distance": "the sliced Wasserstein distance between two files, with an error bar",
+    "pairwise": "the distances between all shapes of a dataset, and its near-duplicates",
     "morph": "move one cloud onto another",
     "color": "give an image the colours of another",
     "inspect": "show what is read from a file or dataset",

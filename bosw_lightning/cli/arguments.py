@@ -20,6 +20,10 @@ def add_key(parser: ArgumentParser) -> None:
     parser.add_argument("--key", help="the array to read, where a file holds several")
 
 
+def add_variant(parser: ArgumentParser) -> None:
+    parser.add_argument("--variant", help="which to use, where a folder holds several versions of a dataset")
+
+
 def add_reading(parser: ArgumentParser, mesh_points: int | None = None) -> None:
     add_key(parser)
     parser.add_argument(
@@ -57,6 +61,7 @@ def add_run(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     add_key(parser)
+    add_variant(parser)
 
 
 def check_output(options: Namespace, output: Path | None, *inputs: Path | None) -> None:

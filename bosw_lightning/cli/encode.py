@@ -1,7 +1,6 @@
 """Write the latent code of each shape, with its name, class and split, and the centre and scale that were taken out of it."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
 
 from .._support.errors import BoswError
 from .arguments import Result, add_output, add_run, check_output, path
@@ -19,7 +18,7 @@ def run(options: Namespace) -> Result:
     check_output(options, options.output, options.input, options.run)
     import numpy as np
 
-    from .._support.storage import atomic
+    from .._support.storage import write_arrays
     from .model_input import open_input, open_model, with_progress
 
     model = open_model(options)
@@ -29,11 +28,6 @@ def run(options: Namespace) -> Result:
         codes.append(batch.codes.cpu().numpy())
         frames += batch.frames
     centres, rotations, scales = map(np.array, zip(*frames))
-    texts: dict[str, Any] = {
-        "names": [entry.name for entry in clouds.entries],
-        "labels": [entry.label for entry in clouds.entries],
-    }
-    texts["splits"] = [entry.split or "train" for entry in clouds.entries]
-    with atomic(options.output) as partial, partial.open("wb") as file:
-        np.savez(file, codes=np.concatenate(codes), centres=centres, scales=scales, rotations=rotations, **texts)
+    placing = {"centres": centres, "scales": scales, "rotations": rotations}
+    write_arrays(options.output, {"codes": np.concatenate(codes), **placing, **clouds.descriptions()})
     return {"clouds": len(clouds)}, f"Wrote {len(clouds):,} codes to {options.output}."

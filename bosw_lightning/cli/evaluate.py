@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._support.errors import BoswError
+from .._support.errors import BoswError, log
 from .arguments import Result, add_output, add_run, check_output, path
 
 if TYPE_CHECKING:
@@ -44,9 +44,13 @@ def _chosen(model: "TrainedModel", options: Namespace) -> tuple["CloudSet", str]
             raise BoswError(
                 f"cannot open the run's own data ({str(error).rstrip('.')}). Name a dataset after the run."
             ) from None
+        if model.fingerprint not in (None, sets.train.fingerprint()):
+            log.warning(
+                "The run's data has changed, or is now read differently. These scores may not compare with its own."
+            )
         clouds, up_axis = sets.evaluation, options.up_axis or sets.eval_up_axis
     else:
-        clouds, up_axis = open_input(model, options.data, options)
+        clouds, up_axis = open_input(model, options.data, options, views=True)
         if options.split is None:
             clouds = clouds.held_out() or clouds
         elif options.split != "all":

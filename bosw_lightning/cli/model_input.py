@@ -24,9 +24,10 @@ def open_one(model: TrainedModel, path: Path, options: Namespace) -> CloudSet:
     return clouds
 
 
-def open_input(model: TrainedModel, path: Path, options: Namespace) -> tuple[CloudSet, str]:
+def open_input(model: TrainedModel, path: Path, options: Namespace, views: bool = False) -> tuple[CloudSet, str]:
     """A file or dataset, read as the run read its own, and its up axis."""
-    clouds = open_dataset(path, model.preprocessing.sampling(options.key))
+    how = model.preprocessing if views else model.preprocessing.of_whole_clouds()
+    clouds = open_dataset(path, how.sampling(options.key, variant=options.variant if path.is_dir() else None))
     model.preprocessing.require_fit(clouds.source, clouds.dim)
     return clouds, options.up_axis or model.preprocessing.up_axis_of(clouds)
 

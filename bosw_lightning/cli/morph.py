@@ -8,7 +8,7 @@ from .arguments import Result, add_output, add_reading, check_output, path, read
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("source", type=path)
     parser.add_argument("target", type=path)
-    add_output(parser, "the moved points, in the source's order: .npy, .ply or text")
+    add_output(parser, "the moved points, in the source's order: .npy, text, or .ply, which keeps a PLY's colours")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--max_slices", type=int, default=200_000, help="stop here at the latest (default: %(default)s)"
@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    from ..io import check_cloud_suffix, write_cloud
+    from ..io import check_cloud_suffix, read_shape, write_cloud
 
     check_output(options, options.output, options.source, options.target)
     source, target = read_pair(options, options.source, options.target)
@@ -26,7 +26,9 @@ def run(options: Namespace) -> Result:
     from ..tools.morph import morph
 
     points, slices = morph(source, target, seed=options.seed, max_slices=options.max_slices)
-    write_cloud(options.output, points.numpy())
+    is_ply = options.source.suffix.lower() == options.output.suffix.lower() == ".ply"
+    colors = read_shape(options.source, colors=True).cloud_colors(options.n_points) if is_ply else None
+    write_cloud(options.output, points.numpy(), colors)
     left = estimate_distance(points, target, n_projections=16).value
     text = f"Wrote {options.output} after {slices:,} slices. SW2 is now {left:.3g}."
     return {"slices": slices, "sliced_wasserstein": left}, text

@@ -85,13 +85,19 @@ class InMemory:
 
 @dataclass
 class CloudSet:
-    """``up_axis`` is None where the layout does not tell. ``skipped`` counts broken files."""
+    """``up_axis`` is None where the layout does not tell.
+
+    ``files`` counts those that were used, and ``passed_over`` names all others, by the reason. Of these, ``skipped``
+    counts the ones that should have been shapes: broken, or in a format that is not supported.
+    """
 
     source: str
     layout: str
     entries: list[Entry]
     up_axis: str | None = None
     skipped: int = 0
+    files: int = 1
+    passed_over: dict[str, list[str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -135,6 +141,26 @@ class CloudSet:
             if strict and name not in known:
                 raise unknown(f"class for {option(by)}", wanted[name], known.values())
         return self.where(lambda entry: _plain(entry.label) in wanted)
+
+    def descriptions(self) -> dict[str, list[str]]:
+        names, labels, splits = zip(*(entry[:3] for entry in self.entries))
+        return {"names": list(names), "labels": list(labels), "splits": [split or "train" for split in splits]}
+
+    def account(self) -> list[str]:
+        """A line for each reason that files were passed over."""
+        return [
+            f"{len(names):,} passed over as {why}: {names[0]}{', ...' * (len(names) > 1)}"
+            for why, names in self.passed_over.items()
+        ]
+
+    def signatures(self) -> list[tuple[int, int]]:
+        """Numbers that two clouds share if they have the same points, in any order."""
+        found, step = [], max(1, (1 << 18) // self.entries[0].store.most_points)
+        for first in range(0, len(self), step):
+            for cloud in read_places(self.entries[first : first + step]).clouds():
+                bits = np.ascontiguousarray(cloud, np.float64).view(np.uint64)
+                found.append((int(bits.sum(dtype=np.uint64)), int(bits[:, 0].sum(dtype=np.uint64))))
+        return found
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

@@ -30,6 +30,8 @@ class DataOptions:
         categories: Only these classes, by name or synset id: chair,table.
         key: The array to read, where a training file holds several.
         eval_key: The same for the evaluation set.
+        variant: Which one to use, where the training set's folder holds several versions of it.
+        eval_variant: The same for the evaluation set.
         columns: xyz for the first three columns, or all for data that is not 3-D.
         up_axis: x, y or z. By default the layout's own, else y.
         eval_up_axis: The same for the evaluation set.
@@ -62,6 +64,8 @@ class DataOptions:
     num_workers: int | None = None
     crop: float = 0.0
     partial_views: bool = False
+    variant: str | None = None
+    eval_variant: str | None = None
 
     def __post_init__(self) -> None:
         require_count(option("data.batch_size"), self.batch_size, 2)
@@ -117,8 +121,8 @@ class Sets(NamedTuple):
 
 def open_sets(options: DataOptions) -> Sets:
     """Without a ``root``, the training set is generated."""
-    how = Preprocessing(options.n_points, align=options.align, columns=options.columns)
-    sampling = how.sampling(options.key, "data.key")
+    how = Preprocessing(options.n_points, align=options.align, columns=options.columns, views=options.partial_views)
+    sampling = how.sampling(options.key, "data.key", options.variant)
     whole = demo_set(sampling.points) if options.root is None else open_dataset(Path(options.root), sampling)
     if whole.dim != 3 and options.columns != "all":
         raise BoswError(
@@ -136,14 +140,45 @@ def open_sets(options: DataOptions) -> Sets:
     elif not (evaluation := whole.held_out()):
         train, evaluation = _seeded_split(train)
     if options.shared_scale:
-        radii = (how.apply(cloud, "y")[1].scale for cloud in train if (cloud != cloud[0]).any())
+        radii = (how.of_whole_clouds().apply(cloud, "y")[1].scale for cloud in train if (cloud != cloud[0]).any())
         how = dataclasses.replace(how, scale=max(radii, default=1.0))
-    how = dataclasses.replace(how, crop=options.crop, views=options.partial_views)
+    if options.partial_views:
+        train, evaluation = _with_views(train), _with_views(evaluation)
+    how = dataclasses.replace(how, crop=options.crop)
     return Sets(train, evaluation, how, options.eval_up_axis or how.up_axis_of(evaluation))
 
 
+def _with_views(clouds: CloudSet) -> CloudSet:
+    if not (kept := clouds.where(lambda entry: bool(entry.views))):
+        raise BoswError(
+            f"{clouds.source} has no partial views. Use {option('data.crop')} in place of {option('data.partial_views')}."
+        )
+    if len(kept) < len(clouds):
+        log.warning(f"{clouds.source}: {len(clouds) - len(kept):,} shapes have no partial view, and are left out.")
+    return kept
+
+
+def warn_of_overlap(sets: Sets) -> None:
+    """A cloud that is trained on scores too well."""
+    if sets.train is sets.evaluation or sets.train.layout == "demo":
+        return
+    trained = dict(zip(sets.train.signatures(), sets.train.entries))
+    pairs = [
+        (entry, trained[own])
+        for own, entry in zip(sets.evaluation.signatures(), sets.evaluation.entries)
+        if own in trained
+    ]
+    if pairs:
+        log.warning(
+            f"{len(pairs):,} of the {len(sets.evaluation):,} evaluation clouds are also in the training set, which flatters "
+            f"the scores. For one, {pairs[0][0].name} is the same cloud as {pairs[0][1].name}."
+        )
+
+
 def _evaluation_set(options: DataOptions, how: Preprocessing) -> CloudSet:
-    whole = open_dataset(Path(str(options.eval_root)), how.sampling(options.eval_key, "data.eval_key"))
+    whole = open_dataset(
+        Path(str(options.eval_root)), how.sampling(options.eval_key, "data.eval_key", options.eval_variant)
+    )
     how.require_fit(whole.source, whole.dim)
     clouds = whole.held_out() or whole
     if options.categories:

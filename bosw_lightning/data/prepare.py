@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,16 +23,23 @@ from .._support.progress import progress_bar
 from .._support.storage import atomic, cache_folder, one_at_a_time
 from ..io import read_shape
 from ..io.arrays import open_hdf5
+from ..io.content import naming
 from ..io.read import notice_dropped
 from .cloudset import CloudSet
-from .layouts import Found, Listing
+from .listing import Found
 from .stacks import PREPARED_MARK, PREPARED_VERSION, cache_key, open_stack, stamp_of
 
 LEAST_SAMPLED = 2048
 _SERIAL_BYTES = 1 << 24  # less than this is read before workers would have started
 _NAMED_FAULTS = 20
 
-Item = tuple[str, str, str, str, np.ndarray]  # name, label, split, the stamp of its file, and the cloud
+
+class Item(NamedTuple):
+    name: str
+    label: str
+    split: str
+    stamp: str  # of its file
+    cloud: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,8 @@ class Sampling:
     columns: str = "auto"
     key: str | None = None
     key_option: str = "key"
+    variant: str | None = None
+    views: bool = False  # whether partial views are read too
 
     def read(self, path: Path) -> tuple[np.ndarray, int]:
         """The cloud, and the count of non-finite points that were dropped."""
@@ -54,9 +64,20 @@ class Sampling:
         return cloud[np.random.default_rng(0).choice(len(cloud), self.points, replace=False)]
 
 
+def require_storable(cloud: np.ndarray) -> None:
+    """A prepared file holds float32."""
+    with np.errstate(over="ignore"):
+        extent = np.ptp(cloud, axis=0).max()
+    if extent and not 1e-30 < extent < 1e30:
+        raise BoswError(f"it measures {extent:.1g} across, which is past the range of float32. Rescale it.")
+
+
 def _attempt(sampling: Sampling, path: Path) -> tuple[np.ndarray, int] | str:
     try:
-        return sampling.read(path)
+        cloud, dropped = sampling.read(path)
+        with naming(path):
+            require_storable(cloud)
+        return cloud, dropped
     except BoswError as error:
         return str(error)
 
@@ -111,6 +132,8 @@ def write_prepared(
         for *texts, cloud in items:
             if not rows:
                 data = out.create_dataset("data", (most, points, cloud.shape[1]), "f4")
+            with naming(texts[0]):
+                require_storable(cloud)
             far = np.abs(cloud).max() > 100 * np.ptp(cloud, axis=0).max()
             offset = cloud[0].copy() if far else np.zeros(cloud.shape[1])
             data[len(rows)] = stored = np.resize((cloud - offset).astype(np.float32), data.shape[1:])
@@ -150,7 +173,7 @@ def _items(
                 f"{root}: the points of {first[0]} have {first[1]} coordinates, and those of {file.name} have "
                 f"{cloud.shape[1]}. Move one of them away or, to use the first three of each, set columns to xyz."
             )
-        yield file.name, file.label, file.split, stamp, cloud
+        yield Item(file.name, file.label, file.split, stamp, cloud)
     if 2 * len(faults) > len(files):
         raise BoswError(f"{root}: {len(faults):,} of its {len(files):,} files cannot be read. The first is {faults[0]}")
     notice_dropped(root, dropped)
@@ -162,19 +185,21 @@ def _read_cache(cache: Path) -> tuple[CloudSet, list[str], list[str]]:
         return clouds, list(file["stamp"].asstr()[()]), list(file["fault"].asstr()[()])
 
 
-def sampled(root: Path, listing: Listing, sampling: Sampling) -> CloudSet:
+def sampled(
+    root: Path, files: list[Found], up_axis: str | None, sampling: Sampling, kind: str = "datasets"
+) -> CloudSet:
     """A folder's clouds, through the cache. Only files that are new or changed are read."""
-    home = cache_folder("datasets") / cache_key(root.resolve(), sampling.points, sampling.columns, sampling.key)
-    stamps = [_stamp(file) for file in listing.files]
+    home = cache_folder(kind) / cache_key(root.resolve(), sampling.points, sampling.columns, sampling.key)
+    stamps = [_stamp(file) for file in files]
     # A changed folder gets a new file, since a running job may still be reading the old one.
-    cache = home / f"{cache_key([file[1:] for file in listing.files], stamps)}.h5"
+    cache = home / f"{cache_key([file[1:4] for file in files], stamps)}.h5"
     with one_at_a_time(cache):
         try:
             clouds, _, faults = _read_cache(cache)
         except BoswError:
             older, faults = sorted(set(home.glob("*.h5")) - {cache}, key=os.path.getmtime), []
-            items = _items(root, listing.files, stamps, sampling, older, faults)
-            write_prepared(cache, items, len(stamps), sampling.points, listing.up_axis, faults)
+            items = _items(root, files, stamps, sampling, older, faults)
+            write_prepared(cache, items, len(stamps), sampling.points, up_axis, faults)
             for stale in older[:-2]:
                 stale.unlink(missing_ok=True)
             clouds = _read_cache(cache)[0]
@@ -182,4 +207,6 @@ def sampled(root: Path, listing: Listing, sampling: Sampling) -> CloudSet:
         log.warning(f"Skipped {fault}")
     if faults:
         log.warning(f"{root}: skipped {len(faults):,} of {len(stamps):,} files.")
-    return CloudSet(str(root), listing.layout, clouds.entries, listing.up_axis, len(faults))
+    read = {entry.name for entry in clouds.entries}
+    broken = {"broken": [file.name for file in files if _printable(file.name) not in read]} if faults else {}
+    return CloudSet(str(root), "folder", clouds.entries, up_axis, len(faults), passed_over=broken)

@@ -108,7 +108,7 @@ class Preprocessing:
         return dataclasses.replace(self, crop=0.0, views=False)
 
     def sampling(self, key: str | None, key_option: str = "key", variant: str | None = None) -> Sampling:
-        return Sampling(max(LEAST_SAMPLED, self.n_points), self.columns, key, key_option)
+        return Sampling(max(LEAST_SAMPLED, self.n_points), self.columns, key, key_option, variant, self.views)
 
     def up_axis_of(self, clouds: CloudSet) -> str:
         """Another well-known layout has its own up axis. Anything else is taken to be like the training set."""

@@ -10,6 +10,7 @@ import functools
 import hashlib
 import json
 import os
+import re
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from .._support.errors import BoswError, require_version
 from .._support.storage import atomic, cache_folder, one_at_a_time, write_json
 from ..io.arrays import HDF5_SUFFIXES, StoredArray, arrays_in, open_hdf5, pick_array, require_points_in_rows
 from ..io.content import naming, require_own_format
-from .cloudset import CloudSet, Entry, Padded
+from .cloudset import CloudSet, Entry, Padded, Place
 
 PREPARED_VERSION = 1
 PREPARED_MARK = "bosw-lightning"
@@ -129,7 +130,9 @@ def _texts(values: np.ndarray) -> list[str]:
     return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values.ravel().tolist()]
 
 
-def open_stack(path: Path, name: str, split: str, key: str | None, key_option: str, columns: str) -> CloudSet:
+def open_stack(
+    path: Path, name: str, split: str, key: str | None, key_option: str, columns: str, views: bool = False
+) -> CloudSet:
     """The clouds of one file, named ``name[row]`` unless it is a prepared file, which holds their names."""
     with naming(path):
         require_own_format(path)
@@ -141,15 +144,49 @@ def open_stack(path: Path, name: str, split: str, key: str | None, key_option: s
         array = pick_array(arrays, key, key_option)
         if len(array.shape) != 3:
             raise BoswError(f"its array has shape {array.shape}, but its neighbours hold many clouds. Move it away.")
+        entries = _entries(array, arrays, name, split, columns, views)
+        if (
+            array.key == "complete_pcds" and key is None and "novel_complete_pcds" in arrays
+        ):  # MVP's other eight classes
+            entries += _entries(
+                pick_array(arrays, "novel_complete_pcds", key_option), arrays, f"{name}:novel", split, columns, views
+            )
+    return CloudSet(str(path), "array", entries, "y" if array.key in ("data", "complete_pcds") else None)
+
+
+def _entries(
+    array: StoredArray, arrays: dict[str, StoredArray], name: str, split: str, columns: str, views: bool
+) -> list[Entry]:
+    """In MVP, each shape has the same number of partial views, one after another, and the labels are those of the views."""
+
+    def stack_of(stored: StoredArray) -> Stack:
         if columns != "all":
-            require_points_in_rows(array.shape)
-        stack = Stack(*_checked(array), min(3, array.shape[2]) if columns == "xyz" else array.shape[2])
-        labels, count = [""] * array.shape[0], array.shape[0]
-        found = arrays.get("label") or arrays.get("labels")
-        if found and found.shape in ((count,), (count, 1)) and found.dtype.kind in "iuSU":
-            labels = _named(_texts(found.read()), path)
+            require_points_in_rows(stored.shape)
+        return Stack(*_checked(stored), min(3, stored.shape[2]) if columns == "xyz" else stored.shape[2])
+
+    stack, count, is_mvp = stack_of(array), array.shape[0], array.key.endswith("complete_pcds")
+    labels, found = (
+        [""] * count,
+        arrays.get("label") or arrays.get("novel_labels" if "novel" in array.key else "labels"),
+    )
+    if found and found.shape[1:] in ((), (1,)) and found.dtype.kind in "iuSU" and not found.fault and found.shape:
+        each, rest = divmod(found.shape[0], count)
+        if not rest and (each == 1 or (each and is_mvp)):
+            labels = _named(_texts(found.read()[::each]), array.path)
     entries = [Entry(f"{name}[{row}]", label, split, stack, row) for row, label in enumerate(labels)]
-    return CloudSet(str(path), "array", entries, "y" if array.key == "data" else None)
+    if not (views and is_mvp):
+        return entries
+    key, inputs = (
+        array.key.replace("complete", "incomplete"),
+        array.path.with_name(re.sub(r"gt_\d+pts", "input", array.path.name)),
+    )
+    partial = stack_of(pick_array(arrays_in(inputs), key, "key"))
+    each, rest = divmod(partial.array.shape[0], count)
+    if rest:
+        raise BoswError(
+            f"its {partial.array.shape[0]:,} partial views do not divide among its {count:,} shapes. Download it again."
+        )
+    return [entry._replace(views=tuple(Place(partial, each * entry.row + k) for k in range(each))) for entry in entries]
 
 
 def _named(labels: list[str], path: Path) -> list[str]:

@@ -13,7 +13,7 @@ from .._support.errors import log, option, require_count
 from .._support.machine import usable_cores
 from ..data.batches import BatchMaker
 from ..data.cloudset import CloudSet
-from ..data.options import DataOptions, Sets, default_location, open_sets
+from ..data.options import DataOptions, Sets, default_location, open_sets, warn_of_overlap
 from .loader import EvaluationBatches, TrainingBatches, loader_of, most_points, room_on
 from .sampler import OrderedBatches, ShuffledBatches
 
@@ -69,6 +69,7 @@ class PointCloudDataModule(LightningDataModule):
         if self._sets is None:
             self.options = self._located()
             self._sets = open_sets(self.options)
+            warn_of_overlap(self._sets)
 
     @property
     def sets(self) -> Sets:

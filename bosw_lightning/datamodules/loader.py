@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from .._support.errors import BoswError
 from ..data.batches import Batch, BatchMaker, Normalised, Raw, Request
 from ..data.cloudset import CloudSet
 from ..data.preprocessing import Preprocessing
@@ -93,8 +94,11 @@ class BatchLoader(DataLoader):
     dataset: TrainingBatches | EvaluationBatches
 
     def __iter__(self) -> Iterator[Tensor | Batch]:  # type: ignore[override]
-        for request, read in super().__iter__():  # not before the first batch, when the trainer knows where it stands
-            yield self.dataset.finish(request, read)
+        try:  # a generator starts at the first batch, when the trainer knows where it stands
+            for request, read in super().__iter__():
+                yield self.dataset.finish(request, read)
+        except BoswError as error:  # from a worker, the message comes at the end of a traceback
+            raise BoswError(str(error).strip().rpartition("BoswError: ")[2]) from None
 
 
 def _unchanged(item: object) -> object:

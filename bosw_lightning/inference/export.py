@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._support.errors import BoswError, first_line
 from .._support.storage import atomic
-from ..data.preprocessing import resampled
+from ..models.patches import PatchEncoder
 from .model import TrainedModel
 
 _TOLERANCE = 1e-3
@@ -52,9 +52,10 @@ class RawEncoder(nn.Module):
 def _ignores_repeats(encoder: nn.Module, cloud: Tensor) -> bool:
     """Whether repeating some points leaves the code as it is, as under a max over the points."""
     with contextlib.suppress(Exception):
-        few = cloud[0, : max(1, cloud.shape[1] // 3)]
-        filled = torch.from_numpy(resampled(few.numpy(), cloud.shape[1]))
-        return torch.allclose(encoder(few[None]), encoder(filled[None]), atol=1e-5)
+        uneven = torch.cat([cloud, cloud[:, :1].expand_as(cloud)], 1)
+        return not isinstance(encoder, PatchEncoder) and torch.allclose(
+            encoder(cloud), encoder(uneven), rtol=1e-5, atol=1e-7
+        )
     return False
 
 

@@ -41,6 +41,7 @@ class TrainedModel:
     def __init__(self, network: Network, checkpoint: Checkpoint, device: torch.device) -> None:
         self.network, self.device = network.to(device, torch.float32).eval(), device
         self.preprocessing, self.data_options = Preprocessing(**checkpoint["preprocessing"]), checkpoint.get("data")
+        self.fingerprint: str | None = checkpoint.get("settings", {}).get("data.fingerprint")  # of the training set
         self.latent_dim: int = checkpoint["hyper_parameters"]["latent_dim"]
         self.batch_size = max(1, _BATCH_POINTS // self.preprocessing.n_points)
 

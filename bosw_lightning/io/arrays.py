@@ -3,10 +3,11 @@
 import contextlib
 import math
 import os
+import re
 import struct
 import zipfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,8 +18,9 @@ from .content import require_held
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 ARRAY_SUFFIXES = (".npy", ".npz", *HDF5_SUFFIXES)
-_USUAL_KEYS = ("data", "points", "xyz", "clouds", "pointcloud", "point_cloud", "vertices")
+_USUAL_KEYS = ("data", "points", "xyz", "clouds", "pointcloud", "point_cloud", "vertices", "complete_pcds")
 _CHUNK_BYTES = 1 << 24
+_MOST_RATIO, _ANY_RATIO_BYTES = 200, 1 << 25  # of compression; a small array may pack as well as it likes
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class StoredArray:
     shape: tuple[int, ...]
     dtype: np.dtype
     offset: int | None = None
+    axes: tuple["StoredArray", ...] = ()  # where x, y and z are an array each
+    fault: str = ""  # why its values cannot be trusted
 
     @property
     def nbytes(self) -> int:
@@ -46,6 +50,8 @@ class StoredArray:
         return rows
 
     def read(self) -> np.ndarray:
+        if self.axes:
+            return np.stack([axis.read().ravel() for axis in self.axes], 1, dtype=np.float64)
         with self._opened() as source:
             return np.lib.format.read_array(source, allow_pickle=False) if hasattr(source, "seek") else source[()]
 
@@ -96,16 +102,64 @@ def _npy(path: Path, key: str, stream: IO[bytes], size: int, start: int | None) 
     return array
 
 
+def _unwritten(item: Any, depth: int = 0) -> str:
+    """HDF5 gives zeros for whatever was never written, or lies in a file that is gone. This says so, or is empty."""
+    folder = Path(item.file.filename).parent
+    if item.is_virtual:
+        sources = item.virtual_sources()
+        for source in sources:
+            file = Path(item.file.filename) if source.file_name == "." else folder / source.file_name
+            try:
+                with open_hdf5(file) as other:
+                    if fault := "it refers to itself" if depth > 8 else _unwritten(other[source.dset_name], depth + 1):
+                        return fault
+            except (OSError, KeyError):
+                return f"its source {source.dset_name} in {source.file_name} is missing"
+        return "parts of it have no source" if sum(s.vspace.get_select_npoints() for s in sources) < item.size else ""
+    if item.external:
+        return "its values lie in other, raw files"
+    if item.chunks:
+        written, whole = (
+            item.id.get_num_chunks(),
+            math.prod(-(-size // chunk) for size, chunk in zip(item.shape, item.chunks)),
+        )
+        return f"only {written:,} of its {whole:,} chunks were ever written" if written < whole else ""
+    return "it was never written" if item.size and not item.id.get_storage_size() else ""
+
+
+def _implausible(claimed: int, stored: int) -> str:
+    is_bomb = claimed > _ANY_RATIO_BYTES and claimed > _MOST_RATIO * stored
+    return f"its header claims {claimed:,} bytes, packed into {stored:,}, as no real points can be" if is_bomb else ""
+
+
 def arrays_in(path: Path) -> dict[str, StoredArray]:
-    """Every array of a file, by key. Only headers are read."""
+    """Every array of a file, by key. Only headers are read. Arrays named x, y and z are also offered as one, ``xyz``."""
+    found = _plain_arrays(path)
+    named = {key.lower(): array for key, array in found.items() if len(array.shape) == 1 or array.shape[1:] == (1,)}
+    for key in [key for key in named if re.search(r"(^|[^a-z]|pos|position|cartesian)x$", key)]:
+        axes = tuple(named[name] for axis in "xyz" if (name := key[:-1] + axis) in named)
+        if (
+            len(axes) == 3
+            and len({axis.shape for axis in axes}) == 1
+            and all(axis.dtype.kind in "fiu" for axis in axes)
+        ):
+            name, fault = f"{axes[0].key[:-1]}xyz", max(axis.fault for axis in axes)
+            found.setdefault(
+                name, StoredArray(path, name, (axes[0].shape[0], 3), np.dtype(np.float64), None, axes, fault)
+            )
+    return found
+
+
+def _plain_arrays(path: Path) -> dict[str, StoredArray]:
     found: dict[str, StoredArray] = {}
     if path.suffix.lower() in HDF5_SUFFIXES:
 
         def visit(key: str, item: Any) -> None:
             if getattr(item, "shape", None) is not None:
-                found[key] = StoredArray(path, key, item.shape, item.dtype, item.id.get_offset())
-                if item.ndim > 1 and not item.is_virtual and item.id.get_storage_size() * 10_000 < found[key].nbytes:
-                    require_held(found[key].nbytes, item.id.get_storage_size(), f"bytes in '{key}'")
+                fault = _unwritten(item) or (
+                    "" if item.is_virtual else _implausible(item.nbytes, item.id.get_storage_size())
+                )
+                found[key] = StoredArray(path, key, item.shape, item.dtype, item.id.get_offset(), fault=fault)
 
         with open_hdf5(path) as file:
             file.visititems(visit)
@@ -120,7 +174,8 @@ def arrays_in(path: Path) -> dict[str, StoredArray]:
                     start = info.header_offset + 30 + sum(struct.unpack("<HH", stream.read(4)))
                     plain, key = info.compress_type == zipfile.ZIP_STORED, info.filename.removesuffix(".npy")
                     with archive.open(info) as member:
-                        found[key] = _npy(path, key, member, info.file_size, start if plain else None)
+                        array = _npy(path, key, member, info.file_size, start if plain else None)
+                    found[key] = replace(array, fault=_implausible(array.nbytes, info.compress_size))
     return found
 
 
@@ -141,7 +196,7 @@ def pick_array(arrays: dict[str, StoredArray], key: str | None, key_option: str)
         chosen = chosen or [
             array for array in arrays.values() if _has_axes(array) or array in numeric and len(array.shape) == 2
         ]
-        chosen = [array for array in chosen if array.key.lower() in _USUAL_KEYS] or chosen
+        chosen = [array for array in chosen if array.key.lower().rpartition("/")[2] in _USUAL_KEYS] or chosen
     if len(chosen) != 1:
         cause = "it is not clear which array holds the points" if key is None else f"it has no array '{key}'"
         raise BoswError(f"{cause}. It holds {listed}. Pick one with {option(key_option)}.")
@@ -152,6 +207,10 @@ def pick_array(arrays: dict[str, StoredArray], key: str | None, key_option: str)
         raise BoswError(
             f"its array has shape {array.shape} and type {array.dtype}. "
             "Save numbers of shape (points, 3), or (clouds, points, 3) for a dataset."
+        )
+    if array.fault:
+        raise BoswError(
+            f"its array '{array.key}' cannot be used: {array.fault}. The file is incomplete: write or download it again."
         )
     if 0 in array.shape:
         raise BoswError(f"its array is empty, of shape {array.shape}. Save at least one point.")

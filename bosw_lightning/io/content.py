@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.errors import BoswError
+from .._support.errors import BoswError, printable
 
 MOST_BYTES = 4 << 30  # of one cloud
 MOST_TEXT_BYTES = 1 << 30
@@ -25,7 +25,9 @@ _SIGNATURES = {
     rb"((#|mtllib|o |g )[^\n]*\n|\r?\n)*v +-?\d": ("an OBJ file", ".obj"),
     rb"\x89PNG|\xff\xd8\xff": ("an image", ".png", ".jpg"),
     rb"\x1f\x8b\x08": ("a gzip archive", ".gz"),
-    rb"LASF": ("a LAS file", ".las"),
+    rb"LASF": ("a LAS file", ".las", ".laz"),
+    rb"glTF[\x01\x02]\0\0\0": ("a GLB file", ".glb"),
+    rb"ASTM-E57": ("an E57 file", ".e57"),
     rb"\x80[\x02-\x05][\x95}\]c(]": ("a Python pickle, which is never opened", ".pkl"),
 }
 
@@ -39,10 +41,14 @@ def naming(path: Path | str) -> Iterator[None]:
     except BoswError as error:
         if str(error).startswith(f"{path}: "):
             raise
-        raise BoswError(f"{path}: {error}") from error
+        raise type(error)(f"{path}: {printable(str(error))}") from error
     except PermissionError as error:
         raise BoswError(f"{path}: permission denied. Make it readable.") from error
-    except Exception as error:  # libraries raise many kinds on damaged files
+    except BaseException as error:  # libraries raise many kinds on damaged files, and lazrs passes on Rust's panics
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        if isinstance(error, MemoryError):
+            raise BoswError(f"{path}: there is not enough memory to read it. Thin or split it.") from error
         cause = "".join(c if c.isprintable() else " " for c in str(error) or type(error).__name__)[:160].rstrip(". ")
         raise BoswError(
             f"{path}: it is damaged, cut short, or not what its name says ({cause}). Download or export it again."
@@ -64,11 +70,13 @@ def first_bytes(path: Path) -> bytes:
     return head
 
 
-def require_own_format(path: Path) -> None:
+def require_own_format(path: Path) -> bytes:
+    """Returns the start of the file."""
     head, suffix = first_bytes(path), path.suffix.lower()
     for pattern, (what, *suffixes) in _SIGNATURES.items():
         if suffix not in suffixes and re.match(pattern, head):
             raise BoswError(f"its name says {suffix}, but it is {what}. Rename it to {suffixes[0]}, or convert it.")
+    return head
 
 
 def require_size(size: int, most: int) -> None:
@@ -106,14 +114,35 @@ def decode(data: bytes) -> str:
 
 def content_lines(data: bytes) -> list[str]:
     """The lines of a text format, without blank ones and ``#`` comments."""
-    text = decode(data).replace("\\\n", " ")
-    return [kept for line in text.split("\n") if (kept := line.partition("#")[0].strip())]
+    return [kept for line in decode(data).split("\n") if (kept := line.partition("#")[0].strip())]
+
+
+def plain_numbers(lines: Sequence[str]) -> list[str]:
+    """Lines of numbers with spaces between them and decimal points in them, whatever the writer's locale put there."""
+    text = "\n".join(lines).replace('"', "")
+    spaced = re.sub(r"[;|]|,(?=\s|$)", " ", text)
+    if "," not in spaced:
+        return spaced.split("\n")
+    if "." not in spaced and not re.search(r",[^\s,]*,", spaced):
+        return spaced.replace(",", ".").split("\n")
+    if mixed := re.search(r"(?m)^.*(\d[ \t]+[-+]?\d+,\d|,\d[^\s,]*[ \t]+[-+.\d]).*", spaced):
+        raise BoswError(
+            f"the commas in '{mixed[0][:60]}' could be decimal marks or not. Save it with decimal points alone."
+        )
+    return spaced.replace(",", " ").split("\n")
 
 
 def number_rows(lines: Sequence[str], columns: Sequence[int] | None, dtype: type = np.float64) -> np.ndarray:
-    """Some columns of lines of numbers that are separated by spaces."""
+    """Some columns of lines of numbers."""
     with warnings.catch_warnings(action="ignore"):  # no lines is no fault here
-        return np.loadtxt(lines, dtype, usecols=columns, ndmin=2, comments=None)
+        with contextlib.suppress(ValueError):
+            return np.loadtxt(lines, dtype, usecols=columns, ndmin=2, comments=None)
+        return np.loadtxt(plain_numbers(lines), dtype, usecols=columns, ndmin=2, comments=None)
+
+
+def require_whole_last_row(lines: Sequence[str]) -> None:
+    if lines and len(plain_numbers(lines[-1:])[0].split()) < len(plain_numbers(lines[:1])[0].split()):
+        raise BoswError("its last point is cut short. Download or export it again.")
 
 
 def counted_faces(lines: Sequence[str], skip: int = 0) -> np.ndarray | list[list[int]]:
@@ -123,7 +152,7 @@ def counted_faces(lines: Sequence[str], skip: int = 0) -> np.ndarray | list[list
         if (rows[:, 0] == 3).all():
             return rows[:, 1:]
     faces = []
-    for line in lines:
+    for line in plain_numbers(lines) if lines else ():
         count, *rest = line.split()[skip:]
         require_held(int(count), len(rest), "corners in a face")
         faces.append([int(word) for word in rest[: int(count)]])

@@ -15,9 +15,11 @@ _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute
 
 def read_off(path: Path) -> Shape:
     lines = content_lines(path.read_bytes())
+    if lines and re.fullmatch(r"\d+\s+\d+\s+\d+", lines[0]):  # the keyword is optional
+        lines.insert(0, "OFF")
     found = re.match(r"(?:ST)?C?N?OFF\s*(.*)", lines[0] if lines else "", re.IGNORECASE)
     if not found:
-        raise BoswError("it does not start with OFF. Check its extension, or export it again.")
+        raise BoswError("it starts with neither OFF nor its counts. Check its extension, or export it again.")
     # ModelNet glues the counts to the header: "OFF490 518 0".
     counts, body = (found[1], lines[1:]) if found[1] else ("".join(lines[1:2]), lines[2:])
     if not re.match(r"\d+\s+\d+", counts):
@@ -31,34 +33,58 @@ def read_off(path: Path) -> Shape:
 def read_obj(path: Path) -> Shape:
     vertices: list[str] = []
     faces = []
-    for line in content_lines(path.read_bytes()):
-        if line.startswith(("v ", "v\t")) or line == "v":
-            vertices.append(line)
-        elif line.startswith(("f ", "f\t")) or line == "f":
+    data = path.read_bytes()
+    lines = iter(content_lines(data))
+    corners: list[int] | None = None  # of the last line, if that is a face
+    for line in lines:
+        corners = None
+        if line[0] not in "vf" or line[1:2] not in " \t":
+            continue
+        while line.endswith("\\"):  # it goes on in the next line; in a name or a comment, a backslash is only text
+            line = f"{line[:-1]} {next(lines, '')}"
+        if line[0] == "v":
+            vertices.append(line[1:])
+        else:
             corners = [int(word.partition("/")[0]) for word in line.split()[1:]]
-            if len(corners) < 3:
-                raise BoswError(f"the face '{line[:40]}' has fewer than three corners. It is probably cut short.")
             faces.append([corner + len(vertices) if corner < 0 else corner - 1 for corner in corners])
+    if corners is not None and len(corners) < 3 and not data.rstrip(b" \t\0").endswith((b"\n", b"\r")):
+        raise BoswError("it ends within a face. It is cut short: download or export it again.")
     if not vertices:
         raise BoswError("it has no 'v' lines, so no points. Check its extension, or export it again.")
-    points = number_rows(vertices, range(1, 4))
+    if not all(vertices):
+        raise BoswError("a 'v' line has no numbers. It is probably cut short: download or export it again.")
+    points = number_rows(vertices, range(3))
     return Shape(points, triangulate(points, faces))
 
 
-def read_stl(path: Path) -> Shape:
+def is_text_stl(head: bytes, size: int) -> bool:
     """A binary file may start with ``solid`` too, so its size decides."""
+    if size == 84 + _FACET.itemsize * int.from_bytes(head[80:84], "little"):
+        return False
+    is_wide = head.startswith((b"\xff\xfe", b"\xfe\xff")) or head.count(0) * 2 in range(len(head) - 8, len(head) + 9)
+    words = head.replace(b"\0", b"") if is_wide else head
+    return b"\0" not in words and bool(re.match(rb"\W*solid|.*?facet\s+normal", words, re.IGNORECASE | re.DOTALL))
+
+
+def read_stl(path: Path) -> Shape:
     data = path.read_bytes()
-    count, held = int.from_bytes(data[80:84], "little"), (len(data) - 84) // _FACET.itemsize
-    if count != held and re.match(rb"\W*solid", data[:100].replace(b"\0", b""), re.IGNORECASE) and _is_text(data):
-        text = decode(data).lower()
-        if "endsolid" not in text[-1000:]:
-            raise BoswError("it does not end with 'endsolid'. It is probably cut short: download or export it again.")
-        points = number_rows(re.findall(r"^[ \t]*vertex[ \t]+(.+)", text, re.MULTILINE), range(3))
+    if is_text_stl(data[:2048], len(data)):
+        points = _text_stl(decode(data).lower())
     else:
-        require_held(count, held, "facets")
+        count, held = int.from_bytes(data[80:84], "little"), (len(data) - 84) // _FACET.itemsize
+        count = count or -(-(len(data) - 84) // _FACET.itemsize)  # a writer that streams may leave the count at zero
+        require_held(count if len(data) >= 84 else 1, held, "facets")
         points = np.frombuffer(data, _FACET, count, 84)["corners"].reshape(-1, 3).astype(np.float64)
     return Shape(points, np.arange(len(points)).reshape(-1, 3))
 
 
-def _is_text(data: bytes) -> bool:
-    return b"\0" not in data[:2048] or data.startswith((b"\xff\xfe", b"\xfe\xff"))
+def _text_stl(text: str) -> np.ndarray:
+    """Only the words count, and not how they are spread over lines."""
+    start = re.search(r"facet\s+normal|outer\s+loop", text)
+    corners = re.findall(r"vertex\s+((?:[-+.\d]|nan|inf)\S*[ \t]+\S+[ \t]+\S+)", text[start.start() if start else 0 :])
+    ending = r"end\s*solid" if text.lstrip().startswith("solid") else r"end\s*(facet|solid)"
+    if len(corners) % 3 or not re.search(ending, text[text.rfind(corners[-1]) if corners else 0 :]):
+        raise BoswError(
+            "it does not end with a whole facet and 'endsolid'. It is cut short: download or export it again."
+        )
+    return number_rows(corners, range(3))

@@ -8,7 +8,7 @@ import lzf
 import numpy as np
 
 from .._support.errors import BoswError
-from .content import MOST_BYTES, content_lines, number_rows, require_held, require_size
+from .content import MOST_BYTES, content_lines, number_rows, require_held, require_size, require_whole_last_row
 from .shape import Shape
 
 _LZF_MOST_RATIO = 100  # three bytes of LZF stand for at most 264
@@ -25,14 +25,15 @@ def read_pcd(path: Path) -> Shape:
         raise BoswError("its FIELDS line lacks x, y or z. Export it again with positions.")
     axes = [names.index(axis) for axis in "xyz"]
     repeats = [int(word) for word in header.get("COUNT", ["1"] * len(names))]
+    if len(repeats) != len(names) or not all(0 <= repeat < 1 << 20 for repeat in repeats):
+        raise BoswError("its COUNT line does not fit its FIELDS. Export it again.")
     count = int(header["POINTS"][0]) if "POINTS" in header else int(header["WIDTH"][0]) * int(header["HEIGHT"][0])
     kind, body = end[1].decode().lower(), data[end.end() :]
 
     if kind == "ascii":
         lines = content_lines(body)
         require_held(count, len(lines), "points")
-        if count and len(lines[count - 1].split()) < len(lines[0].split()):
-            raise BoswError("its last point is cut short. Download or export it again.")
+        require_whole_last_row(lines[:count])
         return Shape(number_rows(lines[:count], [sum(repeats[:axis]) for axis in axes]))
 
     types = [np.dtype(f"<{letter.lower()}{size}") for letter, size in zip(header["TYPE"], header["SIZE"], strict=True)]

@@ -1,5 +1,7 @@
 """Reads one cloud or mesh, whatever its format."""
 
+import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -7,19 +9,32 @@ import numpy as np
 from .._support.errors import BoswError, log, unknown
 from .arrays import ARRAY_SUFFIXES, arrays_in, pick_array, require_points_in_rows
 from .content import MOST_BYTES, MOST_TEXT_BYTES, first_bytes, naming, require_own_format, require_size
-from .meshes import read_obj, read_off, read_stl
+from .gltf import read_gltf
+from .meshes import is_text_stl, read_obj, read_off, read_stl
 from .pcd import read_pcd
 from .ply import read_ply
+from .scans import is_colmap, read_bin, read_colmap_text, read_las, read_ptx
 from .shape import Shape
 from .text import read_text
 
 TEXT_SUFFIXES = (".xyz", ".pts", ".txt", ".csv", ".tsv", ".asc")
-_READERS = {".ply": read_ply, ".off": read_off, ".obj": read_obj, ".stl": read_stl, ".pcd": read_pcd}
-CLOUD_SUFFIXES = (*ARRAY_SUFFIXES, *_READERS, *TEXT_SUFFIXES)
+_READERS: dict[str, Callable[[Path], Shape]] = {".off": read_off, ".obj": read_obj, ".ply": read_ply, ".stl": read_stl}
+_READERS |= {".glb": read_gltf, ".gltf": read_gltf, ".pcd": read_pcd, ".las": read_las, ".laz": read_las}
+_READERS |= {".ptx": read_ptx, ".bin": read_bin}
+CLOUD_SUFFIXES = (*_READERS, *ARRAY_SUFFIXES, *TEXT_SUFFIXES, ".xyzn", ".xyzrgb")  # of two copies, the earlier is read
+CONVERTERS = {  # formats that are not read, and what turns them into one that is
+    **dict.fromkeys((".e57", ".fls", ".rcp", ".rcs", ".ptg", ".zfs"), "CloudCompare or the scanner's software"),
+    **dict.fromkeys((".step", ".stp", ".iges", ".igs", ".brep"), "Gmsh or FreeCAD"),
+    **dict.fromkeys((".fbx", ".dae", ".3ds", ".blend", ".usd", ".usdz", ".wrl", ".x3d", ".3mf"), "Blender or MeshLab"),
+    **dict.fromkeys((".vtk", ".vtp"), "ParaView"),
+    ".drc": "draco_decoder",
+}
 COLUMNS = ("auto", "xyz", "all")
 
 
-def read_shape(path: Path | str, columns: str = "auto", key: str | None = None, key_option: str = "key") -> Shape:
+def read_shape(
+    path: Path | str, columns: str = "auto", key: str | None = None, key_option: str = "key", colors: bool = False
+) -> Shape:
     """The finite points of a file, and its triangles.
 
     ``columns`` is ``xyz``, ``all``, or ``auto``: all of an array's, and x, y and z of text, where further columns
@@ -32,14 +47,26 @@ def read_shape(path: Path | str, columns: str = "auto", key: str | None = None, 
     with naming(path):
         if suffix not in CLOUD_SUFFIXES:
             first_bytes(path)
-            raise BoswError(f"the format '{suffix}' is not supported. Convert it to one of {' '.join(CLOUD_SUFFIXES)}.")
-        require_own_format(path)
+            way = f"With {CONVERTERS[suffix]}, convert it" if suffix in CONVERTERS else "Convert it"
+            raise BoswError(f"the format '{suffix}' is not supported. {way} to one of {' '.join(CLOUD_SUFFIXES)}.")
+        head = require_own_format(path)
         if suffix in ARRAY_SUFFIXES:
-            shape = Shape(_read_array(path, columns, key, key_option))
-        else:
-            require_size(path.stat().st_size, MOST_BYTES if suffix in (".ply", ".pcd", ".stl") else MOST_TEXT_BYTES)
-            shape = _READERS[suffix](path) if suffix in _READERS else Shape(read_text(path, columns == "all"))
-        return shape.finite()
+            return Shape(_read_array(path, columns, key, key_option)).finite()
+        size = path.stat().st_size
+        require_size(size, MOST_TEXT_BYTES if size > MOST_TEXT_BYTES and _is_text(path, size) else MOST_BYTES)
+        if suffix == ".ply":
+            return read_ply(path, colors).finite()
+        if suffix in _READERS:
+            return _READERS[suffix](path).finite()
+        return (read_colmap_text(path) if is_colmap(path, head) else Shape(read_text(path, columns == "all"))).finite()
+
+
+def _is_text(path: Path, size: int) -> bool:
+    with path.open("rb") as file:
+        head, suffix = file.read(1 << 16), path.suffix.lower()
+    if suffix in (".ply", ".pcd"):
+        return bool(re.search(rb"(?im)^(format|data)[ \t]+ascii", head.replace(b"\r", b"\n")))
+    return is_text_stl(head[:2048], size) if suffix == ".stl" else suffix not in (".glb", ".las", ".laz", ".bin")
 
 
 def read_cloud(

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import numpy as np
-from plyfile import PlyData, PlyElement
 
 from .._support.errors import BoswError
 from .._support.storage import atomic
+from .ply import ply_bytes
 from .read import TEXT_SUFFIXES
 
 _SUFFIXES = (".npy", ".ply", *TEXT_SUFFIXES)
@@ -21,16 +21,15 @@ def check_cloud_suffix(path: Path, dim: int = 3) -> None:
         raise BoswError(f"{path}: PLY holds 3-D points, and these have dimension {dim}. Write .npy or .txt instead.")
 
 
-def write_cloud(path: Path, points: np.ndarray) -> None:
+def write_cloud(path: Path, points: np.ndarray, colors: np.ndarray | None = None) -> None:
+    """Only PLY holds the ``colors``."""
     dim, suffix = points.shape[-1], path.suffix.lower()
     check_cloud_suffix(path, dim)
     with atomic(path) as partial, partial.open("wb") as file:
         if suffix == ".npy":
             np.save(file, points)
         elif suffix == ".ply":
-            kind = "<f4" if np.array_equal(points.astype(np.float32), points) else "<f8"  # more viewers read floats
-            vertices = np.ascontiguousarray(points, kind).view([(axis, kind) for axis in "xyz"])[:, 0]
-            PlyData([PlyElement.describe(vertices, "vertex")]).write(file)
+            file.write(ply_bytes(points, colors))
         else:
             header = {".csv": "x,y,z" if dim == 3 else "", ".pts": str(len(points))}.get(suffix, "")
             separator = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")

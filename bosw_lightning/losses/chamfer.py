@@ -9,6 +9,7 @@ from .._support.errors import require_count, require_number
 from ..directions import Selector
 from ..ops import Pair
 from ..ops.clouds import batch_shape, flat, flattened
+from ..ops.moments import mean_of
 from ..ops.neighbours import pair_chamfer
 from ..ops.precision import exact_matmul, without_autocast
 from ..ops.scaling import Slicing, solve_scaled
@@ -67,15 +68,16 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
         (x, y, wx, wy), thetas = flattened(pair, batch), flat(directions, batch, 2, shared=True)
         x = x if wx is None else x.where(wx[..., None] > 0, 0)
         shares = x.new_full((1, x.shape[1]), 1 / x.shape[1]) if wx is None else wx / wx.sum(1, keepdim=True)
-        count, velocity, offset = min(self.iterations, thetas.shape[1]), torch.zeros_like(x), torch.zeros_like(x)
+        count, velocity = min(self.iterations, thetas.shape[1]), torch.zeros_like(x)
         costs = x.new_empty(len(x), thetas.shape[1])
         with torch.no_grad():
+            offset = (mean_of(x, wx) - mean_of(y, wy)).expand_as(x)  # momentum would overshoot a plain shift
             for at in range(count):
                 part = thetas[:, at::count]
                 found = solve_scaled(Slicing(x - offset, y, part, wx, wy), 2.0, None, True, False)
                 pulls = found.x_gradient * found.unit[:, None, None] / (2 * shares.where(shares > 0, 1))[..., None]
                 velocity = _MOMENTUM * velocity + exact_matmul(pulls, _evening_out(part))
-                offset += velocity
+                offset = offset + velocity
                 costs[:, at::count] = found.costs * found.unit[:, None] ** 2
         self.record_slices(directions, costs.reshape(*batch, -1))
         gaps = x - x.detach() + offset

@@ -16,8 +16,8 @@ from ..io.checkpoint import Checkpoint
 from ..losses import SlicedWassersteinLoss, unbiased_sw2
 from ..ops import Array, as_pair
 from ..plotting import thinned
-from ..tools.estimate import single_pair
 from ..tools.exact import wasserstein
+from ..tools.pairs import single_pair
 from .task import Task, selector_arguments
 
 _SNAPSHOT_STEPS = (0, 25, 50, 100, 200)

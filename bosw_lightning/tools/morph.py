@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support.errors import require_count
 from ..directions.randomise import Draws, orthonormal
 from ..losses import sliced_wasserstein
-from .estimate import single_pair
+from .pairs import single_pair
 
 _SLICES_PER_STEP = 24
 _MOMENTUM = 0.8

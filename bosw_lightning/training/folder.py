@@ -86,22 +86,28 @@ class RunFolder:
                 ) from None
             log.warning(f"{self.path} is on a file system without locks. Start only one job in it.")
 
+    def _is_own(self) -> bool:
+        with contextlib.suppress(OSError):
+            return bool(
+                self._lock_file and os.path.samestat(os.fstat(self._lock_file.fileno()), (self.path / ".lock").stat())
+            )
+        return False
+
     def require_own(self) -> None:
         """Call this before each write. A folder of the same name that was made since is another job's."""
-        with contextlib.suppress(OSError):
-            if self._lock_file and os.path.samestat(os.fstat(self._lock_file.fileno()), (self.path / ".lock").stat()):
-                return
-        raise BoswError(
-            f"{self.path} was deleted, moved or replaced during the run, so this job writes nothing more there. "
-            "Leave a run's folder in place while it trains."
-        )
+        if not self._is_own():
+            raise BoswError(
+                f"{self.path} was deleted, moved or replaced during the run, so this job writes nothing more there. "
+                "Leave a run's folder in place while it trains."
+            )
 
     def release(self) -> None:
         """Unlock. A folder that was made for a run which never began goes again."""
+        is_own = self._is_own()
         if self._lock_file:
             self._lock_file.close()
         with contextlib.suppress(OSError):
-            if self._made and os.listdir(self.path) == [".lock"]:
+            if self._made and is_own and os.listdir(self.path) == [".lock"]:
                 (self.path / ".lock").unlink()
                 for folder in self._made:
                     folder.rmdir()

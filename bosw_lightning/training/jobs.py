@@ -96,10 +96,13 @@ class AutoencoderJob(Job):
 
     def describe(self) -> str:
         train, evaluation, how, eval_up_axis = self.sets
-        return (
+        lines = [
             f"Training on {len(train):,} clouds of {train.source} ({train.layout}, {how.up_axis.upper()} up); "
             f"scoring on {len(evaluation):,} of {evaluation.source} ({eval_up_axis.upper()} up)."
-        )
+        ]
+        for clouds in {each.source: each for each in (train, evaluation) if each.passed_over}.values():
+            lines += [f"In {clouds.source}: {clouds.files:,} files used", *(f"  {line}" for line in clouds.account())]
+        return "\n".join(lines)
 
     def identity(self) -> dict[str, Any]:
         kept = "batch_size n_points columns align shared_scale rotate stretch jitter crop partial_views".split()

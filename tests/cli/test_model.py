@@ -99,5 +99,5 @@ def test_bad_input(trained, clouds):
     assert "no.ckpt is damaged" in refusal("evaluate", "no.ckpt")
     assert "from a flow" in refusal("evaluate", "flow")
     assert "2 coordinates" in refusal("encode", trained, "flat.npy", "-o", "codes.npz")
-    assert "'cuda' is not available" in refusal("evaluate", trained, "--device=cuda")
+    assert "'cuda:99' is not available" in refusal("evaluate", trained, "--device=cuda:99")
     assert "one shape" in refusal("similar", trained, clouds, "--among", clouds)

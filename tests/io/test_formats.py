@@ -9,7 +9,6 @@ import numpy as np
 import pypcd4
 import pytest
 import trimesh
-from plyfile import PlyData, PlyElement
 from support import bosw_json, refusal
 
 from bosw_lightning._support.errors import BoswError
@@ -90,13 +89,40 @@ def test_what_is_written_reads_back_in_full_precision(suffix):
     np.testing.assert_array_equal(read_shape(f"out{suffix}").points, points)
 
 
-@pytest.mark.parametrize("text, order", [(True, "="), (False, ">")])
-def test_a_ply_may_mix_triangles_and_concave_polygons(text, order):
+def write_ply(form, header, rows):
+    """``rows`` are pairs of a struct format and values."""
+    order = ">" if "big" in form else "<"
+    text = "".join(" ".join(map(str, values)) + "\n" for _, values in rows).encode()
+    body = text if form == "ascii" else b"".join(struct.pack(order + kinds, *values) for kinds, values in rows)
+    Path("a.ply").write_bytes(
+        f"ply\nformat {form} 1.0\n{header}\nend_header\n".replace(";", "\nproperty ").encode() + body
+    )
+    return read_shape("a.ply")
+
+
+@pytest.mark.parametrize("form", ["ascii", "binary_big_endian", "binary_little_endian"])
+def test_a_ply_may_mix_polygons_strips_lists_and_rare_types(form):
     corners = [(0, 0, 0), (2, 0, 0), (2, 1, 0), (1, 1, 0), (1, 2, 0), (0, 2, 0), (0, 0, 1)]
-    vertices = np.array(corners, [(axis, "f4") for axis in "xyz"])
-    faces = np.array([([2, 3, 4, 5, 0, 1],), ([0, 1, 6],)], [("vertex_indices", "O")])
-    PlyData([PlyElement.describe(vertices, "vertex"), PlyElement.describe(faces, "face")], text, order).write("a.ply")
-    assert read_shape("a.ply").areas.sum() == pytest.approx(3 + 1)
+    vertex = "element vertex 7;half x;bool seen;list uchar short views;double y;int z"
+    rows = [(f"e?B{at % 3}hdi", (x, 1, at % 3, *range(at % 3), y, z)) for at, (x, y, z) in enumerate(corners)]
+    face = "element face 2;list uchar float uv;list ushort int vertex_indices;uchar flag"
+    faces = [("B2fH6iB", (2, 0.5, 0.5, 6, 2, 3, 4, 5, 0, 1, 9)), ("BH3iB", (0, 3, 0, 1, 6, 9))]
+    shape = write_ply(form, f"{vertex}\n{face}", rows + faces)
+    assert shape.points.tolist() == list(map(list, corners)) and shape.areas.sum() == pytest.approx(3 + 1)
+    strips = "element tristrips 1;list int int vertex_indices"
+    assert write_ply(
+        form, f"{vertex}\n{strips}", [*rows, ("9i", (8, 0, 1, 3, 2, -1, 0, 1, 6))]
+    ).areas.sum() == pytest.approx(2.5)
+
+
+def test_morph_keeps_a_plys_colours():
+    colours = np.random.default_rng(0).integers(0, 256, (30, 3), np.uint8)
+    trimesh.PointCloud(POINTS, colours).export("a.ply")
+    np.save("b.npy", POINTS + 1)
+    bosw_json("morph", "a.ply", "b.npy", "-o", "moved.ply")
+    moved = trimesh.load("moved.ply")
+    np.testing.assert_array_equal(moved.colors[:, :3], colours)
+    np.testing.assert_allclose(moved.vertices, POINTS + 1, atol=1e-5)
 
 
 def test_a_ply_with_unreadable_faces_is_not_taken_for_a_cloud():

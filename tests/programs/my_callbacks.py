@@ -1,8 +1,11 @@
 """Callbacks that make trouble at a chosen step, given to a run as --trainer.callbacks."""
 
+import multiprocessing
 import os
 import resource
+import shutil
 import signal
+from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback
@@ -37,3 +40,36 @@ class FillDiskAt(Callback):
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
         if trainer.global_step + 1 == self.step:
             resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
+
+
+class ReplaceFolderAt(Callback):
+    """Deletes the run's folder, and leaves in its place what a new job would."""
+
+    def __init__(self, step: int, folder: str):
+        self.step, self.folder = step, Path(folder)
+
+    def on_before_backward(self, trainer, pl_module, loss):
+        if trainer.global_step + 1 == self.step:
+            shutil.rmtree(self.folder)
+            self.folder.mkdir()
+            (self.folder / ".lock").touch()
+
+
+class KillWorkerAt(Callback):
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_before_backward(self, trainer, pl_module, loss):
+        if trainer.global_step + 1 == self.step:
+            multiprocessing.active_children()[0].kill()
+
+
+class FailAt(Callback):
+    """Raises what torch does after a fatal error on a GPU."""
+
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_before_backward(self, trainer, pl_module, loss):
+        if trainer.global_step + 1 == self.step:
+            raise RuntimeError("CUDA error: an illegal memory access was encountered")

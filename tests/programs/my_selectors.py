@@ -31,3 +31,9 @@ class Remembers(Mine):
 class WrongShape(Selector):
     def select(self, costs, **options):
         return torch.ones(2, 2)
+
+
+class Seeded(Mine):
+    def __init__(self, seed, reduction):
+        super().__init__()
+        self.seed, self.reduction = seed, reduction

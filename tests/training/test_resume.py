@@ -42,6 +42,11 @@ def _signals():
         ("sw", 7, ["--trainer.precision=bf16-mixed", "--trainer.log_every_n_steps=4"]),
         ("sw", 4, ["--trainer.val_check_interval=2"]),
         ("sw", 2, ["--trainer.limit_train_batches=3"]),
+        (
+            "axial",
+            7,
+            ["--model.encoder=patches", "--model.decoder=patches", "--model.loss=sliced_chamfer", "--data.crop=0.3"],
+        ),
     ],
 )
 def test_a_run_stopped_by_sigterm_ends_as_an_unbroken_one(train, name, step, flags):
@@ -107,10 +112,14 @@ def test_only_settings_that_change_the_result_are_compared(train, clouds):
         "--selector.beta=2",
         "--seed_everything=1",
         "--data.batch_size=4",
+        "--trainer.precision=bf16-mixed",
+        "--trainer.gradient_clip_algorithm=value",
+        "--model.loss=chamfer",
     ):
         assert f"{flag[2:].partition('=')[0]} was" in refusal(*train, "--run_dir=run", flag)
     np.save("other.npy", np.load(clouds) + 1e-3)
     assert "fingerprint" in refusal(*train, "--run_dir=run", "--data.root=other.npy")
+    assert "evaluation_set was" in refusal(*train, "--run_dir=run", "--data.eval_up_axis=z")
     shutil.copy(clouds, "moved.npy")
     os.rename("run", "renamed")
     bosw(*train, "--run_dir=renamed", "--data.root=moved.npy", "--selector.name=ABOSW", "--selector.beta=0.7")
@@ -208,3 +217,28 @@ def test_nothing_that_a_run_names_is_imported(train, monkeypatch):
 def test_a_checkpoint_of_a_newer_format_is_refused(trained):
     torch.save(checkpoint(trained) | {"format_version": 99}, "new.ckpt")
     assert "upgrade" in refusal("evaluate", "new.ckpt")
+
+
+def test_a_run_that_is_out_of_time_is_unfinished_and_the_same_command_goes_on(train):
+    bosw(*train, "--run_dir=whole")
+    for step in (1, 2):
+        assert f"max_time at step {step}" in bosw(*train, "--run_dir=run", "--trainer.max_time=00:00:00").err
+        assert (summary("run")["finished"], summary("run")["step"]) == (False, step)
+    bosw(*train, "--run_dir=run", "--trainer.max_time=00:01:00:00")
+    assert_same_run("whole", "run")
+
+
+def test_a_job_whose_folder_was_replaced_writes_nothing_more(train):
+    assert "deleted, moved or replaced" in refusal(
+        *train, "--run_dir=run", callback("ReplaceFolderAt", step=7, folder="run")
+    )
+    assert os.listdir("run") == [".lock"]
+
+
+def test_a_resumed_run_keeps_its_back_end(train, monkeypatch):
+    monkeypatch.setattr("bosw_lightning.ops.backends.choice._chosen", {})
+    monkeypatch.setenv("BOSW_BACKEND", "torch")
+    bosw(*train, "--run_dir=run", "--trainer.max_epochs=1")
+    monkeypatch.delenv("BOSW_BACKEND")
+    assert "back end: torch; precision: 32-true" in bosw(*train, "--run_dir=run").err
+    assert (summary("run")["device"], summary("run")["backend"]) == ("cpu", "torch")

@@ -142,3 +142,28 @@ def test_bad_input_gets_one_message_and_leaves_no_folder(flags, message):
 @pytest.mark.parametrize("flag", ["val_check_interval=100", "check_val_every_n_epoch=0", "limit_val_batches=0.01"])
 def test_a_trainer_option_that_does_not_fit_the_data_is_named(clouds, flag):
     assert flag.partition("=")[0] in refusal("train", *TINY, f"--data.root={clouds}", f"--trainer.{flag}")
+
+
+@pytest.mark.parametrize(
+    "key, text", [("wandb.mode", "off"), ("run_dir", "007"), ("trainer.max_time", "12:30:00"), ("wandb.name", "1e3")]
+)
+def test_text_that_yaml_takes_for_something_else_gets_the_hint_to_quote_it(key, text):
+    Path("mine.yaml").write_text(f"{key}: {text}")
+    assert f'Put it in quotes: "{text}"' in refusal("train", "--config=mine.yaml")
+
+
+def test_lightnings_words_do_what_was_meant_or_give_our_way(clouds):
+    assert "1 step(s) ran" in bosw("train", "fit", *TINY, f"--data.root={clouds}", "--trainer.fast_dev_run").out
+    assert not list(Path().iterdir())
+    assert "bosw evaluate" in refusal("train", "test", "--config=ae_sw.yaml")
+    assert "--init_from" in refusal("train", "fit", "--ckpt_path", "last.ckpt")
+
+
+def test_a_selectors_options_may_be_named_as_the_losss_own(clouds):
+    flags = ["--selector.name=my_selectors.Seeded", '--selector.options={"seed": 5, "reduction": "max"}']
+    bosw("train", *TINY, f"--data.root={clouds}", *flags, "--run_dir=run")
+    assert checkpoint("run")["state_dict"]["loss._extra_state"]["selector"] == {
+        "oversample": 4,
+        "seed": 5,
+        "reduction": "max",
+    }

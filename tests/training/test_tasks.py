@@ -4,7 +4,7 @@ import numpy as np
 import ot
 import pytest
 import torch
-from support import TINY, bosw, make_clouds, summary
+from support import TINY, bosw, bosw_json, make_clouds, summary
 
 from bosw_lightning.directions import designs
 from bosw_lightning.training.csv_logger import read_rows
@@ -69,3 +69,11 @@ def test_unusual_sets_and_precisions_train(shape, dtype, flags):
     assert 0 < summary("run")["metrics"]["val/sw2"] < 2
     bosw("reconstruct", "run", "set.npy", "-o", "out.npy")
     assert np.load("out.npy").shape[:2] == (shape[0], 32)
+
+
+@pytest.mark.parametrize("config", ["ae_fast", "ae_best"])
+def test_a_run_on_each_device_scores_as_a_cpu_scores_its_weights(clouds, device, config):
+    flags = [f"--trainer.accelerator={device}", "--trainer.devices=1", "--data.rotate=true", "--data.jitter=0.01"]
+    bosw("train", "--config", config, *TINY, f"--data.root={clouds}", *flags, "--run_dir=run")
+    assert summary("run")["device"] == device
+    assert bosw_json("evaluate", "run")["val/sw2"] == pytest.approx(summary("run")["metrics"]["val/sw2"], rel=1e-3)

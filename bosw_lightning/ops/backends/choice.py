@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 import os
 from collections.abc import Hashable
 from typing import Any
@@ -46,7 +47,9 @@ def _fault_of_triton(problem: Problem) -> str:
         return ""
     log.info("Compiling and checking a GPU kernel. This takes up to a minute, and is cached for later runs.")
     trial = sample(problem.x.device, 2, points, 8, dim)
-    trial = trial._replace(p=3.0 if variant.COST == 1 else problem.p, need_x=problem.need_x, need_y=problem.need_y)
+    trial = trial._replace(
+        p=problem.p if problem.p in (2, math.inf) else 3.0, need_x=problem.need_x, need_y=problem.need_y
+    )
     try:
         error = error_of(backend, trial)
     except Exception as fault:  # a compiler, a driver and a C toolchain are involved, and each fails in its own way

@@ -62,6 +62,21 @@ def _farthest(distances: np.ndarray) -> int:
     return 0
 
 
+@compiled
+def _reach(distances: np.ndarray, count: int, guess: float) -> np.float32:
+    """A limit that at least ``count`` distances lie below, and not many more. Counting is vectorised; sorting is not."""
+    limit, may_shrink = np.float32(max(guess, 1e-30)), True
+    while limit < np.inf:
+        below = np.int32(0)
+        for i in range(len(distances)):
+            below = np.int32(below + np.int32(distances[i] < limit))
+        if below >= count and not (may_shrink and 4 * below > 5 * count and limit > 1e-30):
+            break
+        may_shrink &= below >= count
+        limit = np.float32(limit * min(1.12 * count / max(below, 1), 4.0))
+    return limit
+
+
 @entry
 def _patches(x: np.ndarray, out: np.ndarray, thread: int, threads: int) -> None:
     n, size = x.shape[2], out.shape[2]
@@ -70,20 +85,20 @@ def _patches(x: np.ndarray, out: np.ndarray, thread: int, threads: int) -> None:
         a, b, c = x[cloud, 0], x[cloud, 1], x[cloud, 2]
         for i in range(n):
             near[i], apart[i] = _square(a[i], b[i], c[i]), np.inf
-        centre = _farthest(near)
+        centre, limit = _farthest(near), np.float32(0.03)
         for members in out[cloud]:
             u, v, w = a[centre], b[centre], c[centre]
             for i in range(n):
                 near[i] = _square(a[i] - u, b[i] - v, c[i] - w)
                 apart[i] = min(apart[i], near[i])
-            kept[:], limit = np.inf, np.float32(np.inf)
+            limit, filled = _reach(near, size, limit), 0
             for i in range(n):
                 if near[i] < limit:
-                    at = size - 1
+                    at, filled = min(filled, size - 1), filled + 1
                     while at and kept[at - 1] > near[i]:
                         kept[at], members[at], at = kept[at - 1], members[at - 1], at - 1
                     kept[at], members[at] = near[i], i
-                    limit = kept[size - 1]
+                    limit = limit if filled < size else kept[size - 1]
             centre = _farthest(apart)
 
 

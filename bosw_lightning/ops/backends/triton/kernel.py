@@ -6,13 +6,12 @@ Each point's slope, ``sign(gap) |gap|^(p - 1)``, goes to that point's own place 
 place, so the result is deterministic, and one matmul with the directions then gives the gradient.
 
 The sort is a bitonic network on integer keys. Projections are taken in float64. A cloud that needs a gradient sorts
-those bits, with the point's index in the lowest ones; any other sorts the bits of a float32, at half the work.
+those bits, with the point's index in the lowest twelve; any other sorts the bits of a float32, at half the work.
 """
 
 import triton
 import triton.language as tl
 
-INDEX_BITS = tl.constexpr(12)
 SQUARE, POWER, LARGEST = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
 
 
@@ -75,12 +74,12 @@ def _sorted_projections(
     for axis in tl.static_range(DIM):
         values = tl.load(cloud + points * DIM + axis, points < n, 0.0).to(tl.float64)
         total += (values - tl.load(centre + axis).to(tl.float64)) * tl.load(theta + axis).to(tl.float64)
-    bits = (total * scale).to(tl.int64, bitcast=True) >> INDEX_BITS << INDEX_BITS
+    bits = (total * scale).to(tl.int64, bitcast=True) >> 12 << 12
     if INDEXED:
-        keys = bits ^ ((bits >> 63) & (0x7FFFFFFFFFFFFFFF >> INDEX_BITS << INDEX_BITS)) | points
+        keys = bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFF000) | points
         keys = _sort(tl.where(points < n, keys, 0x7FFFFFFFFFFFFFFF), BITS, THREAD_BITS)
-        points = (keys & ((1 << INDEX_BITS) - 1)).to(tl.int32)
-        bits = (keys ^ ((keys >> 63) & 0x7FFFFFFFFFFFFFFF)) >> INDEX_BITS << INDEX_BITS
+        points = (keys & 0xFFF).to(tl.int32)
+        bits = (keys ^ ((keys >> 63) & 0x7FFFFFFFFFFFFFFF)) >> 12 << 12
         ordered = bits.to(tl.float64, bitcast=True).to(tl.float32)
     else:
         short = bits.to(tl.float64, bitcast=True).to(tl.float32).to(tl.int32, bitcast=True)

@@ -1,0 +1,72 @@
+"""The sliced Wasserstein distance between every two shapes of a dataset, in their own units, and its closest pairs."""
+
+from argparse import ArgumentParser, Namespace
+
+from .._support.errors import BoswError, require_count
+from .arguments import Result, add_output, add_reading, add_variant, check_output, path
+
+_MOST_CLOUDS = 20_000
+_NEAR = 0.02  # of the smaller shape's spread
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("data", type=path, help="a dataset")
+    add_output(parser, "an .npz with distances, names, labels and splits", required=False)
+    parser.add_argument("-k", type=int, default=10, help="how many of the closest pairs to list (default: 10)")
+    parser.add_argument("--n_projections", type=int, default=100, help="directions (default: 100)")
+    parser.add_argument("--p", type=float, default=2.0, help="the order (default: 2)")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--n_points", type=int, default=2048, help="the most points to take of a shape (default: 2048)")
+    parser.add_argument(
+        "--normalise", action="store_true", help="first centre each shape and scale it into the unit ball"
+    )
+    parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    add_reading(parser)
+    add_variant(parser)
+
+
+def run(options: Namespace) -> Result:
+    require_count("-k", options.k)
+    require_count("--n_points", options.n_points, most=1_000_000)
+    if options.output and options.output.suffix.lower() != ".npz":
+        raise BoswError(f"{options.output}: distances are written as NPZ. End the name in .npz.")
+    check_output(options, options.output, options.data)
+    import numpy as np
+    import torch
+
+    from .._support.storage import write_arrays
+    from ..data.opening import open_dataset
+    from ..data.prepare import Sampling
+    from ..data.preprocessing import Preprocessing
+    from ..inference.model import usable_device
+    from ..tools.pairwise import pairwise_distances
+
+    sampling, device = (
+        Sampling(options.n_points, options.columns, options.key, variant=options.variant),
+        usable_device(options.device),
+    )
+    shapes = open_dataset(options.data, sampling)
+    if not 2 <= len(shapes) <= _MOST_CLOUDS:
+        raise BoswError(f"{options.data} holds {len(shapes):,} shape(s). Name a set of 2 to {_MOST_CLOUDS:,}.")
+    clouds = [sampling.thin(cloud) for cloud in shapes]
+    if options.normalise:
+        clouds = [Preprocessing(len(cloud), shapes.dim).apply(cloud, "y")[0] for cloud in clouds]
+    tensors = [torch.from_numpy(cloud).to(device) for cloud in clouds]
+    distances = (
+        pairwise_distances(tensors, n_projections=options.n_projections, p=options.p, seed=options.seed).cpu().numpy()
+    )
+
+    spreads = np.array([np.sqrt(cloud.var(0).mean()) for cloud in clouds])
+    names, near, candidates = [entry.name for entry in shapes.entries], 0, []
+    for a, row in enumerate(distances):
+        near += int((row[a + 1 :] <= _NEAR * np.minimum(spreads[a], spreads[a + 1 :])).sum())
+        candidates += [(float(row[b]), a, b) for b in a + 1 + row[a + 1 :].argsort(kind="stable")[: options.k]]
+    closest = [
+        {"a": names[a], "b": names[b], "distance": distance} for distance, a, b in sorted(candidates)[: options.k]
+    ]
+    lines = [f"{pair['distance']:<12.5g} {pair['a']}  {pair['b']}" for pair in closest]
+    lines.append(f"{near:,} pair(s) are near-duplicates: closer than {_NEAR:.0%} of the shapes' own spread.")
+    if options.output:
+        write_arrays(options.output, {"distances": distances, **shapes.descriptions()})
+        lines.append(f"Wrote {options.output}.")
+    return {"closest": closest, "near_duplicates": near, "clouds": len(names)}, "\n".join(lines)

@@ -1,0 +1,95 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from support import make_clouds
+
+from bosw_lightning import PointCloudDataModule
+from bosw_lightning.data.batches import BatchMaker, Request
+from bosw_lightning.datamodules.loader import TrainingBatches
+from bosw_lightning.io import write_cloud
+
+AUGMENTED = {"rotate": True, "stretch": 0.2, "jitter": 0.01}
+
+
+@pytest.fixture
+def ragged():
+    for at, cloud in enumerate(make_clouds(9, 60)):
+        write_cloud(Path(f"set/{at}.npy"), cloud[: (20, 32, 60)[at % 3]].astype(float) + 1000 * at)
+    return "set"
+
+
+def batch_of(root, request, kept=True, device="cpu", **options):
+    data = PointCloudDataModule(root, eval_root=root, n_points=32, **options)
+    batches = TrainingBatches(
+        BatchMaker(data.sets.train, data.sets.preprocessing, data.options, 0), torch.device(device), kept
+    )
+    return batches.finish(*batches[request])
+
+
+def test_a_batch_is_normalised_and_uses_each_point_once_before_any_twice(ragged):
+    first, second = (batch_of(ragged, Request(epoch, 0, np.arange(9)), up_axis="z") for epoch in range(2))
+    for at, cloud in enumerate(first.numpy()):
+        plain = np.load(f"set/{at}.npy")
+        plain = (plain - plain.mean(0))[:, [0, 2, 1]] * [1, 1, -1]
+        gaps = np.linalg.norm(cloud[:, None] - plain / np.linalg.norm(plain, axis=1).max(), axis=2)
+        uses = np.bincount(gaps.argmin(1), minlength=len(plain))
+        assert gaps.min(1).max() < 1e-5 and np.ptp(uses) <= 1
+    assert not torch.equal(first[2], second[2])
+
+
+@pytest.mark.parametrize("options", [{}, AUGMENTED, AUGMENTED | {"crop": 0.4, "align": True}])
+def test_a_batch_is_the_same_from_disk_from_memory_and_over_ranks(ragged, options):
+    request = Request(3, 1, np.array([8, 1, 3, 4]))
+    whole, streamed = (batch_of(ragged, request, kept, **options) for kept in (True, False))
+    torch.testing.assert_close(whole, streamed, rtol=0, atol=0)
+    second = batch_of(ragged, request._replace(rank=1, ranks=2), **options)
+    torch.testing.assert_close(getattr(second, "target", second), getattr(whole, "target", whole)[1::2])
+
+
+def test_a_batch_on_a_device_reads_nothing_back(ragged):
+    assert batch_of(ragged, Request(0, 0, np.arange(4)), False, "meta", crop=0.3, **AUGMENTED).clouds.is_meta
+
+
+def test_each_augmentation_does_what_it_says(clouds):
+    request = Request(0, 0, np.arange(40))
+    plain, turned, stretched, noisy = (
+        batch_of(clouds, request, **dict(item)) for item in ([], *zip(AUGMENTED.items()))
+    )
+    sizes = [batch.norm(dim=2).amax(1) for batch in (plain, turned)]
+    assert sizes[1].max() <= 1 + 1e-6 and (turned[..., 0] - plain[..., 0]).abs().mean() > 0.1
+    torch.testing.assert_close(turned[..., 1], plain[..., 1])
+    ratios = stretched.norm(dim=1) / plain.norm(dim=1)
+    assert 0.66 < ratios.min() < 0.85 and 1.15 < ratios.max() <= 1.2 and stretched.abs().max() <= 1
+    assert (noisy - plain).std() == pytest.approx(0.01, rel=0.05)
+
+
+def test_a_crop_takes_one_side_and_the_frame_comes_from_what_is_left(clouds):
+    data = PointCloudDataModule(clouds, n_points=48, batch_size=42, crop=0.4)
+    for loader in (data.train_dataloader(), data.val_dataloader()):
+        partial, whole, *_ = next(iter(loader))
+        assert partial.shape[1] == 29 and whole.shape[1] == 48 and partial.mean(1).abs().max() < 1e-6
+        torch.testing.assert_close(partial.norm(dim=2).amax(1), torch.full((len(partial),), 0.6 / 1.4))
+        assert (partial[:, :, None] - whole[:, None]).norm(dim=3).amin(2).max() < 1e-6 and whole.mean(1).norm(
+            dim=1
+        ).mean() > 0.05
+
+
+def test_loaders_need_no_trainer_and_each_pass_is_an_epoch(clouds):
+    data = PointCloudDataModule(clouds, n_points=48, batch_size=6)
+    loader = data.train_dataloader()
+    first, second = (torch.cat(list(loader))[:, 0, 0] for _ in range(2))
+    assert len(first) == 42 and not torch.equal(first, second)
+    torch.testing.assert_close(first.sort().values, second.sort().values)
+
+
+def test_a_set_that_is_overwritten_is_never_read_in_silence():
+    np.save("set.npy", make_clouds(12, 32))
+    kept, streamed = (PointCloudDataModule("set.npy", n_points=32, batch_size=4, num_workers=n) for n in (0, 1))
+    loaders = kept.train_dataloader(), streamed.train_dataloader()
+    before = next(iter(kept.train_dataloader()))
+    np.save("set.npy", make_clouds(12, 32)[::-1])
+    assert torch.equal(next(iter(loaders[0])), before)
+    with pytest.raises(ValueError, match="^[^\n]*set.npy was changed or deleted[^\n]*$"):
+        next(iter(loaders[1]))
