@@ -129,8 +129,8 @@ class BatchMaker:
 
         clouds = [_resampled(part, rows, n, draw(2)) for part, n in zip(parts, (how.n_points, how.input_points))]
         if options.stretch or (options.rotate and how.dim > 1):
-            matrices = send(torch.from_numpy(self._matrices(draw(), draw(how.dim))), clouds[0])
-            clouds = [exact_matmul(cloud, matrices) for cloud in clouds]
+            matrices = self._matrices(draw(), draw(how.dim))
+            clouds = [_transformed(cloud, matrices) for cloud in clouds]
         if options.stretch:  # the paper's decoder cannot leave the unit cube
             values = clouds[0].flatten(1)
             reach = torch.maximum(values.amax(1), -values.amin(1)).clamp_(min=1)[:, None, None]
@@ -175,6 +175,16 @@ class BatchMaker:
             n - (np.sqrt(shares) * (n - inputs + 1)).astype(np.int64), clouds.device
         )  # large crops more often
         return gather(clouds, order.gather(1, torch.arange(inputs, device=clouds.device) * kept[:, None] // inputs))
+
+
+def _transformed(clouds: Tensor, matrices: np.ndarray) -> Tensor:
+    """``clouds @ matrices``. BLAS is slow on rows of three, so eight points at a time meet a block-diagonal matrix."""
+    count, points, dim = clouds.shape
+    group = math.gcd(points, 8) if dim <= 4 and clouds.is_cpu else 1
+    blocks = np.zeros((count, group, dim, group, dim), np.float32)
+    blocks[:, range(group), :, range(group)] = matrices
+    wide = send(torch.from_numpy(blocks.reshape(count, group * dim, -1)), clouds)
+    return exact_matmul(clouds.view(count, -1, group * dim), wide).view_as(clouds)
 
 
 def _resampled(part: Normalised, rows: np.ndarray, wanted: int, draws: np.ndarray) -> Tensor:

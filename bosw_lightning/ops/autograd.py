@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,10 +40,21 @@ def _transport(slicing: Slicing, p: float, factors: Tensor | None, need_x: bool,
     return solve_scaled(slicing, p, factors, need_x, need_y)
 
 
-def _true_costs(found: Scaled, p: float) -> Tensor:
-    unit = found.unit.to(found.costs.dtype)[:, None]
-    scaled = found.costs * unit * unit if p == 2 else (found.costs.pow(1 / p) * unit).pow(p)
-    return scaled.to(found.unit.dtype)
+def _formulas(costs: Any, unit: Any, p: float) -> tuple[Any, Any, Any]:
+    """For arrays and tensors alike. For equal clouds the slope is 0, and not NaN."""
+    mean, column = costs.sum(-1) / costs.shape[-1], unit[:, None]
+    root = mean ** (1 / p)
+    true_costs = costs * column * column if p == 2 else (costs ** (1 / p) * column) ** p
+    return root * unit, root / (p * mean + (mean == 0)), true_costs
+
+
+def _summary(found: Scaled, p: float) -> list[Tensor]:
+    """In the clouds' own unit: SW_p, the factor that makes the scaled gradients its own, and the costs."""
+    if not found.unit.is_cpu or torch.compiler.is_compiling():
+        return [part.to(found.unit.dtype) for part in _formulas(found.costs, found.unit.to(found.costs.dtype), p)]
+    unit = found.unit.numpy()  # on so few numbers, NumPy takes a third of torch's time
+    with np.errstate(all="ignore"):
+        return [torch.from_numpy(part.astype(unit.dtype)) for part in _formulas(found.costs.numpy(), unit, p)]
 
 
 def _graphed_gradients(ctx: Any, output: int, upstream: Tensor) -> list[Tensor | None]:
@@ -62,7 +74,7 @@ class Costs(torch.autograd.Function):
     ) -> Tensor:
         ctx.save_for_backward(x, y, directions, wx, wy)
         ctx.p = p
-        return _true_costs(_transport(Slicing(x, y, directions, wx, wy), p, None, False, False), p)
+        return _summary(_transport(Slicing(x, y, directions, wx, wy), p, None, False, False), p)[2]
 
     @staticmethod
     def backward(ctx: Any, factors: Tensor) -> tuple[Tensor | None, ...]:
@@ -90,19 +102,16 @@ class Distance(torch.autograd.Function):
         needs: tuple[bool, bool],
     ) -> tuple[Tensor, Tensor]:
         found = _transport(Slicing(x, y, directions, wx, wy), p, None, *needs)
-        mean = found.costs.mean(-1)
-        root = mean.pow(1 / p)
-        slope = (root / mean).nan_to_num(0.0).to(x.dtype)  # equal clouds have gradient 0, not NaN
+        value, slope, costs = _summary(found, p)
         ctx.save_for_backward(x, y, directions, wx, wy, found.x_gradient, found.y_gradient, slope)
         ctx.p, ctx.needs = p, needs
-        costs = _true_costs(found, p)
         ctx.mark_non_differentiable(costs)
-        return (root * found.unit).to(x.dtype), costs
+        return value, costs
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             return *_graphed_gradients(ctx, 0, upstream), *[None] * 5
         gx, gy, slope = ctx.saved_tensors[5:]
-        scale = (upstream * slope / ctx.p).view(-1, 1, 1)
+        scale = (upstream * slope).view(-1, 1, 1)
         return gx * scale if ctx.needs[0] else None, gy * scale if ctx.needs[1] else None, *[None] * 5

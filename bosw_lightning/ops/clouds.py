@@ -41,6 +41,8 @@ def _is_readable(values: Tensor) -> bool:
 
 def _padded(name: str, values: object, axes: int) -> tuple[Tensor, Tensor | None]:
     """A list of arrays with ``axes`` axes as one tensor, with their lengths if those differ."""
+    if isinstance(values, Tensor):
+        return values, None
     first = values[0] if isinstance(values, list | tuple) and values else None
     if first is None or (first.ndim if isinstance(first, Tensor) else as_tensor(name, first).ndim) != axes:
         return as_tensor(name, values), None
@@ -113,7 +115,7 @@ def as_pair(
     if x.device != y.device:
         raise BoswError(f"x is on {x.device} and y is on {y.device}. Move them to one device.")
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) or _is_large(x) or _is_large(y) else torch.float32
-    x, y = x.to(dtype), y.to(dtype)
+    x, y = x if x.dtype == dtype else x.to(dtype), y if y.dtype == dtype else y.to(dtype)
     wx = _weights("x", x_weights, own_x if x_lengths is None else x_lengths, x)
     return Pair(x, y, wx, _weights("y", y_weights, own_y if y_lengths is None else y_lengths, y))
 

@@ -43,7 +43,10 @@ def is_needed(slicing: Slicing) -> bool:
         return True
     if torch.compiler.is_compiling():
         return False
-    return is_transformed() or any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in slicing)
+    is_forward = forward_ad._current_level >= 0
+    return is_transformed() or (
+        is_forward and any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in slicing)
+    )
 
 
 def value_and_costs(slicing: Slicing, p: float) -> tuple[Tensor, Tensor]:

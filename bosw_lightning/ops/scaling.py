@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .backends.choice import solve
+from .backends.choice import has_cpu_kernels, module_of, solve
 from .backends.interface import Problem
 
 _PROBES = 15
@@ -61,12 +61,19 @@ def _largest(cloud: Tensor, weights: Tensor | None) -> Tensor:
     return (cloud if weights is None else cloud.where(weights[..., None] > 0, 0)).abs().amax((1, 2))
 
 
+def centre_and_unit(slicing: Slicing) -> tuple[Tensor, Tensor]:
+    """The unit is the power of two below the largest coordinate, so that dividing by it rounds nothing."""
+    x, y, _, wx, wy = slicing
+    if x.is_cpu and x.dtype == torch.float32 and wx is None and wy is None and has_cpu_kernels():
+        return module_of("numba", "scaling").centre_and_unit(x, y, _probes(y.shape[1], y.device))
+    size = torch.maximum(_largest(x, wx), _largest(y, wy))
+    return centre_of(y, wy), size.clamp_(min=torch.finfo(x.dtype).tiny).log2_().floor_().exp2_()
+
+
 def solve_scaled(slicing: Slicing, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:
-    """Up to p = 2 the unit is near the largest coordinate. Higher powers need the largest gap, which takes one more pass."""
-    x, y = slicing.x.detach(), slicing.y.detach()
-    size = torch.maximum(_largest(x, slicing.x_weights), _largest(y, slicing.y_weights))
-    unit = size.clamp_(min=torch.finfo(x.dtype).tiny).log2_().floor_().exp2_()  # a power of two rounds nothing
-    problem = Problem(x, y, *slicing[2:], centre_of(y, slicing.y_weights), unit, p, factors, need_x, need_y)
+    """Powers above 2 need the largest gap as their unit, which takes one more pass. Autograd must be off."""
+    x, (centre, unit) = slicing.x, centre_and_unit(slicing)
+    problem = Problem(*slicing, centre, unit, p, factors, need_x, need_y)
     if p > 2:
         gaps = solve(problem._replace(p=math.inf, need_x=False, need_y=False)).costs.amax(1)
         unit = (gaps * unit).to(x.dtype).where(gaps > 1e-30, unit).clamp(min=torch.finfo(x.dtype).tiny)

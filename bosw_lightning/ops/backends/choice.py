@@ -15,6 +15,7 @@ from .interface import Problem, Solution
 from .trial import TOLERANCE, error_of, sample, seconds_of
 
 BACKENDS = ("torch", "numba", "triton")
+_CPU = torch.device("cpu")
 _chosen: dict[str, str] = {}  # by the type of device
 _verified: set[Hashable] = set()  # the Triton programs that have given right results here
 
@@ -27,8 +28,8 @@ def _requested() -> str:
 
 
 @functools.cache
-def module_of(name: str) -> Any:
-    return torch_backend if name == "torch" else importlib.import_module(f".{name}.launch", __package__)
+def module_of(name: str, part: str = "launch") -> Any:
+    return torch_backend if name == "torch" else importlib.import_module(f".{name}.{part}", __package__)
 
 
 def _fall_back(name: str, device: torch.device, cause: str) -> str:
@@ -108,7 +109,7 @@ def prefer(name: str, device: torch.device) -> None:
 
 
 def has_cpu_kernels() -> bool:
-    return backend_for(torch.device("cpu")) == "numba"
+    return backend_for(_CPU) == "numba"
 
 
 def solve(problem: Problem) -> Solution:

@@ -44,6 +44,11 @@ def array_of(values: Tensor, dtype: type | None = None) -> np.ndarray:
     return np.ascontiguousarray(values.numpy(force=True), dtype)
 
 
+@functools.lru_cache(16)
+def _ones(size: int) -> np.ndarray:
+    return np.ones((1, size))
+
+
 def covers(problem: Problem) -> bool:
     return problem.x.is_cpu
 
@@ -52,14 +57,15 @@ def solve(problem: Problem) -> Solution:
     return _solve_projected(problem) if problem.x.shape[2] > _MATMUL_DIM else _solve_fused(problem)
 
 
-def _solve_fused(problem: Problem) -> Solution:
+def _solve_fused(problem: Problem, by_axis: bool = False) -> Solution:
+    """With ``by_axis``, the clouds lie in memory as (B, d, n), and so will the gradients."""
     (count, n, dim), m, slices = problem.x.shape, problem.y.shape[1], problem.directions.shape[1]
     wx, wy, dtype = problem.x_weights, problem.y_weights, problem.x.dtype
-    u, v = (np.ones((1, size)) if w is None else array_of(w, np.float64) for w, size in ((wx, n), (wy, m)))
+    u, v = (_ones(size) if w is None else array_of(w, np.float64) for w, size in ((wx, n), (wy, m)))
     xs, ys, finite = np.empty((count, dim, n)), np.empty((count, dim, m)), np.ones(count, np.bool_)
     centre, unit = array_of(problem.centre), array_of(problem.unit)
-    general.load(array_of(problem.x), u, centre, unit, xs, finite)
-    general.load(array_of(problem.y), v, centre, unit, ys, finite)
+    for cloud, weights, out in ((problem.x, u, xs), (problem.y, v, ys)):
+        general.load(cloud.numpy(force=True) if by_axis else array_of(cloud), weights, centre, unit, out, finite)
     costs, directions = np.full((count, slices), np.nan), array_of(problem.directions, np.float64)
     shares = np.full((1, slices), 1 / slices) if problem.factors is None else array_of(problem.factors, np.float64)
     batch = general.Batch(xs, ys, finite, u, v, directions, shares, costs, problem.p, dtype == torch.float64)
@@ -79,12 +85,12 @@ def _solve_fused(problem: Problem) -> Solution:
         parts = [(t, (0, count), (edges[t], edges[t + 1])) for t in range(copies)]
     gx, gy = np.zeros((copies, count, dim, n * problem.need_x)), np.zeros((copies, count, dim, m * problem.need_y))
     in_parallel([functools.partial(run, batch, gx[copy], gy[copy], clouds, span) for copy, clouds, span in parts])
-    return Solution(torch.from_numpy(costs), _gather(gx, finite, dtype), _gather(gy, finite, dtype))
+    return Solution(torch.from_numpy(costs), _gather(gx, finite, dtype, by_axis), _gather(gy, finite, dtype, by_axis))
 
 
-def _gather(copies: np.ndarray, finite: np.ndarray, dtype: torch.dtype) -> Tensor:
-    _, count, dim, n = copies.shape
-    total = np.empty((count, n, dim), np.float64 if dtype == torch.float64 else np.float32)
+def _gather(copies: np.ndarray, finite: np.ndarray, dtype: torch.dtype, by_axis: bool) -> Tensor:
+    (_, count, dim, n), kind = copies.shape, np.float64 if dtype == torch.float64 else np.float32
+    total = np.empty((count, dim, n), kind).swapaxes(1, 2) if by_axis else np.empty((count, n, dim), kind)
     if n:
         general.add_copies(copies, finite, total)
     return torch.from_numpy(total)
@@ -101,9 +107,7 @@ def _solve_projected(problem: Problem) -> Solution:
     costs, gradients = [], [x[:, :0], y[:, :0]]
     for part, shares in zip(thetas.split(size, 1), factors.split(size, 1)):
         groups = part.shape[1] // LANES
-        a, b = (
-            exact_matmul(cloud, part.mT).unflatten(2, (groups, LANES)).transpose(1, 2).flatten(0, 1) for cloud in (x, y)
-        )
+        a, b = (exact_matmul(part, cloud.mT).view(-1, LANES, cloud.shape[1]).mT for cloud in (x, y))
         wx, wy = (
             w if w is None or len(w) == 1 else w.repeat_interleave(groups, 0)
             for w in (problem.x_weights, problem.y_weights)
@@ -118,11 +122,12 @@ def _solve_projected(problem: Problem) -> Solution:
                 centre=x.new_zeros(len(a), LANES),
                 unit=problem.unit.repeat_interleave(groups),
                 factors=shares.reshape(-1, LANES),
-            )
+            ),
+            by_axis=True,
         )
         costs.append(found.costs.view(count, groups * LANES))
         for side, slopes in enumerate(found[1:]):
             if slopes.shape[1]:
-                moves = exact_matmul(slopes.unflatten(0, (count, groups)).transpose(1, 2).flatten(2), part)
+                moves = exact_matmul(slopes.mT.reshape(count, groups * LANES, -1).mT, part)
                 gradients[side] = gradients[side].add_(moves) if gradients[side].shape[1] else moves
     return Solution(torch.cat(costs, 1)[:, :slices], *gradients)

@@ -6,9 +6,11 @@ few neighbours that the coarse values left in the wrong order. Where an outlier 
 goes on with 64-bit keys, which give the same order.
 """
 
+import threading
+
 import numpy as np
 
-from .bitonic import LANES, LAST, LAST_INTEGER, empty_keys, sort_lanes
+from .bitonic import BLOCK, LANES, LAST, LAST_INTEGER, empty_keys, sort_lanes
 from .general import Batch, fill_lanes, index_mask
 from .jit import compiled, entry
 from .lanes import project_lanes, subtract_lanes
@@ -119,22 +121,27 @@ def _add_gradient(
             row[i] += first + (e * g[4, i] + f * g[5, i] + h * g[6, i] + j * g[7, i])
 
 
-@entry
+_threads = threading.local()
+
+
 def run_paired(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
-    """As :func:`.general.run_short`."""
-    xs, ys, finite, directions, factors, costs = (
-        batch.x,
-        batch.y,
-        batch.finite,
-        batch.directions,
-        batch.factors,
-        batch.costs,
-    )
-    _, dim, n = xs.shape
-    x = empty_keys(n, np.int32), empty_keys(n, np.float32)
-    y = empty_keys(n, np.int32), empty_keys(n, np.float32)
-    room = empty_keys(n, np.float32), empty_keys(n, np.float64)
-    by_point, squares = np.empty((LANES, n + 16), np.float32), np.empty(LANES)
+    """As :func:`.general.run_short`. A thread keeps its working memory, since fresh pages cost a fifth of the time."""
+    size = (batch.x.shape[2] + 2 * BLOCK) // 2 * 2 * LANES
+    if getattr(_threads, "room", np.empty((0, 0))).shape[1] != size:
+        room = np.empty(6 * size + 16, np.float32)
+        skip = -room.ctypes.data % 64 // 4  # to a cache line
+        _threads.room = room[skip : skip + 6 * size].reshape(6, size)
+    _run(batch, gx, gy, clouds, slices, _threads.room)
+
+
+@entry
+def _run(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple, memory: np.ndarray) -> None:
+    xs, ys, finite, directions = batch.x, batch.y, batch.finite, batch.directions
+    factors, costs, (_, dim, n) = batch.factors, batch.costs, xs.shape
+    floats = memory.reshape(6, -1, LANES)
+    integers = floats.view(np.int32)
+    x, y, room = (integers[0], floats[1]), (integers[2], floats[3]), (floats[4], empty_keys(n, np.float64))
+    by_point, squares = memory[5, : LANES * (n + 16)].reshape(LANES, -1), np.empty(LANES)
     lanes, steps = np.empty((dim, LANES)), np.empty((2, dim, LANES), np.float32)
     for b in range(clouds[0], clouds[1]):
         coarse_x = coarse_y = np.bool_(True)
