@@ -34,7 +34,10 @@ def guessed_build() -> str:
 
 
 def set_up(extras: str) -> None:
-    """BOSW_TORCH picks torch's build. Without it, the one that is installed stays, or else this machine's is guessed."""
+    """BOSW_TORCH picks torch's build.
+
+    Without it, the one that is installed stays, or else this machine's is guessed.
+    """
     note = HOME / "torch-build"
     installed = note.read_text().strip() if note.exists() else None
     build = os.environ.get("BOSW_TORCH", "").lower() or installed or guessed_build()

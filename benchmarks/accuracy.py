@@ -1,4 +1,4 @@
-"""Measures the estimators, the error bar, the landing solver, and the selectors in higher dimensions.
+"""Measures the selectors' errors, `morph`, and the selectors in higher dimensions.
 
 python benchmarks/accuracy.py [--data SHAPENET] [--only estimators landing dimensions flows]
 """
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from measure import print_table
 
-from bosw_lightning import SlicedWassersteinLoss, estimate_distance, morph, slice_costs
+from bosw_lightning import SlicedWassersteinLoss, morph, slice_costs
 from bosw_lightning.data.demo import demo_cloud
 from bosw_lightning.data.opening import open_dataset
 from bosw_lightning.data.prepare import Sampling
@@ -47,10 +47,6 @@ def estimators(pairs):
     header = ["relative RMSE of SW2²", "against axial", "by absolute RMSE", "on the median pair"]
     print_table([f"L = 100, {len(pairs)} pairs", *header], rows)
     print(f"axial's bias: {axial.mean():.1e} ± {rms(axial) / axial.size**0.5:.1e}")
-    found = [(estimate_distance(*pair, seed=seed), t**0.5) for pair, t in zip(pairs, truths) for seed in range(30)]
-    for factor in (1.96, 2.13):
-        covered = np.mean([abs(value - truth) <= factor * error for (value, error), truth in found])
-        print(f"± {factor} standard errors cover the truth in {covered:.1%} of {len(found)} trials\n")
 
 
 def landing(pairs):

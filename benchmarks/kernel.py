@@ -1,4 +1,4 @@
-"""Compiles the Triton kernel for GPUs, which needs none, and prints what it uses. It needs only torch, Triton and NumPy.
+"""Compiles the Triton kernel for GPUs, which needs none, and prints what it uses.
 
 python benchmarks/kernel.py [--points 2048 4096] [--architectures 80 90] [--json]
 """

@@ -39,11 +39,13 @@ def fit(flags: list[str], seed: int, steps: int) -> tuple[list[float], float]:
     """The time of each step but the last, and the final val/sw2."""
     settings, clock = parse(flags), Clock()
     seed_everything(seed, verbose=False)
-    data = settings.kind.datamodule(settings.data, seed, settings.values["demo"])
-    task = settings.kind.build(settings.model, data, settings.selector, seed)
+    job = settings.job(seed)
     own = {"max_steps": steps, "max_epochs": -1, "check_val_every_n_epoch": 10**6, "callbacks": [clock], "devices": 1}
-    Trainer(**settings.trainer | own | {"enable_progress_bar": False}).fit(task, datamodule=data)
-    return [later - earlier for earlier, later in zip(clock.marks, clock.marks[1:])], task.reported["val/sw2"]
+    job.adapt(trainer := Trainer(**settings.trainer | own | {"enable_progress_bar": False}))
+    trainer.fit(job.task, datamodule=job.datamodule)
+    return [later - earlier for earlier, later in zip(clock.marks, clock.marks[1:])], float(
+        trainer.callback_metrics["val/sw2"]
+    )
 
 
 def main() -> None:

@@ -1,10 +1,10 @@
 """Times the package against POT and plain torch, side by side in one run.
 
-python benchmarks/speed.py [--device cuda] [--only loss scale autoencoder flow commands loading]
+python benchmarks/speed.py [--device cuda] [--only loss tools scale autoencoder batches validation flow commands loading las]
 """
 
 import argparse
-import functools
+import itertools
 import os
 import statistics
 import sys
@@ -16,17 +16,12 @@ import numpy as np
 import torch
 from measure import in_new_process, print_table, side_by_side
 
-from bosw_lightning import SlicedWassersteinLoss, sliced_wasserstein
+from bosw_lightning import chamfer_distance, pairwise_distances, sliced_wasserstein
 from bosw_lightning.data.demo import demo_cloud, demo_landscape
-from bosw_lightning.models import Network
+from bosw_lightning.training.devices import device_name
+from bosw_lightning.training.diagnosis import plain_torch, training_step
 
 BOSW = ("-m", "bosw_lightning")
-
-
-def plain_torch(x, y, directions):
-    """The fastest that we could write: one matmul, a sort along the contiguous axis, and autograd."""
-    gaps = (directions @ x.mT).sort(-1).values - (directions @ y.mT).sort(-1).values
-    return gaps.square().mean((-1, -2)).sqrt()
 
 
 def pot(x, y, directions, x_weights=None, y_weights=None):
@@ -46,12 +41,12 @@ def shapes(count, first, device):
     return torch.from_numpy(np.stack([demo_cloud(first + at, 2048) for at in range(count)])).float().to(device)
 
 
-def unit(count, device):
-    return torch.nn.functional.normalize(torch.randn(count, 3, device=device), dim=1)
+def unit(count, device, dim=3):
+    return torch.nn.functional.normalize(torch.randn(count, dim, device=device), dim=1)
 
 
 def loss(device):
-    xs, ys, directions = shapes(128, 0, device), shapes(128, 128, device), unit(100, device)
+    xs, ys = shapes(128, 0, device), shapes(128, 128, device)
     x, y, weights = xs[0], ys[0], torch.rand(2, 2048, device=device)
     weights /= weights.sum(1, keepdim=True)
     cases = {
@@ -59,18 +54,21 @@ def loss(device):
         "a batch of 128": (xs, ys, {}),
         "unequal sizes: 2048 and 1500": (x, y[:1500], {}),
         "point weights": (x, y, {"x_weights": weights[0], "y_weights": weights[1]}),
+        "d = 512, n = 512": (*torch.randn(2, 512, 512, device=device), {}),
     }
     rows = []
     for name, (a, b, options) in cases.items():
+        directions = unit(100, device, a.shape[-1])
         peers = {"ours": sliced_wasserstein, "POT": pot}
         peers |= {"torch": plain_torch} if a.shape == b.shape and not options else {}
         jobs = {peer: with_gradient(distance, a, b, directions, **options) for peer, distance in peers.items()}
         projections = [(directions @ cloud.mT).cpu().numpy() for cloud in (a, b)]
-        times = side_by_side(jobs | {"sort": lambda p=projections: [np.sort(values) for values in p]}, 8)
+        times = side_by_side(jobs | {"sort": lambda p=projections: [np.sort(values) for values in p]}, 5)
         ratios = [f"{times[peer] / times['ours']:.1f}×" if peer in times else "" for peer in ("torch", "POT", "sort")]
         rows.append([name, 1000 * times["ours"], *ratios])
     print_table(["loss and gradient", "our ms", "plain torch", "POT", "numpy.sort alone, one thread"], rows)
 
+    directions = unit(100, device)
     hard = {
         "usual": lambda cloud: cloud,
         "an outlier 1e6 away": lambda cloud: torch.cat([cloud[1:], cloud[:1] + 1e6]),
@@ -79,6 +77,105 @@ def loss(device):
     }
     times = side_by_side({k: with_gradient(sliced_wasserstein, f(x), f(y), directions) for k, f in hard.items()})
     print_table(["hard clouds", "against the usual time"], [[k, f"{times[k] / times['usual']:.2f}×"] for k in hard][1:])
+
+
+def tools(device):
+    xs, directions = shapes(100, 0, device), unit(100, device)
+
+    def by_cdist(x, y):
+        squares = torch.cdist(x, y).square()
+        return squares.min(1).values.mean(1) + squares.min(2).values.mean(1)
+
+    x = xs[:32].clone().requires_grad_()
+    jobs = {f: lambda f=f: torch.autograd.grad(f(x, xs[32:64]).sum(), x) for f in (chamfer_distance, by_cdist)}
+    ours, theirs = side_by_side(jobs, 0).values()
+    rows = [["Chamfer with its gradient, 32 pairs; torch.cdist", 1000 * ours, f"{theirs / ours:.0f}×"]]
+    jobs = {"ours": lambda: pairwise_distances(xs), "POT": lambda: [pot(xs[0], y, directions) for y in xs[1:11]]}
+    ours, theirs = side_by_side(jobs).values()
+    rows.append(["all pairs of 100 clouds; POT, timed on 10 of 4950 pairs", 1000 * ours, f"{495 * theirs / ours:.0f}×"])
+    print_table(["2048 points", "our ms", "faster by"], rows)
+
+
+def batches(device):
+    """On the CPU. With a Trainer on a GPU, the same work is done there."""
+    from bosw_lightning import PointCloudDataModule
+
+    rng = np.random.default_rng(0)
+    np.save("set.npy", array := rng.random((2600, 2048, 3), np.float32))
+    augmented = {"rotate": True, "stretch": 0.1, "jitter": 0.01}
+    cases = {"plain": {}, "augmented": augmented, "and resampled to 1024": augmented | {"n_points": 1024}}
+    jobs = {"array[indices]": lambda: array[rng.permutation(len(array))[:128]]}
+    for name, options in cases.items():
+        loader = PointCloudDataModule("set.npy", **options).train_dataloader()
+        jobs[name] = itertools.chain.from_iterable(itertools.repeat(loader)).__next__
+    times = side_by_side(jobs)
+    print_table(
+        ["a batch of 128 × 2048", "ms", "ratio"],
+        [[k, 1000 * t, f"{t / times['array[indices]']:.1f}×"] for k, t in times.items()],
+    )
+
+
+def validation(device):
+    """The defaults, on a set with ModelNet40's proportions and a tenth of its size."""
+    import lightning
+
+    from bosw_lightning import Autoencoder, PointCloudDataModule
+    from bosw_lightning.training.run import quieten_lightning
+
+    class Watch(lightning.Callback):
+        spent = 0.0
+
+        def on_validation_start(self, *_):
+            self.spent -= time.perf_counter()
+
+        def on_validation_end(self, *_):
+            self.spent += time.perf_counter()
+
+    quieten_lightning()
+    clouds = np.stack([demo_cloud(at, 1024) for at in range(1280)]).astype(np.float32)
+    np.save("train.npy", clouds[:1024]), np.save("test.npy", clouds[1024:])
+    data = PointCloudDataModule("train.npy", eval_root="test.npy", n_points=1024)
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    trainer = lightning.Trainer(
+        accelerator=device, devices=1, max_epochs=8, num_sanity_val_steps=0, callbacks=[watch := Watch()], **quiet
+    )
+    sliced_wasserstein(*shapes(2, 0, device)), chamfer_distance(*shapes(2, 0, device))  # not timed: compiling
+    began = time.perf_counter()
+    trainer.fit(Autoencoder(1024), data)
+    total = time.perf_counter() - began
+    print_table(
+        ["8 epochs of 1024 clouds, scored on 256", "validation", "share"],
+        [[total, watch.spent, f"{watch.spent / total:.1%}"]],
+    )
+
+
+def _read_las(device, reader):
+    import laspy
+
+    from bosw_lightning.io import read_shape
+
+    began = time.perf_counter()
+    read_shape("big.las") if reader == "ours" else laspy.read("big.las").xyz
+    print(time.perf_counter() - began)
+
+
+def las(device):
+    import laspy
+
+    survey = laspy.LasData(laspy.LasHeader(version="1.4", point_format=6))
+    survey.xyz = 1000 * np.random.default_rng(0).random((10_000_000, 3))
+    survey.write("big.las")
+    runs = {
+        name: [in_new_process(__file__, "--child", "_read_las", device, name) for _ in range(2)]
+        for name in ("ours", "laspy")
+    }
+    rows = [[name, min(float(run[2]) for run in both), both[0][1]] for name, both in runs.items()]
+    print_table(["ten million LAS points", "seconds", "process GB, with torch"], rows)
 
 
 def _peak_on(device):
@@ -102,16 +199,7 @@ def scale(device):
 
 
 def _step(device, lean):
-    clouds, network = shapes(128, 0, device), Network(2048, lean=lean).to(device)
-    distance = SlicedWassersteinLoss("abosw") if lean else functools.partial(plain_torch, directions=unit(100, device))
-    optimizer = torch.optim.SGD(network.parameters(), 1e-3, 0.9)
-
-    def step():
-        optimizer.zero_grad()
-        distance(network(clouds), clouds).mean().backward()
-        optimizer.step()
-
-    return step
+    return training_step(sliced_wasserstein if lean else plain_torch, shapes(128, 0, device), unit(100, device), lean)
 
 
 def _two_steps(device, lean):
@@ -129,18 +217,14 @@ def autoencoder(device):
 
 
 def flow(device):
-    from bosw_lightning.datamodules.pairs import PairDataModule, PairOptions
-
+    from bosw_lightning import GradientFlow
+    from bosw_lightning.data.pairs import PairOptions, open_clouds
     from bosw_lightning.studies.flow import run_flow
     from bosw_lightning.studies.study import Cell
-    from bosw_lightning.tasks.flow import FlowOptions
 
-    data, names = PairDataModule(PairOptions(), demo=True), ("sw", "rbosw", "arbosw", "focus")
+    pair, names = open_clouds(PairOptions(), demo=True), ("sw", "rbosw", "arbosw", "focus")
     rounds = [
-        [
-            run_flow("flow", FlowOptions(exact_every=0), data, Cell(name, seed, 100), 500)[1][-1]["seconds"]
-            for name in names
-        ]
+        [run_flow(GradientFlow, pair, Cell(name, seed, 100), 500, exact_every=0)[1][-1]["seconds"] for name in names]
         for seed in range(5)
     ]
     times = [statistics.median(column) for column in zip(*rounds)]
@@ -209,7 +293,10 @@ def loading(device):
 def main():
     if sys.argv[1:2] == ["--child"]:
         return globals()[sys.argv[2]](*sys.argv[3:])
-    parts = {part.__name__: part for part in (loss, scale, autoencoder, flow, commands, loading)}
+    parts = {
+        part.__name__: part
+        for part in (loss, tools, scale, autoencoder, batches, validation, flow, commands, las, loading)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument(
@@ -219,7 +306,11 @@ def main():
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("--device: torch finds no CUDA device. Use cpu.")
     torch.manual_seed(0)
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {options.device}\n")
+    vectors = torch.backends.cpu.get_cpu_capability()
+    print(
+        f"torch {torch.__version__}, {torch.get_num_threads()} threads, "
+        f"{device_name(torch.device(options.device))}, {vectors}\n"
+    )
     with tempfile.TemporaryDirectory() as home:
         os.environ["BOSW_CACHE"] = home
         os.chdir(home)

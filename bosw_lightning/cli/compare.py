@@ -3,6 +3,7 @@
 import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 from .._support.errors import BoswError, log
 from .arguments import Result, add_output, check_output, path
@@ -31,7 +32,9 @@ def run(options: Namespace) -> Result:
     check_figure_suffix(output)
     check_output(options, output)
     is_clear = len({folder.resolve().name for folder in folders}) == len(folders)
-    runs, curves, settings = [], [], []
+    runs: list[dict[str, Any]] = []
+    curves: list[dict[str, Any]] = []
+    settings = []
     for folder in folders:
         name, rows = (
             folder.resolve().name if is_clear else str(folder),

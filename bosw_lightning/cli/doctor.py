@@ -1,4 +1,6 @@
-"""Check this machine: name its device and back end, check the kernels against float64, and time them beside plain torch."""
+"""Check this machine: name its device and back end, check the kernels against float64, and time them beside plain
+torch.
+"""
 
 from argparse import ArgumentParser, Namespace
 

@@ -1,4 +1,6 @@
-"""Write the latent code of each shape, with its name, class and split, and the centre and scale that were taken out of it."""
+"""Write the latent code of each shape, with its name, class and split, and the centre and scale that were taken out
+of it.
+"""
 
 from argparse import ArgumentParser, Namespace
 

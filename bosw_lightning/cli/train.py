@@ -14,7 +14,7 @@ _LIGHTNING_WORDS = {  # what LightningCLI's users type, and our way
     "test": _SCORE,
     "validate": _SCORE,
     "predict": "For reconstructions use `bosw reconstruct RUN DATA -o OUT`, and for codes `bosw encode`.",
-    "--ckpt_path": "To resume a run, give its folder as --run_dir. To start a new run from a checkpoint, use --init_from.",
+    "--ckpt_path": "To resume a run, give its folder as --run_dir. To start from a checkpoint, use --init_from.",
     "--optimizer": "Use --model.optimizer and --model.lr.",
     "--lr_scheduler": "Use --model.schedule.",
 }

@@ -26,12 +26,12 @@ _STRIDES = np.array([1_000_003, 1_299_709, 2_750_159, 4_256_233, 5_800_079, 7_36
 class Batch(NamedTuple):
     """``target`` is ``clouds``, unless the model learns to complete them.
 
-    ``index`` is each cloud's place among the ``total`` of an evaluation set, or -1 where it only fills a rank's batch.
+    ``indices`` holds each cloud's place among the ``total`` of its set, or -1 where it only fills a rank's batch.
     """
 
     clouds: Tensor
     target: Tensor
-    index: Tensor
+    indices: Tensor
     total: int
 
 

@@ -1,4 +1,6 @@
-"""Looks through a folder, and accounts for every file: a shape with its class and split, or passed over for a reason."""
+"""Looks through a folder, and accounts for every file: a shape with its class and split, or passed over for a
+reason.
+"""
 
 import contextlib
 import os
@@ -178,7 +180,7 @@ def _labels(files: list[File]) -> list[str]:
 def list_folder(root: Path, variant: str | None = None, variant_option: str = "variant") -> Listing:
     passed_over: PassedOver = defaultdict(list)
     everything = _walk(root, passed_over)
-    lists = {file: found for file in everything if (found := read_list(root, file))}
+    lists = {file: read for file in everything if (read := read_list(root, file))}
     gltf_folders, files = {file.parent for file in everything if file.suffix.lower() == ".gltf"}, []
     for file in (file for file in everything if file not in lists):
         if reason := _why_no_cloud(file, gltf_folders):

@@ -151,7 +151,8 @@ def open_sets(options: DataOptions) -> Sets:
 def _with_views(clouds: CloudSet) -> CloudSet:
     if not (kept := clouds.where(lambda entry: bool(entry.views))):
         raise BoswError(
-            f"{clouds.source} has no partial views. Use {option('data.crop')} in place of {option('data.partial_views')}."
+            f"{clouds.source} has no partial views. "
+            f"Use {option('data.crop')} in place of {option('data.partial_views')}."
         )
     if len(kept) < len(clouds):
         log.warning(f"{clouds.source}: {len(clouds) - len(kept):,} shapes have no partial view, and are left out.")
@@ -170,7 +171,8 @@ def warn_of_overlap(sets: Sets) -> None:
     ]
     if pairs:
         log.warning(
-            f"{len(pairs):,} of the {len(sets.evaluation):,} evaluation clouds are also in the training set, which flatters "
+            f"{len(pairs):,} of the {len(sets.evaluation):,} evaluation clouds are also in the training set, "
+            "which flatters "
             f"the scores. For one, {pairs[0][0].name} is the same cloud as {pairs[0][1].name}."
         )
 

@@ -161,7 +161,8 @@ def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: s
     if given is not None:
         raise unknown(f"variant for {option(by)}", given, known)
     raise BoswError(
-        f"{root} holds several variants of the dataset side by side: {', '.join(known[:30])}. Pick one with {option(by)}."
+        f"{root} holds several variants of the dataset side by side: {', '.join(known[:30])}. "
+        f"Pick one with {option(by)}."
     )
 
 
@@ -190,7 +191,9 @@ def _match(source: SplitList, shapes: ShapeIndex, views: ShapeIndex) -> _Matched
 
 
 def _variants(lists: list[_Matched], shapes: ShapeIndex) -> dict[str, list[_Matched]]:
-    """Lists in different folders or with different names are one variant, unless they disagree about the same shapes."""
+    """Lists in different folders or with different names are one variant, unless they disagree about the same
+    shapes.
+    """
     groups = defaultdict(list)
     for each in lists:
         folders = [
@@ -239,12 +242,14 @@ def assign_splits(
             )
         if missing and len(missing) == len(source.entries):
             raise BoswError(
-                f"{root / source.file} is a split list, but none of its {len(missing):,} entries, such as '{missing[0][:80]}', "
+                f"{root / source.file} is a split list, but none of its {len(missing):,} entries, "
+                f"such as '{missing[0][:80]}', "
                 "names a shape here. Correct the list, or move it away."
             )
         if missing:
             log.warning(
-                f"{root / source.file}: {len(missing):,} of its {len(source.entries):,} shapes are missing, such as '{missing[0][:80]}'."
+                f"{root / source.file}: {len(missing):,} of its {len(source.entries):,} shapes are missing, "
+                f"such as '{missing[0][:80]}'."
             )
         for at, split in pairs:
             both = {splits.get(at, split), split}

@@ -157,7 +157,9 @@ def open_stack(
 def _entries(
     array: StoredArray, arrays: dict[str, StoredArray], name: str, split: str, columns: str, views: bool
 ) -> list[Entry]:
-    """In MVP, each shape has the same number of partial views, one after another, and the labels are those of the views."""
+    """In MVP, each shape has the same number of partial views, one after another, and the labels are those of the
+    views.
+    """
 
     def stack_of(stored: StoredArray) -> Stack:
         if columns != "all":

@@ -95,7 +95,8 @@ class PointCloudDataModule(LightningDataModule):
         clouds, size = self.sets.train, self.options.batch_size
         if len(clouds) < size:
             log.warning(
-                f"The training set has {len(clouds)} clouds, fewer than {option('data.batch_size')}, so an epoch is one batch."
+                f"The training set has {len(clouds)} clouds, fewer than {option('data.batch_size')}, "
+                "so an epoch is one batch."
             )
         device, kept, workers = self._placement(clouds, most_points(clouds))
         batches = TrainingBatches(BatchMaker(clouds, self.sets.preprocessing, self.options, self.seed), device, kept)
@@ -115,7 +116,10 @@ class PointCloudDataModule(LightningDataModule):
 
 
 class ShapeNetDataModule(PointCloudDataModule):
-    """The paper's protocol: train on ShapeNet, score on ModelNet40. Both are looked for under ``$BOSW_DATA`` or ``data/``."""
+    """The paper's protocol: train on ShapeNet, score on ModelNet40.
+
+    Both are looked for under ``$BOSW_DATA`` or ``data/``.
+    """
 
     default_root, default_eval_root = "shapenet", "modelnet40"
 

@@ -82,7 +82,7 @@ class EvaluationBatches(Dataset):
         with torch.inference_mode(False):
             clouds = batch.clouds.to(self.device)
             target = clouds if batch.target is batch.clouds else batch.target.to(self.device)
-        batch = Batch(clouds, target, batch.index, batch.total)
+        batch = Batch(clouds, target, batch.indices, batch.total)
         if self.kept is not None:
             self.kept[request.own(request.indices).tobytes()] = batch
         return batch

@@ -35,7 +35,10 @@ def _eigenvectors(symmetric: Tensor) -> Tensor:
 
 
 class RawEncoder(nn.Module):
-    """With ``keeps_all`` every point is used. Otherwise the cloud is resampled, at even strides, to the trained size."""
+    """With ``keeps_all`` every point is used.
+
+    Otherwise the cloud is resampled, at even strides, to the trained size.
+    """
 
     def __init__(self, model: TrainedModel, keeps_all: bool) -> None:
         super().__init__()
@@ -100,13 +103,15 @@ def export_encoder(model: TrainedModel, path: Path) -> float:
         ]
     except Exception as error:
         raise BoswError(
-            f"the encoder cannot be exported ({first_line(error.__cause__ or error)}). Make it one that torch.export can trace, at any batch size."
+            f"the encoder cannot be exported ({first_line(error.__cause__ or error)}). "
+            "Make it one that torch.export can trace, at any batch size."
         ) from error
     finally:
         logging.disable(logging.NOTSET)
     if not np.max(errors) <= _TOLERANCE:
         raise BoswError(
-            f"onnxruntime's codes differ from the model's by {np.max(errors):.2g}, so nothing was written. Use load_model instead."
+            f"onnxruntime's codes differ from the model's by {np.max(errors):.2g}, so nothing was written. "
+            "Use load_model instead."
         )
     with atomic(path) as partial:
         partial.write_bytes(data)

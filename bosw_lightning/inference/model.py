@@ -46,18 +46,25 @@ class TrainedModel:
         self.batch_size = max(1, _BATCH_POINTS // self.preprocessing.n_points)
 
     def encode(self, cloud: Input) -> np.ndarray:
-        """The code ``(latent_dim,)``; for several clouds, one for each. The built-in encoders' codes have unit length."""
+        """The code ``(latent_dim,)``; for several clouds, one for each.
+
+        The built-in encoders' codes have unit length.
+        """
         clouds, single = self._clouds(cloud)
         codes = self.codes(clouds, self.preprocessing.up_axis)
         return codes[0] if single else codes
 
     @torch.no_grad()
     def decode(self, code: Array) -> np.ndarray:
-        """The cloud ``(n_points, d)`` of a code; for a batch, one for each. It is in the model's frame: centred, Y up."""
+        """The cloud ``(n_points, d)`` of a code; for a batch, one for each.
+
+        It is in the model's frame: centred, Y up.
+        """
         codes = as_tensor("code", code)
         if codes.ndim not in (1, 2) or codes.shape[-1] != self.latent_dim or not codes.isfinite().all():
             raise BoswError(
-                f"code must be finite, and of shape ({self.latent_dim},) or (b, {self.latent_dim}); it is {tuple(codes.shape)}."
+                f"code must be finite, and of shape ({self.latent_dim},) or (b, {self.latent_dim}); "
+                f"it is {tuple(codes.shape)}."
             )
         parts = codes.to(self.device, torch.float32).reshape(-1, self.latent_dim).split(self.batch_size)
         clouds = np.concatenate([self.network.decoder(part).cpu().numpy() for part in parts])

@@ -133,7 +133,10 @@ def _implausible(claimed: int, stored: int) -> str:
 
 
 def arrays_in(path: Path) -> dict[str, StoredArray]:
-    """Every array of a file, by key. Only headers are read. Arrays named x, y and z are also offered as one, ``xyz``."""
+    """Every array of a file, by key.
+
+    Only headers are read. Arrays named x, y and z are also offered as one, ``xyz``.
+    """
     found = _plain_arrays(path)
     named = {key.lower(): array for key, array in found.items() if len(array.shape) == 1 or array.shape[1:] == (1,)}
     for key in [key for key in named if re.search(r"(^|[^a-z]|pos|position|cartesian)x$", key)]:
@@ -210,7 +213,8 @@ def pick_array(arrays: dict[str, StoredArray], key: str | None, key_option: str)
         )
     if array.fault:
         raise BoswError(
-            f"its array '{array.key}' cannot be used: {array.fault}. The file is incomplete: write or download it again."
+            f"its array '{array.key}' cannot be used: {array.fault}. The file is incomplete: "
+            "write or download it again."
         )
     if 0 in array.shape:
         raise BoswError(f"its array is empty, of shape {array.shape}. Save at least one point.")

@@ -43,7 +43,8 @@ def _buffer(uri: str, folder: Path) -> bytes:
     file = (folder / unquote(uri).replace("\\", "/")).resolve()
     if urlsplit(uri).scheme or urlsplit(uri).netloc or not file.is_relative_to(folder.resolve()):
         raise BoswError(
-            f"its buffer '{uri[:80]}' lies outside its folder, and is not read. Put it beside the file, or export a GLB."
+            f"its buffer '{uri[:80]}' lies outside its folder, and is not read. Put it beside the file, "
+            "or export a GLB."
         )
     if not file.is_file():
         raise BoswError(f"its buffer '{uri[:80]}' is missing. Put it beside the file.")

@@ -108,7 +108,8 @@ def read_bin(path: Path) -> Shape:
     width, size = 5 if path.name.lower().endswith(".pcd.bin") else 4, path.stat().st_size
     if size % (4 * width):
         raise BoswError(
-            f"its {size:,} bytes are no multiple of {4 * width}, a point's size in a lidar scan. It is cut short or has "
+            f"its {size:,} bytes are no multiple of {4 * width}, a point's size in a lidar scan. "
+            "It is cut short or has "
             "another layout: download it again, or convert it to .npy."
         )
     values = np.fromfile(path, "<f4")

@@ -14,7 +14,10 @@ FSCORE_THRESHOLD = 0.05  # in the model's frame, where a cloud fills the unit ba
 
 
 def reconstruction_scores(x: Tensor, y: Tensor) -> dict[str, Tensor]:
-    """For each pair of a batch, on its device. ``worst_point`` is the farthest that any point is from the other cloud."""
+    """For each pair of a batch, on its device.
+
+    ``worst_point`` is the farthest that any point is from the other cloud.
+    """
     x, y = as_pair(x.detach(), y.detach())[:2]
     there, back = nearest_squares(x, y)
     precision, recall = ((squares < FSCORE_THRESHOLD**2).float().mean(1) for squares in (there, back))

@@ -41,7 +41,7 @@ class _Moments(torch.autograd.Function):
 class _WinningOutputs(torch.autograd.Function):
     """``outputs[b, c] = features[b, winners[b, c]] @ weight[c]``, a few clouds at a time in both passes.
 
-    The search for the winners is the one large matmul. It runs in ``search``, which is autocast's type where that is on.
+    The search for the winners is the one large matmul. Under autocast, its type ``search`` has 16 bits.
     """
 
     @staticmethod

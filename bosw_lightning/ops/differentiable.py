@@ -67,6 +67,6 @@ def value_and_costs(slicing: Slicing, p: float) -> tuple[Tensor, Tensor]:
 
 def gradients(output: Tensor, slicing: Slicing, upstream: Tensor, needs: tuple[bool, ...]) -> list[Tensor | None]:
     """The gradients of ``output`` in x and y, with a graph of their own."""
-    wanted = [cloud for cloud, need in zip(slicing, needs) if need]
+    wanted = [cloud for cloud, need in zip((slicing.x, slicing.y), needs) if need]
     found = iter(torch.autograd.grad(output, wanted, upstream, create_graph=True))
     return [next(found) if need else None for need in needs]

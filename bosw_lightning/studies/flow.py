@@ -52,7 +52,9 @@ def run_flow(
 ) -> tuple[GradientFlow, list[Row]]:
     """The module that ``bosw train`` runs, without its folder. Returns it, and a row for each score."""
     quieten_lightning()
-    spare, flow = (kind(*pair, **cell.options().arguments(), seed=cell.seed, **options) for _ in range(2))
+    spare, flow = (
+        kind(pair.source, pair.target, **cell.options().arguments(), seed=cell.seed, **options) for _ in range(2)
+    )
     spare.loss(spare.moving, spare.goal)  # compiling the kernel and spreading a design happen once: not timed
     own: dict[str, Any] = {"max_steps": steps, "enable_progress_bar": False, "logger": (scores := _Scores(flow))}
     leave_signals_alone(trainer := Trainer(**KINDS["flow"].trainer | own))
@@ -103,7 +105,8 @@ class Flow(Study):
         require_count(option("steps"), self.steps)
         if not is_small(*self.data):
             raise BoswError(
-                f"{option('source')} and {option('target')} are too large for exact transport. Thin them to 5,000 points each."
+                f"{option('source')} and {option('target')} are too large for exact transport. "
+                "Thin them to 5,000 points each."
             )
 
     def settings(self) -> dict[str, Any]:

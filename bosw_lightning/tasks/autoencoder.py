@@ -96,9 +96,9 @@ def _described(what: str, part: nn.Module) -> dict[str, Any]:
 class Autoencoder(Task):
     """Learns to squeeze a cloud into a code, and to rebuild the cloud from it.
 
-    It takes a :class:`PointCloudDataModule`, or loaders of tensors ``(batch, points, dim)``. It logs ``train/loss``, and
-    ``sw2``, ``chamfer``, ``fscore``, ``w2`` and ``emd`` under ``val/`` or ``test/``. It predicts reconstructions. The
-    encoder, the decoder and the loss may also be any ``torch.nn.Module``.
+    It takes a :class:`PointCloudDataModule`, or loaders of tensors ``(batch, points, dim)``. It logs ``train/loss``,
+    and ``sw2``, ``chamfer``, ``fscore``, ``w2`` and ``emd`` under ``val/`` or ``test/``. It predicts reconstructions.
+    The encoder, the decoder and the loss may also be any ``torch.nn.Module``.
 
     Args:
         n_points: The points of a reconstruction.
@@ -186,14 +186,18 @@ class Autoencoder(Task):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def _unpacked(self, batch: Any) -> tuple[Tensor, Tensor]:
-        """The input and the target. Of any other tuple than ours, only the first item counts: the rest may be labels."""
+        """The input and the target.
+
+        Of any other tuple than ours, only the first item counts: the rest may be labels.
+        """
         clouds = batch[0] if isinstance(batch, list | tuple) else batch
         if not isinstance(clouds, Tensor) or clouds.ndim != 3 or clouds.shape[2] != self.hparams["dim"]:
             found = (
                 f"has shape {tuple(clouds.shape)}" if isinstance(clouds, Tensor) else f"is a {type(clouds).__name__}"
             )
             raise BoswError(
-                f"a batch must be a tensor (clouds, points, {self.hparams['dim']}), and this one {found}. Transpose it, or set dim."
+                f"a batch must be a tensor (clouds, points, {self.hparams['dim']}), and this one {found}. "
+                "Transpose it, or set dim."
             )
         return clouds.to(self.dtype), batch.target if isinstance(batch, Batch) else clouds
 
@@ -202,7 +206,8 @@ class Autoencoder(Task):
         distance, self._batch_size = self.loss(self(clouds), target), max(self._batch_size, len(clouds))
         if not isinstance(distance, Tensor) or distance.numel() != 1:
             raise BoswError(
-                f"the loss must return one number for the batch, as a tensor. Take the mean in {type(self.loss).__name__}."
+                "the loss must return one number for the batch, as a tensor. "
+                f"Take the mean in {type(self.loss).__name__}."
             )
         factor = math.sqrt(target.shape[1]) if isinstance(self.loss, CloudLoss) else 1  # the paper's rates assume it
         return {"loss": factor * distance, "distance": distance.detach().reshape(())}
@@ -225,7 +230,7 @@ class Autoencoder(Task):
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         clouds, target = self._unpacked(batch)
         if isinstance(batch, Batch):
-            self.scoring.update(self(clouds), target, batch.index, batch.total)
+            self.scoring.update(self(clouds), target, batch.indices, batch.total)
         else:
             index = (self.scoring.seen + torch.arange(len(clouds))) * self.trainer.world_size + self.global_rank
             self.scoring.update(self(clouds), target, index, None)
@@ -246,7 +251,7 @@ class Autoencoder(Task):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         rebuilt = self(self._unpacked(batch)[0])
-        return rebuilt[batch.index >= 0] if isinstance(batch, Batch) else rebuilt
+        return rebuilt[batch.indices >= 0] if isinstance(batch, Batch) else rebuilt
 
     def on_train_start(self) -> None:
         maker = getattr(getattr(self.trainer.train_dataloader, "dataset", None), "maker", None)

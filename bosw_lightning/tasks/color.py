@@ -77,7 +77,10 @@ class ColorTransfer(GradientFlow):
         return super().result().round().clip(0, 255)
 
     def recolor(self, image: Colours | None = None) -> np.ndarray:
-        """The source, or another ``image``, in the new colours: ``(height, width, 3)`` bytes. A checkpoint holds no image."""
+        """The source, or another ``image``, in the new colours: ``(height, width, 3)`` bytes.
+
+        A checkpoint holds no image.
+        """
         picture = self.picture if image is None else _opened("image", image)
         if not isinstance(picture, Picture):
             raise BoswError("this transfer knows only colours, and no image. Pass one as the argument image.")

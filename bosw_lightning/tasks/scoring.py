@@ -28,7 +28,10 @@ def affordable_period(trainer: Trainer, clouds: int, points: int, batch: int) ->
 
 
 class Scoring(nn.Module):
-    """Every cloud gets the cheap scores at once. The few for exact transport wait, and are shared out among the ranks."""
+    """Every cloud gets the cheap scores at once.
+
+    The few for exact transport wait, and are shared out among the ranks.
+    """
 
     def __init__(self) -> None:
         super().__init__()

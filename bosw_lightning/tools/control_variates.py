@@ -42,7 +42,10 @@ class Moments:
 
 
 def controlled_means(costs: Tensor, draws: list[Tensor], moments: Moments, extra: int, seed: int) -> Tensor:
-    """The Gaussian cost has no known mean. Each draw finds its own from ``extra`` times as many directions, unsorted."""
+    """The Gaussian cost has no known mean.
+
+    Each draw finds its own from ``extra`` times as many directions, unsorted.
+    """
     generator, (count, dim) = torch.Generator().manual_seed(seed), draws[0].shape
 
     def more() -> Tensor:

@@ -46,7 +46,10 @@ def _draws(chosen: Selector, selected: Tensor, count: int, seed: int, like: Tens
 
 
 def _warped_means(pair: Pair, draws: list[Tensor], spread: Tensor, p: float) -> Tensor:
-    """Crowds the directions where the clouds are thin, since the cost changes fastest there. The weights undo the bias."""
+    """Crowds the directions where the clouds are thin, since the cost changes fastest there.
+
+    The weights undo the bias.
+    """
     variances, axes = torch.linalg.eigh(spread)
     stretches = (variances / variances[-1]).nan_to_num(1, 1, 1).clamp(min=_THINNEST) ** -_WARP
     warped = torch.stack(draws) * stretches @ axes.T

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._support.errors import require_count
 from ..directions.randomise import Draws, orthonormal
 from ..losses import sliced_wasserstein
+from ..ops import Array
 from .pairs import single_pair
 
 _SLICES_PER_STEP = 24
@@ -23,7 +24,7 @@ class Morphed(NamedTuple):
     slices: int
 
 
-def morph(source: Tensor, target: Tensor, *, seed: int = 0, max_slices: int = 200_000) -> Morphed:
+def morph(source: Array, target: Array, *, seed: int = 0, max_slices: int = 200_000) -> Morphed:
     """Move ``source`` ``(n, d)`` onto ``target`` ``(m, d)``, by full steps on SW² with momentum.
 
     With n = m, each point lands on a point of its own. Otherwise the points settle where SW2 stops falling. The

@@ -65,7 +65,9 @@ _CRASHES = {
 
 @contextlib.contextmanager
 def explaining_failures() -> Iterator[None]:
-    """Lightning refuses some options only once it has seen the data, and a process that dies leaves a long traceback."""
+    """Lightning refuses some options only once it has seen the data, and a process that dies leaves a long
+    traceback.
+    """
     try:
         yield
     except RuntimeError as error:
@@ -92,7 +94,8 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
     for name in ("enable_checkpointing", "use_distributed_sampler", "overfit_batches", "barebones"):
         if options[name]:
             raise BoswError(
-                f"{option(f'trainer.{name}')} does not go with exact resume. Leave it out, or use a Trainer of your own."
+                f"{option(f'trainer.{name}')} does not go with exact resume. Leave it out, "
+                "or use a Trainer of your own."
             )
     require_usable_gpu(options["accelerator"])
     if options["max_time"] is not None and options["max_epochs"] is None:

@@ -16,7 +16,10 @@ from ..tasks.task import Task
 def inherited_settings(
     source: str, run_dir: str | None, named: Collection[str], allowed: Iterable[str]
 ) -> dict[str, Any]:
-    """The other run's network, as far as the user has not ``named`` its settings. A resume needs only its own folder."""
+    """The other run's network, as far as the user has not ``named`` its settings.
+
+    A resume needs only its own folder.
+    """
     has_begun = run_dir and Path(run_dir, "checkpoints", LAST).expanduser().exists()
     if not has_begun and not Path(source).expanduser().exists():
         raise BoswError(f"{option('init_from')}: '{source}' does not exist. Name a run's folder, or a checkpoint.")
@@ -37,5 +40,8 @@ def load_weights(task: Task, source: str) -> None:
         raise BoswError(f"a flow has no weights to start from. Leave out {option('init_from')}.")
     path, checkpoint = open_autoencoder(Path(source))
     with naming(path):
-        sizes = f"{option('data.n_points')} ({checkpoint['hyper_parameters']['n_points']}) and {option('model.latent_dim')} ({checkpoint['hyper_parameters']['latent_dim']})"
+        stored = checkpoint["hyper_parameters"]
+        sizes = (
+            f"{option('data.n_points')} {stored['n_points']} and {option('model.latent_dim')} {stored['latent_dim']}"
+        )
         task.network.load_weights(checkpoint["state_dict"], f"Keep that run's encoder, decoder, {sizes}.")

@@ -67,7 +67,8 @@ class RunFolder:
             is_run = config.is_file() and config.read_bytes().startswith(_MARK.encode())
             if taken and not is_run and not any((self.checkpoints / name).exists() for name in (LAST, PREVIOUS)):
                 raise BoswError(
-                    f"{self.path} is not a run's folder, and its {taken[0]} would be overwritten. Use a new {option('run_dir')}."
+                    f"{self.path} is not a run's folder, and its {taken[0]} would be overwritten. "
+                    f"Use a new {option('run_dir')}."
                 )
             self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
             self.path.mkdir(parents=True, exist_ok=True)

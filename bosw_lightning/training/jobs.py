@@ -92,7 +92,9 @@ class AutoencoderJob(Job):
         self.dim = self.sets.preprocessing.dim
         self.task = Autoencoder(data.n_points, self.dim, **arguments)
 
-    has_input = staticmethod(ShapeNetDataModule.has_input)
+    @staticmethod
+    def has_input(data: DataOptions) -> bool:
+        return ShapeNetDataModule.has_input(data)
 
     def describe(self) -> str:
         train, evaluation, how, eval_up_axis = self.sets

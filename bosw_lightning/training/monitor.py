@@ -61,11 +61,12 @@ class StepBar(BetweenSteps):
             self.bar.set_postfix_str(shown, refresh=False)
             self.bar.update(trainer.global_step - self.bar.n)
 
-    def on_train_end(self, trainer: Trainer, *_: Any) -> None:
+    def on_train_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self.bar is not None:
             self.bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.on_train_end(trainer)
 
 
 def _coloured(points: np.ndarray, values: np.ndarray) -> np.ndarray:

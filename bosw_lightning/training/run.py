@@ -1,4 +1,6 @@
-"""One run, from its settings to its exit code: the task's own classes, a stock Trainer, and our callbacks and loggers."""
+"""One run, from its settings to its exit code: the task's own classes, a stock Trainer, and our callbacks and
+loggers.
+"""
 
 import logging
 import os
@@ -43,7 +45,10 @@ def quieten_lightning() -> None:
 
 
 class Hardware(Callback):
-    """Settles the back end, and says what the run computes with. A run that resumes on its kind of device keeps its own."""
+    """Settles the back end, and says what the run computes with.
+
+    A run that resumes on its kind of device keeps its own.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.facts: dict[str, Any] = dict(plan.resumed.checkpoint.get("hardware", {})) if plan.resumed else {}
@@ -101,7 +106,8 @@ def _run(settings: Settings, trainer: Any, folder: RunFolder) -> None:
         _fit(plan, trainer, folder, hardware, seconds)
     elif trainer.is_global_zero and plan.resumed:
         log.info(
-            f"This run has finished, at step {plan.done}. A larger {option('trainer.max_epochs')} or max_steps extends it."
+            f"This run has finished, at step {plan.done}. "
+            f"A larger {option('trainer.max_epochs')} or max_steps extends it."
         )
         summary = folder.summary()
         if not summary.get("finished") or summary.get("step") != plan.done:  # it was killed at its very end
@@ -137,7 +143,7 @@ def _fit(plan: Plan, trainer: Any, folder: RunFolder, hardware: Hardware, second
         folder.begin(values)
         metrics, wandb = (
             MetricsFile(folder, plan.done),
-            WandbRunLogger(settings.wandb, folder.path, values, values["demo"]),
+            WandbRunLogger(settings.wandb, folder.path, values, bool(values["demo"])),
         )
         trainer.loggers = [*trainer.loggers, metrics, wandb]
         trainer.callbacks += [WandbMonitor(wandb, job)] * (wandb.run is not None)

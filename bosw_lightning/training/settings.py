@@ -128,7 +128,8 @@ class _Parser(LightningCLI):
                 value = config.values.get(key)
                 if key in str(error) and isinstance(value, int | float) and "str" in str(error):
                     raise BoswError(
-                        f'{config.path}: {key} is text, but YAML reads {text} as {json.dumps(value)}. Put it in quotes: "{text}".'
+                        f"{config.path}: {key} is text, but YAML reads {text} as {json.dumps(value)}. "
+                        f'Put it in quotes: "{text}".'
                     ) from None
             raise BoswError(f"{config.path}: {error}") from None
 

@@ -68,7 +68,8 @@ PLAIN = "chair/a.ply chair/b.ply chair/c.ply table/a.ply"
             {"S/train.txt": f"{CHAIR}-a.npy\n{CHAIR}/b", "S/test.txt": "c"},
         ),
         (
-            "training/velodyne/000000.bin training/velodyne/000001.bin testing/velodyne/000000.bin training/calib/000000.txt",
+            "training/velodyne/000000.bin training/velodyne/000001.bin testing/velodyne/000000.bin "
+            "training/calib/000000.txt",
             {
                 "ImageSets/train.txt": "000000\n000001",
                 "ImageSets/test.txt": "000000",

@@ -68,7 +68,8 @@ def test_a_kernel_that_fails_its_trial_is_named(solve, cause, monkeypatch):
 
 
 def test_falling_back_from_numba_gets_one_notice_and_a_wrong_request_an_error():
-    code = "import sys, torch; sys.modules['numba'] = None; from bosw_lightning import sliced_wasserstein as sw; x = torch.eye(3); sw(x, x), sw(x, x)"
+    code = "import sys, torch; sys.modules['numba'] = None\n"
+    code += "from bosw_lightning import sliced_wasserstein as sw; x = torch.eye(3); sw(x, x), sw(x, x)"
     assert process(sys.executable, "-c", code).err.count("numba back end is not used") == 1
     assert (
         "BOSW_BACKEND is numba, but"

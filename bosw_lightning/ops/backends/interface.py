@@ -22,7 +22,10 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The gradients are those of ``(factors * costs).sum()`` in the scaled clouds. One that is not needed has no rows."""
+    """The gradients are those of ``(factors * costs).sum()`` in the scaled clouds.
+
+    One that is not needed has no rows.
+    """
 
     costs: Tensor  # (B, L), in float64 where the device has it
     x_gradient: Tensor  # (B, n, d)

@@ -64,7 +64,10 @@ def _farthest(distances: np.ndarray) -> int:
 
 @compiled
 def _reach(distances: np.ndarray, count: int, guess: float) -> np.float32:
-    """A limit that at least ``count`` distances lie below, and not many more. Counting is vectorised; sorting is not."""
+    """A limit that at least ``count`` distances lie below, and not many more.
+
+    Counting is vectorised; sorting is not.
+    """
     limit, may_shrink = np.float32(max(guess, 1e-30)), True
     while limit < np.inf:
         below = np.int32(0)
@@ -72,8 +75,8 @@ def _reach(distances: np.ndarray, count: int, guess: float) -> np.float32:
             below = np.int32(below + np.int32(distances[i] < limit))
         if below >= count and not (may_shrink and 4 * below > 5 * count and limit > 1e-30):
             break
-        may_shrink &= below >= count
-        limit = np.float32(limit * min(1.12 * count / max(below, 1), 4.0))
+        may_shrink &= bool(below >= count)
+        limit = np.float32(limit * min(1.12 * count / max(int(below), 1), 4.0))
     return limit
 
 

@@ -12,7 +12,7 @@ from .launch import array_of
 
 
 @compiled
-def _largest_bits(bits: np.ndarray) -> int:
+def _largest_bits(bits: np.ndarray) -> np.int32:
     largest = np.int32(1 << 23)  # the smallest normal float
     for i in range(len(bits)):
         largest = max(largest, np.int32(bits[i] & 0x7FFFFFFF))

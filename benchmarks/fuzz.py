@@ -1,0 +1,47 @@
+"""Fuzzes one reader with atheris (pip install atheris). Each input must give points or our one-line error.
+
+python benchmarks/fuzz.py .ply SAMPLES [--seconds 120]     SAMPLES is a folder with some files of that kind
+"""
+
+import argparse
+import logging
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import atheris
+import numpy as np
+
+with atheris.instrument_imports(include=["bosw_lightning"]):
+    from bosw_lightning._support.errors import BoswError
+    from bosw_lightning.io import read_shape
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("ending", help="such as .ply, or points3D.txt")
+    parser.add_argument("samples", type=Path)
+    parser.add_argument("--seconds", type=int, default=120)
+    options, home = parser.parse_args(), Path(tempfile.mkdtemp(prefix="bosw-fuzz-"))
+    (corpus := home / "corpus").mkdir()
+    for number, sample in enumerate(options.samples.rglob(f"*{options.ending}")):
+        if sample.stat().st_size < 20_000:
+            shutil.copyfile(sample, corpus / str(number))
+    file = home / (f"input{options.ending}" if options.ending.startswith(".") else options.ending)
+    logging.disable(logging.WARNING)
+
+    def attempt(data):
+        file.write_bytes(data)
+        try:
+            assert np.isfinite(read_shape(file).cloud(10)).all()
+        except BoswError as error:
+            assert str(error).startswith(f"{file}: ") and str(error).isprintable() and "memory" not in str(error), error
+
+    limits = [f"-max_total_time={options.seconds}", "-rss_limit_mb=1000", "-timeout=5", f"-artifact_prefix={home}/"]
+    atheris.Setup([sys.argv[0], str(corpus), *limits], attempt)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()
