@@ -1,6 +1,6 @@
 """Times the package against POT and plain torch, side by side in one run.
 
-python benchmarks/speed.py [--device cuda] [--only loss tools scale autoencoder batches validation flow commands loading las]
+python benchmarks/speed.py [--device cuda] [--only loss tools ...]
 """
 
 import argparse

@@ -23,7 +23,7 @@ def blocks(page, language):
 
 def made_small(words):
     if words[0] == "study":
-        return [*words, "--quick"]
+        return [*words, "--quick", "--epochs=1"] if words[1] == "losses" else [*words, "--quick"]
     if words[0] == "train" and "--config" in words:
         return [*words, *SMALL[words[words.index("--config") + 1].partition("_")[0]]]
     return words
@@ -34,13 +34,15 @@ def test_the_examples_run(page, trained, clouds, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delitem(sys.modules, "my_file", raising=False)
     shutil.copytree(trained, "runs/first")
-    for name, cloud in zip(["a", "b", *(f"my_shapes/{index}" for index in range(9))], np.load(clouds)):
+    shapes = [f"my_shapes/{'ab'[index % 2]}/{'test' if index < 2 else 'train'}/{index}" for index in range(10)]
+    for name, cloud in zip(["a", "b", *shapes], np.load(clouds)):
         write_cloud(Path(f"{name}.ply"), cloud)
     for dusk, name in enumerate(("photo.jpg", "style.jpg")):
         write_image(Path(name), demo_landscape(bool(dusk)))
 
-    Path("my_file.py").write_text(code := "\n".join(blocks(page, "python")), encoding="utf-8")
-    exec(code, {"__name__": "snippet"})
+    Path("my_file.py").write_text("".join(blocks(page, "python")[:1]), encoding="utf-8")
+    monkeypatch.syspath_prepend(".")
+    exec("\n".join(blocks(page, "python")), {"__name__": "snippet"})
     for line in "".join(blocks(page, "bash")).replace("\\\n", "").splitlines():
         program, *words = shlex.split(re.sub(r"^python train\.py", "bosw train", line), comments=True)
         assert program == "bosw" and bosw(*made_small(words)).out

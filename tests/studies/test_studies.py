@@ -134,3 +134,11 @@ def test_a_table_has_means_deviations_the_best_in_bold_and_text_as_text():
     table = Table("100% & more", "selector", {"a|b_c": {"x": [1.0, 3.0]}, "<b>": {"x": [0.01234]}})
     assert "| a\\|b_c | 2.00 ± 1.41 |\n| \\<b\\> | **0.0123** |" in table.markdown()
     assert "2.00 $\\pm$ 1.41" in table.latex() and "{100\\% \\& more}" in table.latex()
+
+
+def test_the_losses_are_compared_at_equal_steps_and_the_study_goes_on():
+    command = ["study", "losses", "--quick", "-o", "out", "--epochs=1"]
+    assert bosw_json(*command, "--losses", "chamfer", "emd")["computed"] == 2
+    assert bosw_json(*command)["computed"] == 2 and Path("out/figures/reconstructions_by_loss.png").exists()
+    assert set(values("step")) == {8} and len(set(values("chamfer"))) == 4 and values("seconds").min() > 0
+    assert "Did you mean 'chamfer'" in refusal(*command, "--losses", "chamfre")
