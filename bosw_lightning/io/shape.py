@@ -34,15 +34,26 @@ class Shape:
         )
 
     @cached_property
-    def areas(self) -> np.ndarray:
+    def _unit(self) -> float:
+        """A power of two, in which products of coordinates stay in range."""
+        return float(np.ldexp(1.0, np.frexp(np.abs(self.points).max())[1] - 1)) if len(self.triangles) else 1.0
+
+    @cached_property
+    def _scaled_areas(self) -> np.ndarray:
         if not len(self.triangles):
             return np.empty(0)
-        a, b, c = (self.points[corner] for corner in self.triangles.T)
+        points = self.points / self._unit
+        a, b, c = (points[corner] for corner in self.triangles.T)
         return np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
 
     @property
+    def areas(self) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self._scaled_areas * self._unit * self._unit
+
+    @property
     def is_mesh(self) -> bool:
-        return bool(0 < self.areas.sum() < np.inf)
+        return bool(self._scaled_areas.any())
 
     def cloud(self, count: int, seed: int = 0) -> np.ndarray:
         """A cloud as it is, or ``count`` points spread over a mesh by area, in random order."""
@@ -59,7 +70,7 @@ class Shape:
         if not self.is_mesh:
             return values
         rng = np.random.default_rng(seed)
-        ends = np.cumsum(self.areas)
+        ends = np.cumsum(self._scaled_areas)
         places = (rng.permutation(count) + rng.random(count)) / count * ends[-1]  # one in each equal share of the area
         a, b, c = (values[corner] for corner in self.triangles[np.searchsorted(ends[:-1], places, "right")].T)
         u, v = np.sqrt(rng.random((count, 1))), rng.random((count, 1))

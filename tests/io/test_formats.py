@@ -224,3 +224,10 @@ def test_random_damage_gives_points_or_our_error(name):
             assert str(error).startswith(f"{name}: ") and "\n" not in str(error)
             refused += 1
     assert refused
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_a_mesh_of_any_size_is_sampled_by_area(scale):
+    Path("a.off").write_text(f"OFF 3 1 0\n0 0 0\n{scale} 0 0\n0 {scale} 0\n3 0 1 2\n")
+    assert (read_shape("a.off").cloud(900) / scale).mean(0) == pytest.approx([1 / 3, 1 / 3, 0], abs=0.03)
