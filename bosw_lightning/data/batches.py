@@ -70,10 +70,17 @@ def _shuffle_keys(points: int, device: torch.device) -> Tensor:
 
 
 @functools.lru_cache(4)
-def _noise(seed: int, size: int, device: torch.device) -> Tensor:
-    """Overlapping windows of ``size`` normal values. Copying a window is ten times as fast as drawing its values."""
-    values = np.random.default_rng(seed).standard_normal(_NOISE_VALUES + size, np.float32)
-    return torch.from_numpy(values).to(device).unfold(0, size, 1)
+def _noise_table(seed: int, size: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal(_NOISE_VALUES + size, np.float32)).to(device)
+
+
+def _noise(seed: int, draws: np.ndarray, like: Tensor) -> Tensor:
+    """For each cloud, a window into a table of normal values. Copying one is far faster than drawing its values."""
+    size, starts = like[0].numel(), _integers((draws * _NOISE_VALUES).astype(np.int64), like.device)
+    table = _noise_table(seed, size, like.device)
+    if like.is_cpu:
+        return table.unfold(0, size, 1).index_select(0, starts).view_as(like)
+    return table[starts[:, None] + torch.arange(size, device=like.device)].view_as(like)
 
 
 @dataclasses.dataclass
@@ -136,12 +143,7 @@ class BatchMaker:
             reach = torch.maximum(values.amax(1), -values.amin(1)).clamp_(min=1)[:, None, None]
             clouds = [cloud.div_(reach) for cloud in clouds]
         if options.jitter:
-            last = clouds[-1]
-            starts = _integers((draw() * _NOISE_VALUES).astype(np.int64), last.device)
-            last.add_(
-                _noise(self.seed, last[0].numel(), last.device).index_select(0, starts).view_as(last),
-                alpha=options.jitter,
-            )
+            clouds[-1].add_(_noise(self.seed, draw(), clouds[-1]), alpha=options.jitter)
         if not (how.crop or how.views):
             return clouds[0]
         partial = (

@@ -146,7 +146,7 @@ class _Sorted(NamedTuple):
 
 def _sort_by_layout(root: Path, files: list[File]) -> _Sorted:
     """By the first layout whose shapes outnumber the files that it cannot explain."""
-    above = "/".join(root.resolve().parts[-2:]).lstrip("/")
+    above = root.resolve().name
     texts = {file: f"/{above}/{file}" for file in files}
 
     def matches(pattern: str, among: Iterable[File]) -> dict[File, dict[str, str]]:

@@ -15,12 +15,13 @@ from ..io.content import decode, naming, require_size
 _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
 _SPLITS |= dict.fromkeys(("val", "valid", "validation"), "val")
 _PLAIN = {*"file files filelist list lists shuffled split splits set sets id ids names hdf5 data models shapes".split()}
+_NO_LISTS = {*"log logs loss losses notes labels classes categories times results scores".split()}
 _LIST_SUFFIXES = (".txt", ".lst", ".list", ".json")
 _MOST_LIST_BYTES = 1 << 28
 
 
 class SplitList(NamedTuple):
-    """``is_certain`` says that its name leaves no doubt. Any other file counts as a list only if it names shapes."""
+    """``is_certain`` says that its name or its form leaves no doubt. Any other file counts as a list only if it names shapes."""
 
     file: PurePosixPath
     entries: list[tuple[str, str]]  # a split, and a shape's name
@@ -96,6 +97,8 @@ def read_list(root: Path, file: PurePosixPath) -> SplitList | None:
             else:
                 lines = (line.strip().strip('",;') for line in text.split("\n"))
                 entries = [(split, line) for line in lines if line and not line.startswith("#")]
+                names_only = len(entries) > 1 and all(len(line.split()) == 1 for _, line in entries)
+                is_certain |= suffix != ".txt" or (names_only and not others & _NO_LISTS)
     except BoswError:
         if is_certain:
             raise

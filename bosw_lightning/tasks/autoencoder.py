@@ -12,7 +12,9 @@ from .._support.arguments import documenting, require_known
 from .._support.errors import BoswError, option, require_count, require_number, unknown
 from ..callback import SelectorCallback
 from ..data.batches import Batch, BatchMaker
+from ..data.options import DataOptions
 from ..data.preprocessing import Preprocessing
+from ..datamodules import PointCloudDataModule
 from ..directions import NAMES, Selector
 from ..io.checkpoint import Checkpoint
 from ..losses import LOSSES, CloudLoss, SlicedWassersteinLoss
@@ -253,16 +255,19 @@ class Autoencoder(Task):
         rebuilt = self(self._unpacked(batch)[0])
         return rebuilt[batch.indices >= 0] if isinstance(batch, Batch) else rebuilt
 
+    def _note_data(self, how: Preprocessing, options: DataOptions) -> None:
+        self.data_notes = {"preprocessing": dataclasses.asdict(how), "data": dataclasses.asdict(options)}
+
     def on_train_start(self) -> None:
         maker = getattr(getattr(self.trainer.train_dataloader, "dataset", None), "maker", None)
         if isinstance(maker, BatchMaker):
-            self.data_notes = {
-                "preprocessing": dataclasses.asdict(maker.how),
-                "data": dataclasses.asdict(maker.options),
-            }
+            self._note_data(maker.how, maker.options)
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
+        data = getattr(self.trainer, "datamodule", None)
+        if not self.data_notes and isinstance(data, PointCloudDataModule):  # it trained in processes that were spawned
+            self._note_data(data.sets.preprocessing, data.options)
         untouched = Preprocessing(self.hparams["n_points"], self.hparams["dim"], normalise=False)
         checkpoint |= self.data_notes or {"preprocessing": dataclasses.asdict(untouched)}
 

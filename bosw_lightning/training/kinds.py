@@ -30,6 +30,11 @@ class TaskKind:
     trainer: dict[str, Any]
     demo: dict[str, Any] = field(default_factory=dict)
 
+    def demo_for(self, encoder: str | None) -> dict[str, Any]:
+        """The patch encoder's steps are so much cheaper that its demo takes more of them."""
+        longer = {"trainer.max_epochs": 60, "trainer.check_val_every_n_epoch": 15, "model.lr": 3e-3}
+        return self.demo | longer if encoder == "patches" else self.demo
+
 
 KINDS = {
     "autoencoder": TaskKind(

@@ -10,19 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from .._support.errors import BoswError, log, option
-from ..callback import agree_on_backend
 from ..io.checkpoint import LAST
-from ..ops.backends.choice import prefer
 from .checkpointer import Checkpointer
 from .cluster import PARENT_FOLDER, build_trainer, explaining_failures, follow_first_rank, leading_ranks, leave_together
 from .csv_logger import MetricsFile
-from .devices import device_name
 from .dry_run import DryRun
 from .folder import RunFolder, default_folder
+from .hardware import Hardware
 from .monitor import AlignedSteps, StepBar, WandbMonitor
 from .plan import Plan, plan_run
 from .settings import Settings
@@ -34,6 +31,7 @@ from .wandb_logger import WandbRunLogger
 def quieten_lightning() -> None:
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric.strategies.launchers").setLevel(logging.INFO)  # its line on a rank that died
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     for message in (
         ".*The `srun` command",
@@ -42,28 +40,6 @@ def quieten_lightning() -> None:
         "GPU available but not used",
     ):
         warnings.filterwarnings("ignore", message)
-
-
-class Hardware(Callback):
-    """Settles the back end, and says what the run computes with.
-
-    A run that resumes on its kind of device keeps its own.
-    """
-
-    def __init__(self, plan: Plan) -> None:
-        self.facts: dict[str, Any] = dict(plan.resumed.checkpoint.get("hardware", {})) if plan.resumed else {}
-
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        device = trainer.strategy.root_device
-        if self.facts.get("device") == device.type:
-            prefer(self.facts["backend"], device)
-        self.facts |= {"device": device.type, "device_name": device_name(device), "devices": trainer.world_size}
-        self.facts |= {"backend": agree_on_backend(trainer), "precision": str(trainer.precision)}
-        log.info(
-            "Device: {devices} x {device} ({device_name}); back end: {backend}; precision: {precision}.".format(
-                **self.facts
-            )
-        )
 
 
 def train(settings: Settings) -> int:
@@ -99,7 +75,7 @@ def _run(settings: Settings, trainer: Any, folder: RunFolder) -> None:
     seconds = seconds_allowed(settings.trainer["max_time"])
     plan = plan_run(settings, trainer, folder, resumes=not trainer.fast_dev_run)
     log.info(plan.job.describe())
-    trainer.callbacks.append(hardware := Hardware(plan))
+    trainer.callbacks.append(hardware := Hardware(plan.resumed.checkpoint.get("hardware", {}) if plan.resumed else {}))
     if trainer.fast_dev_run or settings.values["dry_run"]:
         _try_out(plan, trainer, folder)
     elif not plan.is_finished(trainer):
@@ -141,19 +117,15 @@ def _fit(plan: Plan, trainer: Any, folder: RunFolder, hardware: Hardware, second
         log.info(f"The run's folder is {folder.path}." + f" Resuming from step {plan.done}." * bool(plan.resumed))
         values = settings.values | {"seed_everything": plan.identity["seed_everything"], "run_dir": None}
         folder.begin(values)
-        metrics, wandb = (
-            MetricsFile(folder, plan.done),
-            WandbRunLogger(settings.wandb, folder.path, values, bool(values["demo"])),
-        )
+        metrics = MetricsFile(folder, plan.done)
+        wandb = WandbRunLogger(settings.wandb, folder.path, values, bool(values["demo"]))
         trainer.loggers = [*trainer.loggers, metrics, wandb]
         trainer.callbacks += [WandbMonitor(wandb, job)] * (wandb.run is not None)
         trainer.callbacks += [StepBar(metrics.latest)] * (settings.trainer["enable_progress_bar"] is not False)
     else:  # Lightning expects all ranks to have loggers, or none
         trainer.loggers = [*trainer.loggers, DummyLogger()]
-    notes, start = (
-        {"settings": plan.identity, "hardware": hardware.facts},
-        plan.resumed and plan.resumed.path.absolute(),
-    )
+    notes = {"settings": plan.identity, "hardware": hardware.facts}
+    start = plan.resumed and plan.resumed.path.absolute()
     saver = Checkpointer(folder, settings.checkpoint, notes, plan.resumed and plan.resumed.checkpoint, metrics, seconds)
     trainer.callbacks = [AlignedSteps(), *trainer.callbacks, saver]
     trainer.strategy.checkpoint_io, plan.resumed, code = saver.handover, None, 1

@@ -116,8 +116,8 @@ class _Parser(LightningCLI):
             own = [config.values for config in self.configs if config.path.resolve() not in shipped]
             defaults = parser.get_defaults()
             chosen = {key for values in own for key, value in values.items() if value != defaults.get(key)}
-            kept = self.kind.demo.keys() - chosen - inherited.keys()
-            layers.append({key: self.kind.demo[key] for key in kept})
+            recipe = self.kind.demo_for(first.model.get("encoder"))
+            layers.append({key: recipe[key] for key in recipe.keys() - chosen - inherited.keys()})
         self.config = self._parse([inherited, *layers], [*self.flags, f"--demo={demo}".lower()])
 
     def _check(self, config: Config) -> None:

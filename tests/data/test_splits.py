@@ -90,7 +90,10 @@ def test_two_shapes_train_and_one_tests(files, texts):
     assert read() == {"train": 2, "test": 1}
 
 
-@pytest.mark.parametrize("name, text", [("test.txt", "lamp/x"), ("test.json", "[1, "), ("test.json", {"count": 1.5})])
+@pytest.mark.parametrize(
+    "name, text",
+    [("test.txt", "lamp/x"), ("lamps_test.txt", "x\ny"), ("test.json", "[1, "), ("test.json", {"count": 1.5})],
+)
 def test_a_list_that_cannot_be_used_is_an_error(name, text):
     lay_out(PLAIN, {"train.txt": "chair/a", name: text})
     assert name in refusal("inspect", "set")
