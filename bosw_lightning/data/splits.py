@@ -21,7 +21,7 @@ _MOST_LIST_BYTES = 1 << 28
 
 
 class SplitList(NamedTuple):
-    """``is_certain`` says that its name or its form leaves no doubt. Any other file counts as a list only if it names shapes."""
+    """``is_certain``: its name or its form leaves no doubt. Any other file is a list only if it names shapes."""
 
     file: PurePosixPath
     entries: list[tuple[str, str]]  # a split, and a shape's name
