@@ -28,7 +28,8 @@ def _eigenvectors(symmetric: Tensor) -> Tensor:
         for _ in range(_SQUARINGS):
             power = power / power.abs().amax((1, 2), keepdim=True)
             power = power @ power
-        vector = power.take_along_dim(power.square().sum(1, keepdim=True).argmax(2, keepdim=True), 2)
+        longest = power.square().sum(1, keepdim=True).argmax(2, keepdim=True)
+        vector = power.gather(2, longest.expand(-1, power.shape[1], -1))  # take_along_dim would fix the batch size
         found.append(vector / vector.square().sum(1, keepdim=True).sqrt())
         left = left - found[-1] @ found[-1].mT
     return torch.cat(found, 2)
