@@ -1,6 +1,9 @@
 """``bosw train``: its words become configs and flags."""
 
+import gc
+import importlib
 import signal
+import sys
 from typing import TYPE_CHECKING
 
 from .._support.errors import BoswError
@@ -49,8 +52,20 @@ def _split(args: list[str]) -> tuple[list[str], list[str]]:
     return names, flags
 
 
+def _import_lightning() -> None:
+    """The garbage collector would go through its many objects again and again, for a third of a job's start."""
+    if "lightning" not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            importlib.import_module("..training.run", __package__)
+            gc.freeze()
+        finally:
+            gc.enable()
+
+
 def parse(args: list[str]) -> "Settings":
     names, flags = _split(args)
+    _import_lightning()
     from ..training.settings import resolve
 
     return resolve(names, flags)

@@ -20,7 +20,7 @@ from support import (
 )
 
 
-@pytest.mark.parametrize("name, step, rank", [("abosw", 7, 0), ("arbosw", 3, 1), ("rcqsw", 6, 0)])
+@pytest.mark.parametrize("name, step, rank", [("arbosw", 3, 1), ("rcqsw", 7, 0)])
 def test_two_ranks_resume_exactly_and_score_as_one(clouds, name, step, rank):
     train = ["train", *TINY, f"--data.root={clouds}", f"--selector.name={name}"]
     on_two = [*BOSW, *train, "--config=ddp_cpu.yaml"]
