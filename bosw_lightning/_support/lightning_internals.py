@@ -30,9 +30,7 @@ def align_logger_step(trainer: Trainer) -> None:
 
 
 def leave_signals_alone(trainer: Trainer) -> None:
-    """Lightning's handlers save in mid-step or exit with 0, and its check for them waits for the device at each
-    step.
-    """
+    """Lightning's handlers save in mid-step or exit with 0, and checking for them waits for the device."""
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 

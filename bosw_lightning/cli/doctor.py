@@ -1,6 +1,4 @@
-"""Check this machine: name its device and back end, check the kernels against float64, and time them beside plain
-torch.
-"""
+"""Name this machine's device and back end, check the kernels against float64, and time them beside plain torch."""
 
 from argparse import ArgumentParser, Namespace
 

@@ -1,6 +1,4 @@
-"""Write the latent code of each shape, with its name, class and split, and the centre and scale that were taken out
-of it.
-"""
+"""Write each shape's latent code, with its name, class and split, and the centre and scale taken out of it."""
 
 from argparse import ArgumentParser, Namespace
 

@@ -34,7 +34,6 @@ def run(options: Namespace) -> Result:
     found = linear_probe(codes[0], labels[0], codes[1], labels[1])
     text = (
         f"Accuracy {found.accuracy:.2%} on {len(test):,} held-out shapes ({found.class_accuracy:.2%} as a mean over "
-        "classes), "
-        f"after fitting {len(train):,} with C = {found.strength:g}."
+        f"classes), after fitting {len(train):,} with C = {found.strength:g}."
     )
     return {"accuracy": found.accuracy, "class_accuracy": found.class_accuracy, "C": found.strength}, text

@@ -173,9 +173,8 @@ class BatchMaker:
         """Each cloud loses up to ``crop`` of its points on one side, and is thinned to the size of the input."""
         n, inputs = clouds.shape[1], self.how.input_points
         order = (clouds * send(torch.from_numpy(sides), clouds)[:, None]).sum(2).argsort(dim=1, stable=True)
-        kept = _integers(
-            n - (np.sqrt(shares) * (n - inputs + 1)).astype(np.int64), clouds.device
-        )  # large crops more often
+        # The root makes large crops more frequent.
+        kept = _integers(n - (np.sqrt(shares) * (n - inputs + 1)).astype(np.int64), clouds.device)
         return gather(clouds, order.gather(1, torch.arange(inputs, device=clouds.device) * kept[:, None] // inputs))
 
 

@@ -1,6 +1,4 @@
-"""Looks through a folder, and accounts for every file: a shape with its class and split, or passed over for a
-reason.
-"""
+"""Accounts for every file in a folder: a shape with its class and split, or passed over for a reason."""
 
 import contextlib
 import os

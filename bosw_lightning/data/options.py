@@ -172,8 +172,7 @@ def warn_of_overlap(sets: Sets) -> None:
     if pairs:
         log.warning(
             f"{len(pairs):,} of the {len(sets.evaluation):,} evaluation clouds are also in the training set, "
-            "which flatters "
-            f"the scores. For one, {pairs[0][0].name} is the same cloud as {pairs[0][1].name}."
+            f"which flatters the scores. For one, {pairs[0][0].name} is the same cloud as {pairs[0][1].name}."
         )
 
 

@@ -128,9 +128,8 @@ class ShapeIndex:
             *folders, name = re.split(r"[/\\]+", text.lower().rstrip("/\\"))
             name, folders = _bare(name), [*filter(None, folders)]
             found = self.by_name.get(name) or self.by_folder.get(name)
-            if (
-                found and len(found) > 1 and folders and name in self.by_name
-            ):  # a name that many share, such as model.obj
+            # The folder settles a name that many share, such as model.obj.
+            if found and len(found) > 1 and folders and name in self.by_name:
                 narrower = self.by_folder.get(folders[-2 if folders[-1] == "models" and len(folders) > 1 else -1], [])
                 found = [
                     at
@@ -194,9 +193,7 @@ def _match(source: SplitList, shapes: ShapeIndex, views: ShapeIndex) -> _Matched
 
 
 def _variants(lists: list[_Matched], shapes: ShapeIndex) -> dict[str, list[_Matched]]:
-    """Lists in different folders or with different names are one variant, unless they disagree about the same
-    shapes.
-    """
+    """Lists with different folders or names are one variant, unless they disagree about the same shapes."""
     groups = defaultdict(list)
     for each in lists:
         folders = [

@@ -145,9 +145,8 @@ def open_stack(
         if len(array.shape) != 3:
             raise BoswError(f"its array has shape {array.shape}, but its neighbours hold many clouds. Move it away.")
         entries = _entries(array, arrays, name, split, columns, views)
-        if (
-            array.key == "complete_pcds" and key is None and "novel_complete_pcds" in arrays
-        ):  # MVP's other eight classes
+        # MVP keeps eight of its classes in a second array.
+        if array.key == "complete_pcds" and key is None and "novel_complete_pcds" in arrays:
             entries += _entries(
                 pick_array(arrays, "novel_complete_pcds", key_option), arrays, f"{name}:novel", split, columns, views
             )
@@ -157,9 +156,7 @@ def open_stack(
 def _entries(
     array: StoredArray, arrays: dict[str, StoredArray], name: str, split: str, columns: str, views: bool
 ) -> list[Entry]:
-    """In MVP, each shape has the same number of partial views, one after another, and the labels are those of the
-    views.
-    """
+    """In MVP, each shape has equally many partial views, one after another, and the labels are the views'."""
 
     def stack_of(stored: StoredArray) -> Stack:
         if columns != "all":

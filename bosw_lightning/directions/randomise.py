@@ -34,9 +34,8 @@ class Draws:
 
 def frames(normal: np.ndarray) -> np.ndarray:
     """Haar-distributed orthonormal rows (..., k, d) from Gaussian columns (..., d, k)."""
-    if (
-        normal.shape[-2] <= 4 and normal.size > 2000
-    ):  # LAPACK takes the matrices one by one, which is slow for tiny ones
+    # LAPACK takes the matrices one by one, which is slow for tiny ones.
+    if normal.shape[-2] <= 4 and normal.size > 2000:
         rows = np.ascontiguousarray(np.moveaxis(normal, (-1, -2), (0, 1)))
         for at, row in enumerate(rows):
             for earlier in rows[:at]:

@@ -109,8 +109,7 @@ def read_bin(path: Path) -> Shape:
     if size % (4 * width):
         raise BoswError(
             f"its {size:,} bytes are no multiple of {4 * width}, a point's size in a lidar scan. "
-            "It is cut short or has "
-            "another layout: download it again, or convert it to .npy."
+            "It is cut short or has another layout: download it again, or convert it to .npy."
         )
     values = np.fromfile(path, "<f4")
     rows, sizes = values.reshape(-1, width), np.abs(values[: 1 << 16])

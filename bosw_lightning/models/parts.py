@@ -42,9 +42,7 @@ def _is_plain(value: object) -> bool:
 
 
 def describe(instance: object) -> tuple[str, dict[str, Any]]:
-    """An object's import path, and those of its constructor's arguments that it keeps as attributes of the same
-    name.
-    """
+    """An object's import path, and the constructor's arguments that it keeps as attributes of the same name."""
     kind = type(instance)
     kept = {name: getattr(instance, name, kind) for name in inspect.signature(kind).parameters}
     return f"{kind.__module__}.{kind.__qualname__}", {name: value for name, value in kept.items() if _is_plain(value)}

@@ -12,9 +12,7 @@ _UPRIGHT_FEATURES = 15
 
 
 def _describe(members: Tensor) -> list[Tensor]:
-    """Features of patches (count, size, d): their place, size and flatness; and in 3-D, some that ignore the
-    heading.
-    """
+    """The place, size and flatness of patches (count, size, d); and in 3-D, features that ignore the heading."""
     centre = members.mean(1)
     offsets = members - centre[:, None]
     size = (offsets.square().sum((1, 2)) / members.shape[1] + 1e-10).sqrt()[:, None]

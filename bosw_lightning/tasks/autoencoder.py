@@ -171,9 +171,8 @@ class Autoencoder(Task):
             optimizer = torch.optim.SGD(self.parameters(), own["lr"], own["momentum"], weight_decay=own["weight_decay"])
         else:
             kind = torch.optim.Adam if own["optimizer"] == "adam" else torch.optim.AdamW
-            fused = self.device.type == "cpu" and "16" not in str(
-                self.trainer.precision
-            )  # clipping rules it out under AMP
+            # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
+            fused = self.device.type == "cpu" and "16" not in str(self.trainer.precision)
             optimizer = kind(
                 self.parameters(),
                 own["lr"],

@@ -34,9 +34,8 @@ class Moments:
         """Three controls (L, 3) of mean zero, and the cost (L,) between Gaussians with these covariances."""
         total, difference = (((directions @ matrix) * directions).sum(1) for matrix in (self.total, self.difference))
         controls = torch.stack([total, difference, difference.square()], 1) - self.means
-        controls = controls.where(
-            controls.abs().amax(0) > 1e-9 * self.means.abs(), 0
-        )  # a constant, apart from rounding
+        # A control that is constant, apart from rounding, is left out.
+        controls = controls.where(controls.abs().amax(0) > 1e-9 * self.means.abs(), 0)
         deviations = sum(((total + sign * difference) / 2).clamp(min=0).sqrt() for sign in (1, -1))
         return controls, (difference / deviations).nan_to_num(0, 0, 0).square()
 

@@ -76,9 +76,8 @@ class Checkpointer(BetweenSteps):
         self.score = math.inf  # of a validation since the last step
         self.faulty: Tensor | bool = False
         self.error = ""
-        self.step_seconds: float = (
-            resumed.get("step_seconds", 0.0) if resumed else 0.0
-        )  # over all jobs, without validation
+        # The time of the steps alone, over all jobs.
+        self.step_seconds: float = resumed.get("step_seconds", 0.0) if resumed else 0.0
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.agree, self.saved_at, self.deadline = Agreement(trainer), time.monotonic(), time.monotonic() + self.seconds

@@ -65,9 +65,7 @@ _CRASHES = {
 
 @contextlib.contextmanager
 def explaining_failures() -> Iterator[None]:
-    """Lightning refuses some options only once it has seen the data, and a process that dies leaves a long
-    traceback.
-    """
+    """One line for options that Lightning refuses only once it has seen the data, and for a process that dies."""
     try:
         yield
     except RuntimeError as error:

@@ -59,9 +59,8 @@ class MetricsFile(Logger):
             return
         self.folder.require_own()
         self.latest |= {name: value for row in new for name, value in row.items() if name != "step"}
-        is_late = (
-            new and self.rows and new[0]["step"] == self.rows[-1]["step"]
-        )  # such as a callback's, at an epoch's end
+        # A row can come after its step was written, as a callback's does at an epoch's end.
+        is_late = new and self.rows and new[0]["step"] == self.rows[-1]["step"]
         if is_late:
             self.rows[-1] |= new.pop(0)
         self.rows += new

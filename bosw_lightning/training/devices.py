@@ -56,9 +56,8 @@ def gpu_fault() -> str:
     build = f"is built for CUDA {torch.version.cuda}" if torch.version.cuda else "is built without CUDA"
     return (
         f"this job has a GPU that torch cannot use ({cause}). The NVIDIA driver is {driver or 'not answering'}, "
-        "and torch "
-        f"{torch.__version__} {build}. Run `BOSW_TORCH=cuda python bootstrap.py`; with a driver older than 580, or a "
-        "V100, use BOSW_TORCH=cu126."
+        f"and torch {torch.__version__} {build}. Run `BOSW_TORCH=cuda python bootstrap.py`; "
+        "with a driver older than 580, or a V100, use BOSW_TORCH=cu126."
     )
 
 

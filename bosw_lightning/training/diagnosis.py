@@ -32,9 +32,7 @@ class Diagnosis:
 
 
 def plain_torch(x: Tensor, y: Tensor, directions: Tensor) -> Tensor:
-    """The fastest SW2 that we could write without a kernel: a matmul, a sort along the contiguous axis, and
-    autograd.
-    """
+    """The fastest SW2 that we could write without a kernel: a matmul, a contiguous sort, and autograd."""
     gaps = (directions @ x.mT).sort(-1).values - (directions @ y.mT).sort(-1).values
     return gaps.square().mean((-1, -2)).sqrt()
 

@@ -27,9 +27,8 @@ _OURS = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures",
 def default_folder(task: str, selector: str) -> Path:
     """Under Slurm the name must come out the same on every rank, and again after a requeue."""
     env = os.environ
-    if (
-        "WANDB_SWEEP_ID" in env and "WANDB_RUN_ID" in env
-    ):  # an agent's trials share a job; one that is pre-empted keeps its id
+    # An agent's trials share a job; one that is pre-empted keeps its id.
+    if "WANDB_SWEEP_ID" in env and "WANDB_RUN_ID" in env:
         return Path("runs", re.sub(r"[^\w-]", "_", f"sweep-{env['WANDB_SWEEP_ID']}-{env['WANDB_RUN_ID']}"))
     if "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env:
         return Path("runs", f"slurm-{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}")

@@ -66,9 +66,8 @@ def require_same(folder: RunFolder, stored: Identity, current: Identity, setting
         shown = "; ".join(f"{key} was {before.get(key)!r} and is now {current[key]!r}" for key in changed)
         if "data.evaluation_set" not in stored and {"data.fingerprint", "data.up_axis"} & set(changed):
             shown += (
-                ". If the files have not changed, "
-                "this release reads their layout differently from the one that began the "
-                f"run: `bosw inspect` shows how, and {option('init_from')} keeps the weights"
+                ". If the files have not changed, this release reads their layout differently from the one that began "
+                f"the run: `bosw inspect` shows how, and {option('init_from')} keeps the weights"
             )
         raise BoswError(
             f"{folder.path} holds a run with other settings: {shown}. Restore them, or use a new {option('run_dir')}."

@@ -1,6 +1,4 @@
-"""One run, from its settings to its exit code: the task's own classes, a stock Trainer, and our callbacks and
-loggers.
-"""
+"""One run, from its settings to its exit code: a task, a stock Trainer, and our callbacks and loggers."""
 
 import logging
 import os

@@ -15,9 +15,7 @@ from .._support.errors import BoswError, option
 
 
 class Halt(Exception):
-    """Every rank raises this at the same step: for a signal's number, for an error, or with neither for lack of
-    time.
-    """
+    """Every rank raises this at the same step: for a signal, for an error, or with neither for lack of time."""
 
     def __init__(self, signal: int = 0, error: str = "") -> None:
         self.signal, self.error = signal, error
