@@ -1,17 +1,18 @@
-"""A bitonic sorting network that sorts eight columns at once, one in each SIMD lane.
+"""A bitonic sorting network that sorts all columns of an array at once, one in each SIMD lane.
 
 A network makes the same comparisons whatever the data, so outliers, clusters and ties cost nothing extra, and no
 branch is ever mispredicted. The comparisons are written as LLVM vector instructions, which LLVM lowers to AVX-512,
 AVX2 or NEON. Each pass over memory holds 8 or 16 rows in registers and makes several levels of comparisons on them.
 
-Keys are float64 or int32.
+A row fills one cache line: it has 8 float64 keys, or 16 int32 ones.
 """
 
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from .jit import compiled
@@ -21,6 +22,8 @@ BLOCK = 16  # rows that are sorted wholly in registers
 LAST = 2.0**1000  # a key that sorts after every real one; its low bits, which hold an index, are zero
 LAST_INTEGER = 2**31 - 1
 _L1_ROWS = 512
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_HAS_AVX512 = "+avx512f" in _FEATURES  # it decides the speed, and never a result
 
 
 def data_of(context: Any, builder: Any, signature: Any, args: Any, index: int) -> Any:
@@ -28,9 +31,9 @@ def data_of(context: Any, builder: Any, signature: Any, args: Any, index: int) -
     return context.make_array(signature.args[index])(context, builder, args[index]).data
 
 
-def rows_of(context: Any, builder: Any, signature: Any, args: Any, index: int) -> Any:
-    """The same, as a pointer to rows with one element for each lane."""
-    row = ir.VectorType(context.get_data_type(signature.args[index].dtype), LANES)
+def rows_of(context: Any, builder: Any, signature: Any, args: Any, index: int, lanes: int = LANES) -> Any:
+    """The same, as a pointer to vectors of ``lanes`` elements."""
+    row = ir.VectorType(context.get_data_type(signature.args[index].dtype), lanes)
     return builder.bitcast(data_of(context, builder, signature, args, index), row.as_pointer())
 
 
@@ -42,32 +45,43 @@ def _merge_pairs(size: int, span: int, mirrored: bool) -> list[tuple[int, int]]:
     return [(row, row ^ mask) for mask in masks for row in range(size) if row < row ^ mask]
 
 
+def _order(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """The smaller and the larger key of each lane."""
+    are_integers = isinstance(a.type.element, ir.IntType)
+    compare = builder.icmp_signed if are_integers else builder.fcmp_ordered
+    smaller = builder.select(compare("<", a, b), a, b)
+    if are_integers and _HAS_AVX512:  # Intel has one port for 512-bit minima, and two for this single instruction
+        return smaller, builder.xor(builder.xor(a, b), smaller)
+    return smaller, builder.select(compare(">", b, a), b, a)
+
+
 def _exchange(size: int, pairs: list[tuple[int, int]]) -> Any:
     """An intrinsic that loads ``size`` rows, compares ``pairs`` of them and stores them back.
 
     The first half of the rows starts at ``low`` and the second at ``high``, ``stride`` apart. Rows past ``end``
-    stand for padding, and all share the row ``end``.
+    stand for padding, and all share the row ``end``. Without AVX-512, whole rows would not fit in the registers, so
+    it takes their left halves and then their right halves.
     """
+    parts = 1 if _HAS_AVX512 else 2
 
     @intrinsic
     def exchange(typing: Any, keys: Any, low: Any, high: Any, stride: Any, end: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            rows = rows_of(context, builder, signature, args, 0)
-            compare = builder.icmp_signed if signature.args[0].dtype == types.int32 else builder.fcmp_ordered
-            places = []
+            vectors = rows_of(context, builder, signature, args, 0, 512 // keys.dtype.bitwidth // parts)
+            rows = []
             for start in args[1:3]:
                 for index in range(size // 2):
                     row = builder.add(start, builder.mul(args[3], start.type(index)))
                     if size < BLOCK:
                         row = builder.select(builder.icmp_signed("<", row, args[4]), row, args[4])
-                    places.append(builder.gep(rows, [row]))
-            values = [builder.load(place, align=4) for place in places]
-            for i, j in pairs:
-                a, b = values[i], values[j]
-                values[i] = builder.select(compare("<", a, b), a, b)
-                values[j] = builder.select(compare(">", b, a), b, a)
-            for place, value in zip(places, values):
-                builder.store(value, place, align=4)
+                    rows.append(builder.gep(vectors, [builder.mul(row, row.type(parts))]))
+            for part in range(parts):
+                places = [builder.gep(row, [args[1].type(part)]) for row in rows]
+                values = [builder.load(place, align=4) for place in places]
+                for i, j in pairs:
+                    values[i], values[j] = _order(builder, values[i], values[j])
+                for place, value in zip(places, values):
+                    builder.store(value, place, align=4)
 
         return types.void(keys, types.intp, types.intp, types.intp, types.intp), generate
 
@@ -115,17 +129,17 @@ def _finish_merge(keys: np.ndarray, first: int, last: int, end: int, span: int, 
 
 
 @compiled
-def empty_keys(n: int, dtype: type) -> np.ndarray:
-    """Room for ``n`` rows and their padding, aligned to cache lines."""
+def empty_keys(n: int) -> np.ndarray:
+    """Room for ``n`` rows of float64 keys and their padding, aligned to cache lines."""
     size = (n + BLOCK + 1) * LANES
-    room: np.ndarray = np.empty(size + 16, dtype)
+    room = np.empty(size + LANES)
     skip = (-np.intp(room.ctypes.data) % 64) // room.itemsize
     return room[skip : skip + size].reshape(-1, LANES)
 
 
 @compiled
 def sort_lanes(keys: np.ndarray, n: int, padding: float) -> None:
-    """Sort each column of the first ``n`` rows of ``keys``, from :func:`empty_keys`. No key may exceed ``padding``."""
+    """Sort each column of the first ``n`` rows. It needs ``BLOCK + 1`` more rows, and no key above ``padding``."""
     end = (n + BLOCK - 1) // BLOCK * BLOCK
     keys[n : end + 1] = padding
     for first in range(0, end, _L1_ROWS):  # short runs are finished while they are still in the cache

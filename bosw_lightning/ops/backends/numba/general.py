@@ -287,7 +287,7 @@ def fill_lanes(lanes: np.ndarray, thetas: np.ndarray, first: int, used: int) -> 
 def run_short(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
     """Fill in the costs and gradients of a range of clouds and of directions, eight directions to a sort."""
     xs, ys, finite, wx, wy, directions, factors, costs, p, exact = batch
-    kx, ky = empty_keys(xs.shape[2], np.float64), empty_keys(ys.shape[2], np.float64)
+    kx, ky = empty_keys(xs.shape[2]), empty_keys(ys.shape[2])
     mask_x, mask_y, lanes = index_mask(xs.shape[2]), index_mask(ys.shape[2]), np.zeros((xs.shape[1], LANES))
     for b in range(clouds[0], clouds[1]):
         if not finite[b]:

@@ -3,7 +3,7 @@
 LLVM does not find these by itself. Every array must be C-contiguous.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -11,10 +11,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .bitonic import LANES, data_of, rows_of
+from .bitonic import LANES, LAST_INTEGER, data_of, rows_of
 
 TINY = 2.0**-900  # keeps the key of a zero projection from being subnormal, which some CPU modes flush
 _DOUBLES, _FLOATS, _BITS = (ir.VectorType(kind, LANES) for kind in (ir.DoubleType(), ir.FloatType(), ir.IntType(64)))
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 
 
 def _spread(builder: Any, value: Any) -> Any:
@@ -69,6 +70,49 @@ def project_lanes(typing: Any, values: Any, cloud: Any, lanes: Any, n: Any) -> A
         _project(context, builder, signature, args, lambda values, _: builder.fptrunc(values, _FLOATS))
 
     return types.void(values, cloud, lanes, types.intp), generate
+
+
+def _flipped(builder: Any, bits: Any) -> Any:
+    """Makes the bits of floats sort as integers. It is its own inverse."""
+    signs = builder.ashr(bits, _INTEGERS([31] * LANES))
+    return builder.xor(bits, builder.and_(signs, _INTEGERS([LAST_INTEGER] * LANES)))
+
+
+def _each_row(context: Any, builder: Any, signature: Any, args: Any) -> Iterator[tuple[Any, Any, Any]]:
+    """For the arguments (keys, side, values, n): a loop over the index, the side's half of its keys, and its values."""
+    keys, values = (rows_of(context, builder, signature, args, index) for index in (0, 2))
+    with cgutils.for_range(builder, args[3]) as row:
+        half = builder.add(builder.add(row.index, row.index), args[1])
+        yield row.index, builder.gep(keys, [half]), builder.gep(values, [row.index])
+
+
+@intrinsic
+def coarse_keys(typing: Any, keys: Any, side: Any, values: Any, n: Any, scale: Any, mask: Any) -> Any:
+    """Fill one side of ``keys`` (rows, 2, 8) with ``values * scale``, and the row's index in the bits of ``mask``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        factor, kept = _spread(builder, args[4]), _spread(builder, builder.not_(args[5]))
+        for index, key, value in _each_row(context, builder, signature, args):
+            coarse = builder.and_(builder.fptosi(builder.fmul(builder.load(value, align=4), factor), _INTEGERS), kept)
+            builder.store(builder.or_(coarse, _spread(builder, builder.trunc(index, args[5].type))), key, align=4)
+
+    return types.void(keys, types.intp, values, types.intp, types.float32, types.int32), generate
+
+
+def _recoder(to_keys: bool) -> Any:
+    @intrinsic
+    def recode(typing: Any, keys: Any, side: Any, bits: Any, n: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            for _, key, value in _each_row(context, builder, signature, args):
+                source, target = (value, key) if to_keys else (key, value)
+                builder.store(_flipped(builder, builder.load(source, align=4)), target, align=4)
+
+        return types.void(keys, types.intp, bits, types.intp), generate
+
+    return recode
+
+
+exact_keys, values_of_keys = _recoder(True), _recoder(False)  # between the bits of floats and one side of the keys
 
 
 @intrinsic
