@@ -10,6 +10,7 @@ from ..directions import build_selector, directions_for, most_accurate, selectio
 from ..directions.ahead import send
 from ..directions.randomise import Draws
 from ..ops import Array, Clouds, as_pair, pair_distance
+from ..ops.backends.choice import is_interpreting
 from ..ops.differentiable import outside_transforms
 
 MOST_PROJECTIONS = 10_000_000
@@ -62,4 +63,6 @@ def sliced_wasserstein(
 
 def unbiased_sw2(x: Tensor, y: Tensor) -> Tensor:
     """The SW2 of every score: the same directions for every run, whatever its selector and seed."""
+    if is_interpreting(x.device):  # a validation would take hours there, and the kernel leaves float64 to torch
+        return sliced_wasserstein(x.double(), y.double(), n_projections=_SCORING_DIRECTIONS).to(x.dtype)
     return sliced_wasserstein(x, y, n_projections=_SCORING_DIRECTIONS)

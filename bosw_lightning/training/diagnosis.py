@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..losses import sliced_wasserstein
 from ..models import Network
-from ..ops.backends.choice import backend_for, module_of
+from ..ops.backends.choice import backend_for, is_interpreting, module_of
 from ..ops.backends.trial import error_of, sample, seconds_of
 from .devices import device_name, nvidia_driver
 
@@ -57,8 +57,7 @@ def _max_error(device: torch.device, points: int) -> float:
 
 
 def diagnose(device: torch.device) -> Diagnosis:
-    backend = backend_for(device)
-    is_interpreted = backend == "triton" and module_of(backend).is_interpreted()
+    backend, is_interpreted = backend_for(device), is_interpreting(device)
     error = _max_error(device, 50 if is_interpreted or backend == "torch" else 300)
     found = Diagnosis(
         str(device), device_name(device), nvidia_driver(), str(torch.__version__), backend_for(device), error

@@ -29,14 +29,8 @@ def test_it_compiles_for_a100_and_h100():
 
 
 def test_a_run_through_the_interpreter_ends_where_a_cpu_run_does():
-    train = [
-        "train",
-        "--task=flow",
-        *SMALL["flow"],
-        "--selector.name=axial",
-        "--selector.n_projections=4",
-        "--data.n_points=16",
-    ]
+    train = ["train", *SMALL["ae"], "--selector.name=axial", "--selector.n_projections=4"]
+    train += ["--data.n_points=16", "--data.batch_size=4", "--model.optimizer=sgd", "--trainer.limit_val_batches=2"]
     process(*BOSW, *train, "--run_dir=triton", env=os.environ | INTERPRETED)
     bosw(*train, "--run_dir=numba")
     assert summary("triton")["backend"] == "triton"

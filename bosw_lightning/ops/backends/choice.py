@@ -108,6 +108,11 @@ def prefer(name: str, device: torch.device) -> None:
         _chosen[device.type] = _fall_back(name, device, objection) if objection else name
 
 
+def is_interpreting(device: torch.device) -> bool:
+    """Whether Triton's interpreter stands in for a GPU. It takes some tenths of a second for each slice."""
+    return _requested() == "triton" and backend_for(device) == "triton" and module_of("triton").is_interpreted()
+
+
 def has_cpu_kernels() -> bool:
     return backend_for(_CPU) == "numba"
 
