@@ -116,10 +116,10 @@ def batches(device):
 
 
 def validation(device):
-    """The defaults, on a set with ModelNet40's proportions and a tenth of its size."""
+    """Four epochs with the defaults, where a tenth is held out, and where a fifth is, as in ModelNet40."""
     import lightning
 
-    from bosw_lightning import Autoencoder, PointCloudDataModule
+    from bosw_lightning import Autoencoder, EMDLoss, PointCloudDataModule
     from bosw_lightning.training.run import quieten_lightning
 
     class Watch(lightning.Callback):
@@ -132,26 +132,21 @@ def validation(device):
             self.spent += time.perf_counter()
 
     quieten_lightning()
-    clouds = np.stack([demo_cloud(at, 1024) for at in range(1280)]).astype(np.float32)
-    np.save("train.npy", clouds[:1024]), np.save("test.npy", clouds[1024:])
-    data = PointCloudDataModule("train.npy", eval_root="test.npy", n_points=1024)
-    quiet = {
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    trainer = lightning.Trainer(
-        accelerator=device, devices=1, max_epochs=8, num_sanity_val_steps=0, callbacks=[watch := Watch()], **quiet
-    )
-    sliced_wasserstein(*shapes(2, 0, device)), chamfer_distance(*shapes(2, 0, device))  # not timed: compiling
-    began = time.perf_counter()
-    trainer.fit(Autoencoder(1024), data)
-    total = time.perf_counter() - began
-    print_table(
-        ["8 epochs of 1024 clouds, scored on 256", "validation", "share"],
-        [[total, watch.spent, f"{watch.spent / total:.1%}"]],
-    )
+    clouds, rows = np.stack([demo_cloud(at, 1024) for at in range(2560)]).astype(np.float32), []
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    pair = shapes(2, 0, device)[:, :64]
+    sliced_wasserstein(*pair), chamfer_distance(*pair), EMDLoss()(*pair)  # not timed: compiling and importing
+    for held in (256, 512):
+        np.save(f"train{held}.npy", clouds[held:]), np.save(f"test{held}.npy", clouds[:held])
+        data = PointCloudDataModule(f"train{held}.npy", eval_root=f"test{held}.npy", n_points=1024)
+        trainer = lightning.Trainer(
+            accelerator=device, devices=1, max_epochs=4, num_sanity_val_steps=0, callbacks=[watch := Watch()], **quiet
+        )
+        began = time.perf_counter()
+        trainer.fit(Autoencoder(1024), data)
+        total = time.perf_counter() - began
+        rows.append([f"{held} of {len(clouds)}", total, watch.spent, f"{watch.spent / total:.1%}"])
+    print_table(["clouds held out", "seconds", "of validation", "share"], rows)
 
 
 def _read_las(device, reader):

@@ -13,7 +13,7 @@ from torch.autograd.function import once_differentiable
 
 from ..ops.precision import without_autocast
 
-_CPU_SCORES, _DEVICE_SCORES = 1 << 21, 1 << 26  # how many outputs are held at once
+_CPU_SCORES, _DEVICE_SCORES = 1 << 20, 1 << 26  # how many outputs are held at once
 _ROWS = 1 << 14
 
 
@@ -74,12 +74,18 @@ class _WinningOutputs(torch.autograd.Function):
 
 
 def _scores(features: Tensor, weight: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
-    """The layer's outputs (channels, clouds, points), for a few clouds at a time."""
+    """The layer's outputs (channels, clouds, points), for a few clouds at a time. Each overwrites the one before."""
     points, weight = features.shape[1], weight.to(dtype)
     size = max(1, (_CPU_SCORES if features.is_cpu else _DEVICE_SCORES) // (len(weight) * points))
+    out = None
     for first in range(0, len(features), size):
         part = slice(first, first + size)
-        yield part, (weight @ features[part].flatten(0, 1).to(dtype).T).unflatten(1, (-1, points))
+        rows = features[part].flatten(0, 1).to(dtype)
+        if out is None or out.shape[1] != len(rows) or torch.compiler.is_compiling():
+            out = weight @ rows.T
+        else:  # on a CPU, fresh pages would take as long as the product
+            torch.mm(weight, rows.T, out=out)
+        yield part, out.unflatten(1, (-1, points))
 
 
 def _maxima(scores: Tensor) -> tuple[Tensor, Tensor]:
