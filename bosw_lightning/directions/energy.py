@@ -75,7 +75,7 @@ def _descend(name: str, start: np.ndarray) -> np.ndarray:
     if count > 2000:
         log.info(f"Spreading {count:,} directions ({name}). This is done once, and can take a minute.")
     options = {"maxiter": _iterations(name, count, dim), "ftol": 0, "gtol": 1e-12}
-    with threadpool_limits(1, "blas"):  # the blocks are too small to share, and one thread rounds alike everywhere
+    with threadpool_limits(1, "blas"):  # the blocks are too small to share, and threads would change the rounding
         found = minimize(_total, start.ravel(), (_ENERGIES[name], dim), "L-BFGS-B", jac=True, options=options)
     vectors = found.x.reshape(count, dim)
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
