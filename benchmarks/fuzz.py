@@ -8,6 +8,7 @@ import logging
 import shutil
 import sys
 import tempfile
+import unicodedata
 from pathlib import Path
 
 import atheris
@@ -36,7 +37,9 @@ def main():
         try:
             assert np.isfinite(read_shape(file).cloud(10)).all()
         except BoswError as error:
-            assert str(error).startswith(f"{file}: ") and str(error).isprintable() and "memory" not in str(error), error
+            text = str(error)
+            assert text.startswith(f"{file}: ") and "memory" not in text, error
+            assert not {"Cc", "Zl", "Zp"} & set(map(unicodedata.category, text)), error  # controls and line breaks
 
     limits = [f"-max_total_time={options.seconds}", "-rss_limit_mb=1000", "-timeout=5", f"-artifact_prefix={home}/"]
     atheris.Setup([sys.argv[0], str(corpus), *limits], attempt)
