@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import logging
 import math
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
 
@@ -38,7 +39,7 @@ def spelling_options(spell: Callable[[str], str]) -> Iterator[None]:
 
 def printable(text: str) -> str:
     """A user's text, with control characters written out, so that it cannot act on a terminal, a table or a figure."""
-    return "".join(c if c.isprintable() or c.isspace() and c > "\x85" else ascii(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text)
 
 
 def first_line(error: BaseException) -> str:

@@ -203,6 +203,11 @@ def test_an_oversized_text_ply_is_refused_without_being_read():
     assert "the limit is 1 GiB" in refusal("inspect", "a.ply")
 
 
+def test_a_name_stays_on_one_line_and_keeps_its_spaces():
+    Path(name := "a\u2028b\xa0c.ply").touch()
+    assert "a\\u2028b\xa0c.ply" in refusal("inspect", name)
+
+
 def test_a_name_cannot_act_on_a_table_a_figure_or_the_terminal(trained):
     from xml.etree import ElementTree
 
