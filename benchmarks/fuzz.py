@@ -8,14 +8,13 @@ import logging
 import shutil
 import sys
 import tempfile
-import unicodedata
 from pathlib import Path
 
 import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["bosw_lightning"]):
-    from bosw_lightning._support.errors import BoswError
+    from bosw_lightning._support.errors import BoswError, printable
     from bosw_lightning.io import read_shape
 
 
@@ -38,8 +37,7 @@ def main():
             assert np.isfinite(read_shape(file).cloud(10)).all()
         except BoswError as error:
             text = str(error)
-            assert text.startswith(f"{file}: ") and "memory" not in text, error
-            assert not {"Cc", "Zl", "Zp"} & set(map(unicodedata.category, text)), error  # controls and line breaks
+            assert text.startswith(f"{file}: ") and printable(text) == text and "memory" not in text, error
 
     limits = [f"-max_total_time={options.seconds}", "-rss_limit_mb=1000", "-timeout=5", f"-artifact_prefix={home}/"]
     atheris.Setup([sys.argv[0], str(corpus), *limits], attempt)

@@ -82,6 +82,15 @@ def add_copies(copies: np.ndarray, finite: np.ndarray, total: np.ndarray) -> Non
 
 
 @compiled
+def largest_bits(values: np.ndarray) -> np.int32:
+    """The bits of the largest magnitude among float32 values, and at least those of the smallest normal float."""
+    bits, largest = values.reshape(-1).view(np.int32), np.int32(1 << 23)
+    for i in range(len(bits)):
+        largest = max(largest, np.int32(bits[i] & 0x7FFFFFFF))
+    return largest
+
+
+@compiled
 def index_mask(n: int) -> int:
     mask = 1
     while mask < n - 1:

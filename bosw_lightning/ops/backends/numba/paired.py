@@ -13,7 +13,7 @@ import threading
 import numpy as np
 
 from .bitonic import BLOCK, LANES, LAST, LAST_INTEGER, empty_keys, sort_lanes
-from .general import Batch, fill_lanes, index_mask
+from .general import Batch, fill_lanes, index_mask, largest_bits
 from .jit import compiled, entry
 from .lanes import coarse_keys, exact_keys, project_lanes, subtract_lanes, values_of_keys
 
@@ -23,10 +23,7 @@ _REPAIRS_PER_ROW = 1  # past this, 64-bit keys are cheaper
 @compiled
 def _scale_of(values: np.ndarray) -> float:
     """What makes the values fill the integers, or 0 where they are too large or too small."""
-    bits, largest = values.reshape(-1).view(np.int32), np.int32(0)
-    for j in range(len(bits)):
-        largest = max(largest, np.int32(bits[j] & LAST_INTEGER))
-    reach = np.full(1, largest, np.int32).view(np.float32)[0]
+    reach = np.full(1, largest_bits(values), np.int32).view(np.float32)[0]
     return 0.99 * LAST_INTEGER / reach if 1e-25 < reach < 1e35 else 0.0
 
 

@@ -7,23 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .jit import compiled, entry
+from .general import largest_bits
+from .jit import entry
 from .launch import array_of
-
-
-@compiled
-def _largest_bits(bits: np.ndarray) -> np.int32:
-    largest = np.int32(1 << 23)  # the smallest normal float
-    for i in range(len(bits)):
-        largest = max(largest, np.int32(bits[i] & 0x7FFFFFFF))
-    return largest
 
 
 @entry
 def _measure(x: np.ndarray, y: np.ndarray, probes: np.ndarray, centres: np.ndarray, exponents: np.ndarray) -> None:
     ordered, middles = np.empty(len(probes) - 3, np.float32), np.empty(y.shape[2], np.float32)
     for b in range(len(y)):
-        bits = max(_largest_bits(x[b].reshape(-1).view(np.int32)), _largest_bits(y[b].reshape(-1).view(np.int32)))
+        bits = max(largest_bits(x[b]), largest_bits(y[b]))
         exponents[b], spread = bits & 0x7F800000, np.float32(0)
         for k in range(y.shape[2]):
             for i in range(len(ordered)):  # an insertion sort without branches
