@@ -28,9 +28,16 @@ def test_it_compiles_for_a100_and_h100():
     assert {row["target"] for row in rows} == {"sm_80", "sm_90"} and all(row["warp instructions"] > 100 for row in rows)
 
 
-def test_a_run_through_the_interpreter_ends_where_a_cpu_run_does():
-    train = ["train", *SMALL["ae"], "--selector.name=axial", "--selector.n_projections=4"]
-    train += ["--data.n_points=16", "--data.batch_size=4", "--model.optimizer=sgd", "--trainer.limit_val_batches=2"]
+@pytest.mark.parametrize(
+    "task",
+    [
+        ["--task=flow", *SMALL["flow"]],
+        [*SMALL["ae"], "--data.batch_size=4", "--model.optimizer=sgd", "--trainer.limit_val_batches=2"],
+    ],
+    ids=["flow", "autoencoder"],
+)
+def test_a_run_through_the_interpreter_ends_where_a_cpu_run_does(task):
+    train = ["train", *task, "--selector.name=axial", "--selector.n_projections=4", "--data.n_points=16"]
     process(*BOSW, *train, "--run_dir=triton", env=os.environ | INTERPRETED)
     bosw(*train, "--run_dir=numba")
     assert summary("triton")["backend"] == "triton"
