@@ -17,7 +17,7 @@ from bosw_lightning.data.opening import open_dataset
 from bosw_lightning.data.prepare import Sampling
 from bosw_lightning.directions import PAPER_NAMES
 from bosw_lightning.studies.single import reference
-from bosw_lightning.tools.exact import wasserstein
+from bosw_lightning import earth_movers_distance
 
 
 def relative_errors(name, count, x, y, truth, trials):
@@ -51,7 +51,7 @@ def estimators(pairs):
 
 def landing(pairs):
     results = [(morph(x, y), y) for x, y in pairs[:10]]
-    left = max(100 * wasserstein(points.numpy(), y.numpy()) ** 2 for (points, _), y in results)
+    left = max(100 * float(earth_movers_distance(points.numpy(), y.numpy(), p=2)) ** 2 for (points, _), y in results)
     slices = [result.slices for result, _ in results]
     print(f"morph, {len(results)} pairs: {min(slices):,} to {max(slices):,} slices; 100 × W2² at most {left:.1e}\n")
 
@@ -87,7 +87,7 @@ def flows(pairs):
             (gradient,) = torch.autograd.grad(loss(points.requires_grad_(), target.float()), points)
             points = points.detach() - 0.005 * source.shape[1] ** 0.5 * len(points) * gradient
             if step in (25, 300):
-                shares.append(wasserstein(points.numpy(), target.numpy()) / wasserstein(source.numpy(), target.numpy()))
+                shares.append(float(earth_movers_distance(points.numpy(), target.numpy(), p=2)) / float(earth_movers_distance(source.numpy(), target.numpy(), p=2)))
         return shares
 
     for everywhere in (False, True):

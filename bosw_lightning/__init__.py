@@ -8,27 +8,33 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .callback import SelectorCallback
+    from .data.batch import CloudBatch
     from .datamodules import ModelNet40DataModule, PointCloudDataModule, ShapeNetDataModule
     from .directions import Selector
     from .inference import load_model
     from .losses import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss, sliced_wasserstein
-    from .ops import chamfer_distance, slice_costs
-    from .tasks import Autoencoder, ColorTransfer, GradientFlow
+    from .metrics import GenerationScores, ReconstructionScores
+    from .ops import chamfer_distance, earth_movers_distance, optimal_matching, slice_costs
+    from .tasks import Autoencoder, Classifier, ColorTransfer, GradientFlow
     from .tools.barycenter import barycenter
     from .tools.estimate import estimate_distance
     from .tools.max_sliced import max_sliced_wasserstein
     from .tools.morph import morph
     from .tools.pairwise import pairwise_distances
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Autoencoder",
     "ChamferLoss",
+    "Classifier",
+    "CloudBatch",
     "ColorTransfer",
     "EMDLoss",
+    "GenerationScores",
     "GradientFlow",
     "ModelNet40DataModule",
     "PointCloudDataModule",
+    "ReconstructionScores",
     "Selector",
     "SelectorCallback",
     "ShapeNetDataModule",
@@ -36,10 +42,12 @@ __all__ = [
     "SlicedWassersteinLoss",
     "barycenter",
     "chamfer_distance",
+    "earth_movers_distance",
     "estimate_distance",
     "load_model",
     "max_sliced_wasserstein",
     "morph",
+    "optimal_matching",
     "pairwise_distances",
     "slice_costs",
     "sliced_wasserstein",
@@ -47,12 +55,14 @@ __all__ = [
 
 _NAMES_IN = {
     "callback": ["SelectorCallback"],
+    "data.batch": ["CloudBatch"],
     "datamodules": ["ModelNet40DataModule", "PointCloudDataModule", "ShapeNetDataModule"],
     "directions": ["Selector"],
     "inference": ["load_model"],
     "losses": ["ChamferLoss", "EMDLoss", "SlicedChamferLoss", "SlicedWassersteinLoss", "sliced_wasserstein"],
-    "ops": ["chamfer_distance", "slice_costs"],
-    "tasks": ["Autoencoder", "ColorTransfer", "GradientFlow"],
+    "metrics": ["GenerationScores", "ReconstructionScores"],
+    "ops": ["chamfer_distance", "earth_movers_distance", "optimal_matching", "slice_costs"],
+    "tasks": ["Autoencoder", "Classifier", "ColorTransfer", "GradientFlow"],
     "tools.barycenter": ["barycenter"],
     "tools.estimate": ["estimate_distance"],
     "tools.max_sliced": ["max_sliced_wasserstein"],

@@ -3,21 +3,18 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ._support.errors import BoswError, printable
 from ._support.storage import atomic
+from .rendering import Camera, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_POINTS = 4096
-_TURN, _TILT = np.radians(35), np.radians(22)
-_VIEW = np.array([[1, 0, 0], [0, np.cos(_TILT), -np.sin(_TILT)], [0, np.sin(_TILT), np.cos(_TILT)]]) @ np.array(
-    [[np.cos(_TURN), 0, -np.sin(_TURN)], [0, 1, 0], [np.sin(_TURN), 0, np.cos(_TURN)]]
-)
+_HEAT = "YlOrRd"
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -38,38 +35,69 @@ def save_figure(figure: "Figure", path: Path) -> None:
         figure.savefig(partial, format=path.suffix.lower()[1:], dpi=130)
 
 
-def thinned(cloud: np.ndarray) -> np.ndarray:
-    """Few enough points to draw, with exactly three coordinates."""
-    if len(cloud) > _MOST_POINTS:
-        cloud = cloud[np.random.default_rng(0).choice(len(cloud), _MOST_POINTS, replace=False)]
-    return np.pad(cloud[:, :3], ((0, 0), (0, max(0, 3 - cloud.shape[1]))))
-
-
 def _short(text: str) -> str:
     lines = map(printable, text.split("\n"))
     return "\n".join(line if len(line) <= 26 else f"…{line[-25:]}" for line in lines)
 
 
-def draw_clouds(path: Path, rows: Mapping[str, Sequence[np.ndarray]], titles: Sequence[str] = ()) -> None:
-    """A grid of clouds with Y up, all at one scale: a labelled row for each entry, and a title over each column."""
-    flat = next(iter(rows.values()))[0].shape[1] < 3
-    seen = [[thinned(cloud) @ (np.eye(3) if flat else _VIEW.T) for cloud in row] for row in rows.values()]
-    everything = np.concatenate([cloud for row in seen for cloud in row])
-    low, high = everything.min(0), everything.max(0)
-    middle, reach = (low + high) / 2, 0.52 * (high - low)[:2].max() or 1
-    figure = new_figure(1.9 * len(seen[0]) + 0.3, 1.9 * len(rows) + 0.4)
-    grid = figure.subplots(len(rows), len(seen[0]), squeeze=False)
-    for number, (label, clouds, line) in enumerate(zip(rows, seen, grid)):
+class Drawn(NamedTuple):
+    """A cloud with its points' own ``colors``, from 0 to 1, or with their ``errors``, which share one scale of colour."""
+
+    points: np.ndarray
+    colors: np.ndarray | None = None
+    errors: np.ndarray | None = None
+
+
+def heat(errors: np.ndarray, largest: float) -> np.ndarray:
+    from matplotlib import colormaps
+
+    return colormaps[_HEAT](0.05 + 0.95 * (errors / (largest or 1)).clip(0, 1))[:, :3]
+
+
+def largest_shown(errors: np.ndarray) -> float:
+    """The top of a scale of colour. A few strays do not set it, but a small defect does."""
+    return float(min(errors.max(), 3 * np.quantile(errors, 0.999)))
+
+
+def clouds_figure(rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequence[str] = ()) -> "Figure":
+    """A labelled row for each entry, and a title over each column. A column has one camera, and so has a single row."""
+    from matplotlib import cm, colors
+
+    cells = [[cloud if isinstance(cloud, Drawn) else Drawn(cloud) for cloud in row] for row in rows.values()]
+    groups = list(zip(*cells)) if len(cells) > 1 else [[cell for row in cells for cell in row]]
+    cameras = [Camera.around([cell.points for cell in group]) for group in groups]
+    errors = [cell.errors for row in cells for cell in row if cell.errors is not None]
+    largest, inches = max(map(largest_shown, errors), default=0.0), 2.0 if len(cells[0]) > 3 else 3.6
+    figure = new_figure(inches * len(cells[0]) + 0.3 + bool(errors), inches * len(cells) + 0.4)
+    grid = figure.subplots(len(cells), len(cells[0]), squeeze=False)
+    for label, row, line in zip(rows, cells, grid):
         line[0].set_ylabel(_short(label), parse_math=False)
-        for cloud, axes in zip(clouds, line):
-            x, y, depth = (cloud - middle)[cloud[:, 2].argsort()].T
-            size = float(np.clip(3000 / len(cloud), 1, 12))
-            axes.scatter(
-                x, y, size, -depth, cmap="cividis" if number == 0 else "viridis", linewidths=0, rasterized=True
-            )
-            axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[], yticks=[], aspect="equal", frame_on=False)
+        for at, (cell, axes) in enumerate(zip(row, line)):
+            shades = cell.colors if cell.errors is None else heat(cell.errors, largest)
+            axes.imshow(render(cell.points, shades, cameras[at % len(cameras)], round(130 * inches)))
+            axes.set(xticks=[], yticks=[], frame_on=False)
     for title, axes in zip(titles, grid[0]):
         axes.set_title(_short(title), fontsize=9, parse_math=False)
+    if errors:
+        scale = cm.ScalarMappable(colors.Normalize(0, largest or 1), colors.ListedColormap(heat(np.arange(256), 255)))
+        figure.colorbar(scale, ax=grid, shrink=0.7, label="distance to the other cloud")
+    return figure
+
+
+def draw_clouds(path: Path, rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequence[str] = ()) -> None:
+    save_figure(clouds_figure(rows, titles), path)
+
+
+def draw_confusion(path: Path, counts: np.ndarray, classes: Sequence[str]) -> None:
+    """Each row is a true class, in shares of that class."""
+    side, names = min(3 + 0.2 * len(classes), 30), [_short(name) for name in classes]
+    figure = new_figure(side + 1, side)
+    axes = figure.subplots()
+    shown = axes.imshow(counts / counts.sum(1, keepdims=True).clip(1), cmap="Blues", vmin=0, vmax=1)
+    axes.set_xticks(range(len(names)), names, rotation=90, fontsize=8, parse_math=False)
+    axes.set_yticks(range(len(names)), names, fontsize=8, parse_math=False)
+    axes.set(xlabel="predicted", ylabel="true class", title=f"accuracy {counts.trace() / max(counts.sum(), 1):.1%}")
+    figure.colorbar(shown, shrink=0.6, label="share of the true class")
     save_figure(figure, path)
 
 

@@ -4,7 +4,7 @@ from support import make_clouds
 
 from bosw_lightning import estimate_distance, morph, slice_costs
 from bosw_lightning.directions import designs
-from bosw_lightning.tools.exact import wasserstein
+from bosw_lightning import earth_movers_distance
 
 
 @pytest.mark.parametrize("selector", [None, "sw", "orthonormal"])
@@ -32,7 +32,7 @@ def test_a_shift_in_any_dimension_and_unit(dim, scale):
 def test_morph_lands_and_stops(dim):
     source, target = np.random.default_rng(0).random((2, 200, dim)) * 30 + 5_000_000
     points, slices = morph(source, target)
-    assert wasserstein(points.numpy(), target) < 1e-4 and slices < 10_000 * dim
+    assert float(earth_movers_distance(points.numpy(), target, p=2)) < 1e-4 and slices < 10_000 * dim
 
 
 def test_morph_stops_by_itself_with_unequal_sizes():

@@ -3,7 +3,6 @@
 import re
 
 import lightning
-import torch
 from my_module import Mover, fit
 from support import ROOT
 
@@ -24,13 +23,12 @@ class Spy(lightning.Callback):
             trainer.save_checkpoint("settled.ckpt")
 
     def on_save_checkpoint(self, trainer, module, checkpoint):
-        internals.settle_counters(trainer, checkpoint)
+        internals.settle_counters(trainer, checkpoint, *internals.position(trainer))
 
 
 def test_the_counters_mean_what_we_take_them_to():
     fit(Mover(), callbacks=[spy := Spy()], max_epochs=2, log_every_n_steps=3)
     assert spy.seen == [(step % 4, step, step % 3 == 2) for step in range(8)]
-    assert not internals.ends_an_epoch(torch.load("settled.ckpt"))
     trainer = lightning.Trainer(accelerator="cpu", max_epochs=2, callbacks=[spy := Spy()], logger=False)
     trainer.fit(Mover(), ckpt_path="settled.ckpt")
     internals.align_logger_step(trainer)

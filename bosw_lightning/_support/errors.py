@@ -27,6 +27,10 @@ def option(name: str) -> str:
     return _spellings[-1](name)
 
 
+def spelling_so_far() -> Callable[[str], str]:
+    return _spellings[-1]
+
+
 @contextlib.contextmanager
 def spelling_options(spell: Callable[[str], str]) -> Iterator[None]:
     """How the command line makes messages name its flags."""

@@ -8,11 +8,16 @@ from collections.abc import Iterable
 from .errors import BoswError, option
 
 
-def import_class(what: str, path: str) -> object:
-    module_name, _, class_name = path.rpartition(".")
-    if os.getcwd() not in sys.path and "" not in sys.path:  # an installed command does not look here by itself
+def look_in_working_folder() -> None:
+    """An installed command does not import from there by itself."""
+    if os.getcwd() not in sys.path and "" not in sys.path:
         sys.path.append(os.getcwd())
     importlib.invalidate_caches()
+
+
+def import_class(what: str, path: str) -> object:
+    module_name, _, class_name = path.rpartition(".")
+    look_in_working_folder()
     try:
         return getattr(importlib.import_module(module_name), class_name)
     except (ImportError, AttributeError, SyntaxError, ValueError, TypeError) as error:
@@ -31,3 +36,9 @@ def require_allowed(what: str, name: str, allowed: Iterable[str] | str) -> None:
             f"its {what} is the class {name}, and a stored file never causes an import by itself. "
             f"If you trust that code, allow it with {option('allow_import')} {name.rpartition('.')[0]}."
         )
+
+
+def import_path_of(given: object) -> str:
+    """Of a class or a function; or of an object's class."""
+    named = given if hasattr(given, "__qualname__") else type(given)
+    return f"{named.__module__}.{named.__qualname__}"  # type: ignore[attr-defined]

@@ -15,6 +15,15 @@ def batches_done(trainer: Trainer) -> int:
     return trainer.fit_loop.epoch_loop.batch_progress.current.completed
 
 
+def is_last_step(trainer: Trainer) -> bool:
+    """From the end of a training batch on. With several optimisers, the count of steps alone would not tell."""
+    progress = trainer.fit_loop.epoch_loop.batch_progress
+    ends_epoch = progress.is_last_batch or progress.current.ready >= trainer.num_training_batches
+    return 0 < trainer.max_steps <= trainer.global_step or (
+        ends_epoch and trainer.current_epoch + 1 == trainer.max_epochs
+    )
+
+
 def logs_this_step(trainer: Trainer) -> bool:
     """Whether what ``self.log`` is given now will reach the loggers."""
     return trainer._logger_connector.should_update_logs
@@ -49,12 +58,18 @@ def _counters(count: int) -> dict[str, int]:
     return dict.fromkeys(("ready", "started", "processed", "completed"), count)
 
 
-def settle_counters(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
+def position(trainer: Trainer) -> tuple[int, int]:
+    """The epochs that are over, and the batches that are done of the next. It holds until an epoch's last hook."""
+    done, is_last = batches_done(trainer), trainer.fit_loop.epoch_loop.batch_progress.is_last_batch
+    is_over = done >= trainer.num_training_batches or (
+        is_last and done == trainer.fit_loop.epoch_loop.batch_progress.current.ready
+    )
+    return (trainer.current_epoch + 1, 0) if is_over else (trainer.current_epoch, done)
+
+
+def settle_counters(trainer: Trainer, checkpoint: dict[str, Any], epoch: int, done: int) -> None:
     """Make the loop's counters say "between two batches", which is the one state that Lightning resumes exactly."""
-    progress, epoch = trainer.fit_loop.epoch_loop.batch_progress, trainer.current_epoch
-    done = progress.current.completed
-    if done >= trainer.num_training_batches:
-        epoch, done = epoch + 1, 0
+    progress = trainer.fit_loop.epoch_loop.batch_progress
     begun = epoch + (done > 0)
     epochs = _counters(epoch) | {"ready": begun, "started": begun}
     loop = checkpoint["loops"]["fit_loop"]
@@ -66,8 +81,3 @@ def settle_counters(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
             "is_last_batch": False,
         }
     checkpoint["epoch"] = epoch
-
-
-def ends_an_epoch(checkpoint: dict[str, Any]) -> bool:
-    """For a checkpoint whose counters are settled."""
-    return checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["current"]["completed"] == 0

@@ -15,13 +15,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from platformdirs import user_cache_path
-
 from .errors import BoswError, log, printable
 
 PARTIAL = ".partial"
+RUN_MARK = "# The settings of a bosw-lightning run."  # the first line of its config.yaml
+RUN_FILES = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures", "final.npy", "result.png")
 _NODE = f"{zlib.crc32(platform.node().encode()):08x}"
 _ABANDONED_SECONDS = 3600
+
+
+def is_run_folder(folder: Path) -> bool:
+    with contextlib.suppress(OSError), (folder / "config.yaml").open("rb") as file:
+        if file.read(len(RUN_MARK)) == RUN_MARK.encode():
+            return True
+    return any((folder / "checkpoints" / name).exists() for name in ("last.ckpt", "previous.ckpt"))
 
 
 def write_error(target: Path, error: OSError) -> BoswError:
@@ -62,10 +69,13 @@ def cache_folder(name: str) -> Path:
     """A folder under ``$BOSW_CACHE``, else under the user's cache, else (a read-only home) under the temporary one."""
     if named := os.environ.get("BOSW_CACHE"):
         return Path(named) / name
-    folder = user_cache_path("bosw-lightning") / name
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    return folder if os.access(folder, os.W_OK) else Path(tempfile.gettempdir(), "bosw-lightning", name)
+    with contextlib.suppress(OSError, ImportError):  # a bare GPU node has no platformdirs
+        from platformdirs import user_cache_path
+
+        (folder := user_cache_path("bosw-lightning") / name).mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    return Path(tempfile.gettempdir(), "bosw-lightning", name)
 
 
 @contextlib.contextmanager
@@ -115,8 +125,8 @@ def write_csv(target: Path, rows: list[dict[str, Any]]) -> None:
     write_text(target, text.getvalue())
 
 
-def write_json(target: Path, value: Any) -> None:
-    write_text(target, json.dumps(value, indent=2) + "\n")
+def write_json(target: Path, value: Any, indent: int | None = 2) -> None:
+    write_text(target, json.dumps(value, indent=indent) + "\n")
 
 
 def write_arrays(target: Path, arrays: dict[str, Any]) -> None:

@@ -7,13 +7,18 @@ import logging
 import os
 import signal
 import sys
+import traceback
 from typing import Any, NoReturn
 
 from .. import __version__
 from .._support.errors import BoswError, Crash, log, printable, spelling_options, unknown
 
 _COMMANDS = {
-    "train": "train an autoencoder, or run a gradient flow or colour transfer",
+    "train": "train an autoencoder, a classifier or a task of your own, or run a flow",
+    "score": "score any program's shapes against their targets, or against a reference set",
+    "complete": "add the unseen side to a scan",
+    "classify": "give each shape a class",
+    "sample": "make new shapes with a trained autoencoder",
     "evaluate": "score a trained autoencoder",
     "encode": "write latent codes",
     "reconstruct": "write reconstructions, in the input's own coordinates",
@@ -116,4 +121,18 @@ def main(command: str | None = None) -> NoReturn:
     for name in ("SIGTERM", "SIGUSR1"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), _exit_on)
-    sys.exit(run([command, *sys.argv[1:]] if command else sys.argv[1:]))
+    code = 1
+    try:
+        code = run([command, *sys.argv[1:]] if command else sys.argv[1:])
+    finally:
+        if _has_left_other_ranks():  # closing NCCL's connections would wait for them, for half an hour
+            if sys.exception():
+                traceback.print_exc()
+            sys.stderr.flush()
+            os._exit(code or 1)
+    sys.exit(code)
+
+
+def _has_left_other_ranks() -> bool:
+    distributed = sys.modules.get("torch.distributed")
+    return bool(distributed and distributed.is_available() and distributed.is_initialized())

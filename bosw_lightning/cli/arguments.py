@@ -1,4 +1,4 @@
-"""Arguments that several commands share, and the rule that no command overwrites what it reads."""
+"""Arguments that several commands share."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -9,6 +9,8 @@ from .._support.errors import BoswError, require_count
 if TYPE_CHECKING:
     import numpy as np
 
+    from ..data.cloudset import CloudSet
+
 Result = tuple[dict[str, Any], str]  # for --json, and for people
 
 
@@ -16,70 +18,70 @@ def path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def add_key(parser: ArgumentParser) -> None:
-    parser.add_argument("--key", help="the array to read, where a file holds several")
+def add_reading(parser: ArgumentParser, *, columns: bool = True, datasets: bool = True) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add("--key", help="the array to read, where a file holds several")
+    add("--read_as", help="settles what a file leaves open: header, no_header, channels_first, frame, clouds, N_floats")
+    if columns:
+        text = "auto reads x, y and z of text, and all columns of an array (default: auto)"
+        add("--columns", choices=("auto", "xyz", "all"), default="auto", help=text)
+    if datasets:
+        add("--include", action="append", default=[], metavar="GLOB", help="only the files that match are shapes")
+        add("--exclude", action="append", default=[], metavar="GLOB", help="the files that match are not")
+        add("--variant", help="which to use, where a folder holds several versions of a dataset")
 
 
-def add_variant(parser: ArgumentParser) -> None:
-    parser.add_argument("--variant", help="which to use, where a folder holds several versions of a dataset")
+def reading(options: Namespace) -> dict[str, Any]:
+    """Those arguments, as a ``Sampling`` takes them."""
+    names = ("key", "read_as", "columns", "include", "exclude", "variant")
+    return {name: getattr(options, name) for name in names if hasattr(options, name)}
 
 
-def add_reading(parser: ArgumentParser, mesh_points: int | None = None) -> None:
-    add_key(parser)
+def add_mesh_points(parser: ArgumentParser, count: int) -> None:
     parser.add_argument(
-        "--columns",
-        choices=("auto", "xyz", "all"),
-        default="auto",
-        help="auto reads x, y and z of text, and all columns of an array (default: auto)",
+        "--n_points", type=int, default=count, help="points to sample from a mesh (default: %(default)s)"
     )
-    if mesh_points:
-        parser.add_argument(
-            "--n_points", type=int, default=mesh_points, help="points to sample from a mesh (default: %(default)s)"
-        )
 
 
-def add_output(parser: ArgumentParser, help: str, required: bool = True) -> None:
-    parser.add_argument("-o", "--output", type=path, required=required, metavar="OUT", help=help)
-    parser.add_argument("--overwrite", action="store_true", help="replace an output that exists; never an input")
+def add_choice(parser: ArgumentParser, of: str, usual: str) -> None:
+    parser.add_argument("--split", choices=("train", "val", "test", "all"), help=f"of {of}; by default {usual}")
+    parser.add_argument("--categories", nargs="+", help=f"only these classes of {of}, by name or synset id")
+
+
+def chosen(clouds: "CloudSet", options: Namespace, usual: "CloudSet | None" = None) -> "CloudSet":
+    """Without ``--split``, the ``usual`` part, if that is not empty."""
+    if options.split is None:
+        clouds = usual or clouds
+    elif options.split != "all":
+        if options.split not in clouds.splits():
+            raise BoswError(
+                f"{clouds.source} has no '{options.split}' split. Use --split {' or '.join(clouds.splits())}."
+            )
+        clouds = clouds.of_split(options.split)
+    return clouds.of_classes(",".join(options.categories).split(","), "categories") if options.categories else clouds
 
 
 def add_allow_import(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--allow_import",
-        action="append",
-        default=[],
-        metavar="MODULE",
-        help="where the run's own encoder or decoder may be imported from",
-    )
+    text = "where the run's own encoder or decoder may be imported from"
+    parser.add_argument("--allow_import", action="append", default=[], metavar="MODULE", help=text)
 
 
-def add_run(parser: ArgumentParser) -> None:
+def add_run(parser: ArgumentParser, up_axis: bool = True) -> None:
     parser.add_argument("run", type=path, help="a run's folder, or one of its checkpoints")
     add_allow_import(parser)
-    parser.add_argument(
-        "--up_axis", choices=("x", "y", "z"), type=str.lower, help="by default the layout's, else the run's"
-    )
+    if up_axis:
+        parser.add_argument(
+            "--up_axis", choices=("x", "y", "z"), type=str.lower, help="by default the layout's, else the run's"
+        )
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
-    add_key(parser)
-    add_variant(parser)
-
-
-def check_output(options: Namespace, output: Path | None, *inputs: Path | None) -> None:
-    """Call this before the work, so that a refusal comes at once."""
-    if output is None or not output.exists():
-        return
-    if any(given is not None and given.exists() and output.samefile(given) for given in inputs):
-        raise BoswError(f"{output} is also an input, and would be lost. Choose another name for the output.")
-    if output.is_dir():
-        raise BoswError(f"{output} is a folder. Name a file, or a folder that does not exist yet.")
-    if not options.overwrite:
-        raise BoswError(f"{output} exists. Choose another name, or add --overwrite.")
+    add_reading(parser, columns=False)
 
 
 def read_pair(options: Namespace, *paths: Path) -> list["np.ndarray"]:
+    from ..io import ReadOptions
     from ..io.read import read_cloud, require_same_dimension
 
     require_count("--n_points", options.n_points, most=10_000_000)
-    clouds = [read_cloud(given, options.n_points, options.columns, options.key) for given in paths]
+    clouds = [read_cloud(given, options.n_points, ReadOptions(**reading(options))) for given in paths]
     require_same_dimension(list(paths), *clouds)
     return clouds

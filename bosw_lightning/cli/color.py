@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .arguments import Result, add_output, check_output, path
+from .arguments import Result, path
+from .outputs import add_output, check_outputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     from ..io.images import check_image_suffix, read_image, write_image
 
-    check_output(options, options.output, options.source, options.style)
+    check_outputs(options, [options.output], options.source, options.style)
     source, style = read_image(options.source), read_image(options.style)
     check_image_suffix(options.output, source)
     from ..tools.recolor import transfer_colors

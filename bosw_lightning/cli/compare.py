@@ -1,15 +1,19 @@
-"""Put several runs in one table, with the settings in which they differ, and draw their curves in one plot."""
+"""Put several runs in one table and one plot. Runs that differ only in their seed give a mean and a deviation."""
 
 import math
+import statistics
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from .._support.errors import BoswError, log
-from .arguments import Result, add_output, check_output, path
+from .arguments import Result, path
+from .outputs import add_output, check_outputs, require_suffix, wrote
 
-_DRAWN = ("train/loss", "val/sw2", "val/chamfer", "val/w2", "flow/sw2", "flow/w2_squared")
-_COMPARED = ("task", "seed_everything", "selector.", "model.", "data.", "trainer.precision")
+_DRAWN = ("train/loss", "val/sw2", "val/chamfer", "val/w2", "val/accuracy", "flow/sw2", "flow/w2_squared")
+_COMPARED = ("task", "init_from", "selector.", "model.", "data.", "trainer.precision", "trainer.max_", "trainer.accum")
+_COMPARED += ("trainer.gradient_clip", "trainer.limit_train", "trainer.devices")
+Run = dict[str, Any]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -22,50 +26,96 @@ def _unused_name() -> Path:
     return next(name for name in names if not name.exists())
 
 
-def run(options: Namespace) -> Result:
-    from ..plotting import check_figure_suffix, save_figure
-    from ..studies.plots import Panel, panels_figure
+def _read(folder: Path, name: str) -> Run:
     from ..training.config_files import read_config
     from ..training.csv_logger import read_rows
 
-    output, folders = options.output or _unused_name(), list(dict.fromkeys(options.runs))
-    check_figure_suffix(output)
-    check_output(options, output)
-    is_clear = len({folder.resolve().name for folder in folders}) == len(folders)
-    runs: list[dict[str, Any]] = []
-    curves: list[dict[str, Any]] = []
-    settings = []
-    for folder in folders:
-        name, rows = (
-            folder.resolve().name if is_clear else str(folder),
-            read_rows(folder / "metrics.csv") if folder.is_dir() else [],
-        )
-        if not rows:
-            raise BoswError(
-                f"{folder} has no rows in a metrics.csv. Name the folder of a run that has taken some steps."
-            )
-        latest = {key: value if math.isfinite(value) else None for row in rows for key, value in row.items()}
-        runs.append({"name": name, "step": latest.pop("step"), "metrics": latest})
-        curves += [row | {"run": name} for row in rows]
-        config = read_config(folder / "config.yaml").values if (folder / "config.yaml").is_file() else {}
-        settings.append({key: value for key, value in config.items() if key.startswith(_COMPARED)})
+    rows = read_rows(folder / "metrics.csv") if folder.is_dir() else []
+    if not rows:
+        raise BoswError(f"{folder} has no rows in a metrics.csv. Name the folder of a run that has taken some steps.")
+    latest = {key: value if math.isfinite(value) else None for row in rows for key, value in row.items()}
+    config = read_config(folder / "config.yaml").values if (folder / "config.yaml").is_file() else {}
+    settings = {
+        key: value or None if value == {} else value for key, value in config.items() if key.startswith(_COMPARED)
+    }
+    seed = config.get("seed_everything")
+    return {
+        "name": name,
+        "step": latest.pop("step"),
+        "metrics": latest,
+        "rows": rows,
+        "settings": settings,
+        "seed": seed,
+    }
 
-    metrics = sorted({key for row in curves for key in row} - {"run", "step"})
-    differing = [
-        key
-        for key in settings[0]
-        if all(key in s for s in settings) and any(s[key] != settings[0][key] for s in settings)
-    ]
-    if {"data.root", "data.eval_root", "data.n_points", "data.crop"} & set(differing):
+
+def _grouped(runs: list[Run], differing: list[str]) -> dict[str, list[Run]]:
+    """By a label of as few settings as tell the groups apart. Where those cannot, by the first run's name."""
+    groups: list[list[Run]] = []
+    for own in runs:
+        alike = [
+            g
+            for g in groups
+            if own["settings"] and own["step"] == g[0]["step"] and own["seed"] not in [e["seed"] for e in g]
+        ]
+        alike = [g for g in alike if all(own["settings"][key] == g[0]["settings"][key] for key in differing)]
+        alike[0].append(own) if alike else groups.append([own])
+    labels = [""] * len(groups)
+    for key in differing:
+        short = key.removesuffix(".name").rpartition(".")[2]
+        longer = [f"{label}, {short}={group[0]['settings'][key]}".lstrip(", ") for label, group in zip(labels, groups)]
+        labels = longer if len(set(longer)) > len(set(labels)) else labels
+    return {
+        label if label and labels.count(label) == 1 else group[0]["name"]: group for label, group in zip(labels, groups)
+    }
+
+
+def _spread(group: list[Run], metric: str) -> dict[str, float | None] | None:
+    values = [value for own in group if (value := own["metrics"].get(metric)) is not None]
+    return (
+        {"mean": statistics.fmean(values), "deviation": statistics.stdev(values) if values[1:] else None}
+        if values
+        else None
+    )
+
+
+def _cell(spread: dict[str, float | None] | None) -> str:
+    return (
+        f"{spread['mean']:.5g}" + ("" if spread["deviation"] is None else f" ± {spread['deviation']:.2g}")
+        if spread
+        else ""
+    )
+
+
+def run(options: Namespace) -> Result:
+    from ..plotting import FIGURE_SUFFIXES, save_figure
+    from ..studies.plots import Panel, panels_figure
+
+    output, folders = options.output or _unused_name(), list(dict.fromkeys(options.runs))
+    require_suffix(output, "a figure", *FIGURE_SUFFIXES)
+    check_outputs(options, [output])
+    is_clear = len({folder.resolve().name for folder in folders}) == len(folders)
+    runs = [_read(folder, folder.resolve().name if is_clear else str(folder)) for folder in folders]
+    shared = [key for key in runs[0]["settings"] if all(key in own["settings"] for own in runs)]
+    differing = [key for key in shared if any(own["settings"][key] != runs[0]["settings"][key] for own in runs)]
+    if {"data.root", "data.eval_root", "data.n_points", "data.crop", "data.depth_views"} & set(differing):
         log.warning("These runs differ in their data, so their scores may not be comparable.")
-    table = [["", *(each["name"] for each in runs)], *([key, *(str(s[key]) for s in settings)] for key in differing)]
-    table.append(["step", *(f"{each['step']:,}" for each in runs)])
-    table += [
-        [key, *("" if (v := each["metrics"].get(key)) is None else f"{v:.5g}" for each in runs)] for key in metrics
-    ]
+    groups, metrics = _grouped(runs, differing), sorted({key for own in runs for key in own["metrics"]})
+    spreads = {label: {metric: _spread(group, metric) for metric in metrics} for label, group in groups.items()}
+
+    table = [["", *groups], ["runs", *(", ".join(own["name"] for own in group)[:40] for group in groups.values())]]
+    table += [[key, *(str(group[0]["settings"][key]) for group in groups.values())] for key in differing]
+    table.append(["step", *(f"{group[0]['step']:,}" for group in groups.values())])
+    table += [[metric, *(_cell(own[metric]) for own in spreads.values())] for metric in metrics]
     widths = [max(map(len, column)) for column in zip(*table)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+
+    curves = [row | {"run": label} for label, group in groups.items() for own in group for row in own["rows"]]
     drawn = [key for key in _DRAWN if key in metrics] or metrics[:4]
     panels = [Panel("", [row for row in curves if key in row], "step", key, ("step", key), by="run") for key in drawn]
     save_figure(panels_figure(panels, 2), output)
-    return {"runs": runs, "output": str(output)}, "\n".join([*lines, f"Wrote {output}."])
+    result = {"runs": [{key: own[key] for key in ("name", "step", "metrics")} for own in runs], "output": str(output)}
+    result["groups"] = [
+        {"label": k, "runs": [own["name"] for own in g], "metrics": spreads[k]} for k, g in groups.items()
+    ]
+    return result, "\n".join(lines + wrote(output))

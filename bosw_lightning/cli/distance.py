@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from .._support.errors import BoswError
-from .arguments import Result, add_reading, path, read_pair
+from .arguments import Result, add_mesh_points, add_reading, path, read_pair
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -15,27 +15,38 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--p", type=float, default=2.0, help="the order (default: 2)")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--exact", action="store_true", help="also the exact Wasserstein distance, which is slow")
+    parser.add_argument("--exact", action="store_true", help="also the exact Wasserstein distance")
     parser.add_argument(
         "--standardise", "--standardize", action="store_true", help="first divide each column by its deviation"
     )
-    add_reading(parser, mesh_points=4096)
+    parser.add_argument("--test", action="store_true", help="also a p-value: could both be samples of one shape?")
+    add_mesh_points(parser, 4096)
+    add_reading(parser, datasets=False)
 
 
 def run(options: Namespace) -> Result:
     if options.exact and options.standardise:
         raise BoswError("--exact is in the files' own units, so it does not go with --standardise. Leave one out.")
     x, y = read_pair(options, options.a, options.b)
+    from ..ops.transport import best_plan
     from ..tools.estimate import estimate_distance
-    from ..tools.exact import wasserstein
+    from ..tools.two_sample import MOST_POINTS, SHUFFLES, p_value
 
     value, error = estimate_distance(
         x, y, options.selector, options.n_projections, options.p, options.seed, standardise=options.standardise
     )
-    exact = wasserstein(x, y, options.p) if options.exact else None
+    exact = best_plan(x, y, options.p, 0.0).distance if options.exact else None
     text = f"sliced Wasserstein (p = {options.p:g}): {value:.8g}"
     text += (
-        " (no error bar: the directions are fixed or biased)" if error is None else f" ± {error:.2g} (standard error)"
+        " (no error bar: the directions are fixed or biased)"
+        if error is None
+        else f" ± {error:.2g} (standard error, from the directions alone)"
     )
     text += "" if exact is None else f"\nWasserstein (exact): {exact:.8g}"
-    return {"sliced_wasserstein": value, "standard_error": error, "wasserstein": exact}, text
+    result = {"sliced_wasserstein": value, "standard_error": error, "wasserstein": exact}
+    if options.test:
+        result["p_value"] = chance = p_value(x, y, options.n_projections, options.seed, options.standardise)
+        verdict = "They differ by more than chance" if chance < 0.05 else "They could be two samples of one shape"
+        thinned = f", on at most {MOST_POINTS:,} points of each" if max(len(x), len(y)) > MOST_POINTS else ""
+        text += f"\np-value: {chance:.3g}, from {SHUFFLES:,} shuffles{thinned}. {verdict}."
+    return result, text

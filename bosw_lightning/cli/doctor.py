@@ -13,12 +13,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     import torch
 
-    from ..inference.model import usable_device
+    from .._support.devices import gpu_fault, usable_device
     from ..ops.backends.trial import TOLERANCE
-    from ..training.devices import gpu_fault
-    from ..training.diagnosis import diagnose
+    from ..diagnosis.doctor import diagnose
 
-    if options.device != "cpu" and (fault := gpu_fault()):
+    if options.device != "cpu" and (fault := gpu_fault(None)):
         raise BoswError(f"{fault} To check the CPU, add --device cpu.")
     found = diagnose(usable_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu")))
     if not found.max_error <= TOLERANCE:

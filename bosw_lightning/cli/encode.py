@@ -2,8 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError
-from .arguments import Result, add_output, add_run, check_output, path
+from .arguments import Result, add_run, path
+from .outputs import add_output, check_outputs, require_suffix
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,9 +13,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    if options.output.suffix.lower() != ".npz":
-        raise BoswError(f"{options.output}: codes are written as NPZ. End the name in .npz.")
-    check_output(options, options.output, options.input, options.run)
+    require_suffix(options.output, "codes", ".npz")
+    check_outputs(options, [options.output], options.input, options.run)
     import numpy as np
 
     from .._support.storage import write_arrays
@@ -23,11 +22,9 @@ def run(options: Namespace) -> Result:
 
     model = open_model(options)
     clouds, up_axis = open_input(model, options.input, options)
-    codes, frames = [], []
-    for batch in model.batches(with_progress(clouds, "Encoding"), up_axis):
-        codes.append(batch.codes.cpu().numpy())
-        frames += batch.frames
-    centres, rotations, scales = map(np.array, zip(*frames))
-    placing = {"centres": centres, "scales": scales, "rotations": rotations}
-    write_arrays(options.output, {"codes": np.concatenate(codes), **placing, **clouds.descriptions()})
+    batches = list(model.batches(with_progress(clouds, "Encoding"), up_axis))
+    centres, rotations, scales = (np.concatenate(parts) for parts in zip(*(batch.frames for batch in batches)))
+    placing = {"centres": centres[:, 0], "scales": scales.ravel(), "rotations": rotations}
+    codes = np.concatenate([batch.codes for batch in batches])
+    write_arrays(options.output, {"codes": codes, **placing, **clouds.descriptions()})
     return {"clouds": len(clouds)}, f"Wrote {len(clouds):,} codes to {options.output}."

@@ -2,8 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError
-from .arguments import Result, add_allow_import, add_output, check_output, path
+from .arguments import Result, add_allow_import, path
+from .outputs import add_output, check_outputs, require_suffix
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,9 +13,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    if options.output.suffix.lower() != ".onnx":
-        raise BoswError(f"{options.output}: the encoder is written as ONNX. End the name in .onnx.")
-    check_output(options, options.output, options.run)
+    require_suffix(options.output, "the encoder", ".onnx")
+    check_outputs(options, [options.output], options.run)
     from ..inference import load_model
     from ..inference.export import export_encoder
 

@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 
 from .._support.errors import BoswError, require_count
-from .arguments import Result, add_output, add_run, check_output, path
+from .arguments import Result, add_run, path
+from .outputs import add_output, check_outputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,7 +18,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     require_count("--steps", options.steps, 2, 1000)
     import numpy as np
+    import torch
 
+    from ..inference.sampling import like_codes
     from ..io import write_cloud
     from ..plotting import FIGURE_SUFFIXES, draw_clouds
     from .model_input import open_model, open_one
@@ -27,28 +30,24 @@ def run(options: Namespace) -> Result:
         raise BoswError(f"{output} cannot hold several clouds. Name a picture, an .npy file or a folder.")
     if suffix in FIGURE_SUFFIXES:
         require_count("--steps of a picture", options.steps, 2, 40)
-    model = open_model(options)
+    model = open_model(options, "autoencoder")
     kind = "ply" if model.preprocessing.dim == 3 else "npy"
     files = [output] if suffix else [output / f"{step:03}.{kind}" for step in range(options.steps)]
-    for file in files:
-        check_output(options, file, options.a, options.b, options.run)
+    check_outputs(options, files, options.a, options.b, options.run)
     ends = [open_one(model, given, options)[0] for given in (options.a, options.b)]
     batches = list(model.batches(ends, options.up_axis or model.preprocessing.up_axis))
     first, last = np.concatenate([batch.codes.numpy() for batch in batches])
     shares = np.linspace(0, 1, options.steps)
-    codes = np.outer(1 - shares, first) + np.outer(shares, last)
-    if np.allclose(np.linalg.norm([first, last], axis=1), 1, atol=1e-4):  # the decoder knows only codes of unit length
-        codes /= np.linalg.norm(codes, axis=1, keepdims=True).clip(1e-12)
-    clouds = model.decode(codes)
+    clouds = model.decode(like_codes(np.outer(1 - shares, first) + np.outer(shares, last), np.stack([first, last])))
     if suffix in FIGURE_SUFFIXES:
         draw_clouds(
             output, {"": list(clouds)}, [options.a.name, *(f"{share:.2f}" for share in shares[1:-1]), options.b.name]
         )
     else:  # each end lies where its input does
-        a, b = (frame for batch in batches for frame in batch.frames)
-        placed = np.stack(
-            [(1 - share) * a.restore(cloud) + share * b.restore(cloud) for share, cloud in zip(shares, clouds)]
-        )
+        a, b = np.concatenate(
+            [batch.frames.restore(torch.from_numpy(clouds)[:, None]) for batch in batches], 1
+        ).swapaxes(0, 1)
+        placed = a + shares[:, None, None] * (b - a)
         for file, points in zip(files, [placed] if suffix else placed):
             write_cloud(file, points)
     return {"clouds": options.steps}, f"Wrote {options.steps} shapes to {output}."

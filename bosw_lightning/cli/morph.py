@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .arguments import Result, add_output, add_reading, check_output, path, read_pair
+from .arguments import Result, add_mesh_points, add_reading, path, read_pair
+from .outputs import add_output, check_outputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,13 +14,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--max_slices", type=int, default=200_000, help="stop here at the latest (default: %(default)s)"
     )
-    add_reading(parser, mesh_points=2048)
+    add_mesh_points(parser, 2048)
+    add_reading(parser, datasets=False)
 
 
 def run(options: Namespace) -> Result:
-    from ..io import check_cloud_suffix, read_shape, write_cloud
+    from ..io import ReadOptions, check_cloud_suffix, read_shape, write_cloud
 
-    check_output(options, options.output, options.source, options.target)
+    check_outputs(options, [options.output], options.source, options.target)
     source, target = read_pair(options, options.source, options.target)
     check_cloud_suffix(options.output, source.shape[1])
     from ..tools.estimate import estimate_distance
@@ -27,7 +29,8 @@ def run(options: Namespace) -> Result:
 
     points, slices = morph(source, target, seed=options.seed, max_slices=options.max_slices)
     is_ply = options.source.suffix.lower() == options.output.suffix.lower() == ".ply"
-    colors = read_shape(options.source, colors=True).cloud_colors(options.n_points) if is_ply else None
+    shape = read_shape(options.source, ReadOptions(features=("colors",))) if is_ply else None
+    colors = shape.cloud(options.n_points, features=["colors"])[:, 3:] if shape and shape.features else None
     write_cloud(options.output, points.numpy(), colors)
     left = estimate_distance(points, target, n_projections=16).value
     text = f"Wrote {options.output} after {slices:,} slices. SW2 is now {left:.3g}."

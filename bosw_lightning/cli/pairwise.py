@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 
 from .._support.errors import BoswError, require_count
-from .arguments import Result, add_output, add_reading, add_variant, check_output, path
+from .arguments import Result, add_reading, path, reading
+from .outputs import add_output, check_outputs, require_suffix
 
 _MOST_CLOUDS = 20_000
 _NEAR = 0.02  # of the smaller shape's spread
@@ -22,35 +23,28 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     add_reading(parser)
-    add_variant(parser)
 
 
 def run(options: Namespace) -> Result:
     require_count("-k", options.k)
     require_count("--n_points", options.n_points, most=1_000_000)
-    if options.output and options.output.suffix.lower() != ".npz":
-        raise BoswError(f"{options.output}: distances are written as NPZ. End the name in .npz.")
-    check_output(options, options.output, options.data)
+    require_suffix(options.output, "distances", ".npz")
+    check_outputs(options, [options.output], options.data)
     import numpy as np
     import torch
 
+    from .._support.devices import usable_device
     from .._support.storage import write_arrays
     from ..data.opening import open_dataset
     from ..data.prepare import Sampling
-    from ..data.preprocessing import Preprocessing
-    from ..inference.model import usable_device
+    from ..data.transforms import in_unit_ball
     from ..tools.pairwise import pairwise_distances
 
-    sampling, device = (
-        Sampling(options.n_points, options.columns, options.key, variant=options.variant),
-        usable_device(options.device),
-    )
+    sampling, device = Sampling(options.n_points, by_radius=False, **reading(options)), usable_device(options.device)
     shapes = open_dataset(options.data, sampling)
     if not 2 <= len(shapes) <= _MOST_CLOUDS:
         raise BoswError(f"{options.data} holds {len(shapes):,} shape(s). Name a set of 2 to {_MOST_CLOUDS:,}.")
-    clouds = [sampling.thin(cloud) for cloud in shapes]
-    if options.normalise:
-        clouds = [Preprocessing(len(cloud), shapes.dim).apply(cloud, "y")[0] for cloud in clouds]
+    clouds = [in_unit_ball(cloud) if options.normalise else cloud for cloud in map(sampling.thin, shapes)]
     tensors = [torch.from_numpy(cloud).to(device) for cloud in clouds]
     distances = (
         pairwise_distances(tensors, n_projections=options.n_projections, p=options.p, seed=options.seed).cpu().numpy()
@@ -60,10 +54,10 @@ def run(options: Namespace) -> Result:
     names, near, candidates = [entry.name for entry in shapes.entries], 0, []
     for a, row in enumerate(distances):
         near += int((row[a + 1 :] <= _NEAR * np.minimum(spreads[a], spreads[a + 1 :])).sum())
-        candidates += [(float(row[b]), a, b) for b in a + 1 + row[a + 1 :].argsort(kind="stable")[: options.k]]
-    closest = [
-        {"a": names[a], "b": names[b], "distance": distance} for distance, a, b in sorted(candidates)[: options.k]
-    ]
+        worst = candidates[-1][0] if len(candidates) == options.k else np.inf
+        nearer = a + 1 + np.flatnonzero(row[a + 1 :] < worst)
+        candidates = sorted(candidates + [(float(row[b]), a, b) for b in nearer])[: options.k]
+    closest = [{"a": names[a], "b": names[b], "distance": distance} for distance, a, b in candidates]
     lines = [f"{pair['distance']:<12.5g} {pair['a']}  {pair['b']}" for pair in closest]
     lines.append(f"{near:,} pair(s) are near-duplicates: closer than {_NEAR:.0%} of the shapes' own spread.")
     if options.output:

@@ -4,7 +4,8 @@ from argparse import ArgumentParser, Namespace
 from itertools import islice
 
 from .._support.errors import require_count
-from .arguments import Result, add_output, add_run, check_output, path
+from .arguments import Result, add_run, path
+from .outputs import add_output, check_outputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,16 +17,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _is_query(name: str, options: Namespace) -> bool:
-    file = options.among / name if options.among.is_dir() else options.among
+    file = (options.among if options.among.is_dir() else options.among.parent) / name
     return file.exists() and file.samefile(options.query)
 
 
 def run(options: Namespace) -> Result:
     require_count("-k", options.k)
-    check_output(options, options.output, options.query, options.among, options.run)
+    check_outputs(options, [options.output], options.query, options.among, options.run)
     import numpy as np
 
-    from ..plotting import check_figure_suffix, draw_clouds
+    from ..data.batch import from_arrays
+    from ..data.preprocessing import applied
+    from ..plotting import Drawn, check_figure_suffix, draw_clouds
     from .model_input import open_input, open_model, open_one, with_progress
 
     if options.output:
@@ -39,9 +42,9 @@ def run(options: Namespace) -> Result:
     nearest = list(islice((at for at in ranked if not _is_query(clouds.entries[at].name, options)), options.k))
     matches = [{"name": clouds.entries[at].name, "distance": float(distances[at])} for at in nearest]
     if options.output:
-        drawn = [
-            model.preprocessing.apply(cloud, up_axis)[0] for cloud in (query[0], *(clouds[at] for at in nearest[:11]))
-        ]
+        shown, how = [query[0], *(clouds[at] for at in nearest[:11])], model.preprocessing
+        batch = applied(how.in_use(up_axis), from_arrays(shown, how.dim))[0]
+        drawn = list(map(Drawn, batch.points.numpy(), how.colors_of(batch)))
         titles = [
             f"{query.entries[0].name}\nquery",
             *(f"{match['name']}\n{match['distance']:.3f}" for match in matches),

@@ -11,7 +11,7 @@ from .._support.errors import BoswError
 if TYPE_CHECKING:
     from ..training.settings import Settings
 
-_SWITCHES = ("--dry_run", "--demo", "--trainer.fast_dev_run", "--model.compile")
+_SWITCHES = ("--dry_run", "--demo", "--trainer.fast_dev_run", "--model.compile", "--data.labels")
 _SCORE = "To score a run, use `bosw evaluate RUN [DATA]`."
 _LIGHTNING_WORDS = {  # what LightningCLI's users type, and our way
     "test": _SCORE,
@@ -37,7 +37,7 @@ def _split(args: list[str]) -> tuple[list[str], list[str]]:
             raise BoswError(
                 f"unexpected argument '{word}'. Options are written --key value, and a config --config FILE."
             )
-        if not equals and key in ("-h", "--help", "--print_config"):
+        if not equals and key in ("-h", "--help", "--help_all", "--print_config"):
             flags.append(key)
             continue
         if not equals:

@@ -14,33 +14,19 @@ from .synsets import class_name
 
 
 class Store(Protocol):
-    """Holds clouds. ``checksum`` depends on their values, and not on where they are kept."""
+    """Holds clouds, whose columns are ``dim`` coordinates and then any features.
+
+    ``checksum`` depends on their values, and not on where they are kept.
+    """
 
     checksum: str
     dim: int
+    mean_points: float
 
-    @property
-    def most_points(self) -> int: ...
-
-    def read(self, rows: Sequence[int]) -> "Padded": ...
+    def read(self, rows: Sequence[int]) -> "Arrays": ...
 
 
-class Padded(NamedTuple):
-    """Cloud i is ``points[i, : counts[i]]``. The padding is finite."""
-
-    points: np.ndarray
-    counts: np.ndarray
-
-    @classmethod
-    def of(cls, clouds: Sequence[np.ndarray]) -> "Padded":
-        counts = np.array([len(cloud) for cloud in clouds])
-        points = np.zeros((len(clouds), counts.max(), clouds[0].shape[1]), np.result_type(*{c.dtype for c in clouds}))
-        for row, cloud in zip(points, clouds):
-            row[: len(cloud)] = cloud
-        return cls(points, counts)
-
-    def clouds(self) -> list[np.ndarray]:
-        return [cloud[:count] for cloud, count in zip(self.points, self.counts)]
+Arrays = np.ndarray | list[np.ndarray]  # clouds: one array, or a list where their sizes may differ
 
 
 class Place(NamedTuple):
@@ -48,7 +34,7 @@ class Place(NamedTuple):
     row: int
 
 
-def read_places(places: Sequence["Place | Entry"]) -> Padded:
+def read_places(places: Sequence["Place | Entry"]) -> Arrays:
     """With one read of each store."""
     groups: dict[int, list[int]] = {}
     for at, place in enumerate(places):
@@ -56,8 +42,8 @@ def read_places(places: Sequence["Place | Entry"]) -> Padded:
     parts = [places[group[0]].store.read([places[at].row for at in group]) for group in groups.values()]
     if len(parts) == 1:
         return parts[0]
-    found = {at: cloud for group, part in zip(groups.values(), parts) for at, cloud in zip(group, part.clouds())}
-    return Padded.of([found[at] for at in range(len(places))])
+    found = {at: cloud for group, part in zip(groups.values(), parts) for at, cloud in zip(group, part)}
+    return [found[at] for at in range(len(places))]
 
 
 class Entry(NamedTuple):
@@ -69,18 +55,17 @@ class Entry(NamedTuple):
     views: tuple[Place, ...] = ()  # partial scans of the shape, in its coordinates
 
 
-@dataclass
+@dataclass(eq=False)
 class InMemory:
     clouds: Sequence[np.ndarray] = field(repr=False)
     checksum: str = ""
     dim: int = 3
 
-    @property
-    def most_points(self) -> int:
-        return max(map(len, self.clouds))
+    def __post_init__(self) -> None:
+        self.mean_points = sum(map(len, self.clouds)) / len(self.clouds)
 
-    def read(self, rows: Sequence[int]) -> Padded:
-        return Padded.of([self.clouds[row] for row in rows])
+    def read(self, rows: Sequence[int]) -> Arrays:
+        return [self.clouds[row] for row in rows]
 
 
 @dataclass
@@ -103,13 +88,7 @@ class CloudSet:
         return len(self.entries)
 
     def __getitem__(self, index: int) -> np.ndarray:
-        return read_places([self.entries[index]]).clouds()[0].astype(np.float64)
-
-    def view(self, index: int, number: int) -> np.ndarray:
-        entry = self.entries[index]
-        if not entry.views:
-            raise BoswError(f"{self.source} has no partial view of {entry.name}. Name a set with views of every shape.")
-        return read_places([entry.views[number]]).clouds()[0].astype(np.float64)
+        return read_places([self.entries[index]])[0].astype(np.float64)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return map(self.__getitem__, range(len(self)))
@@ -123,14 +102,19 @@ class CloudSet:
         return dict(Counter(entry.split or "train" for entry in self.entries))
 
     def classes(self) -> dict[str, int]:
-        return dict(sorted(Counter(entry.label for entry in self.entries if entry.label).items()))
+        """By name; numbered classes come in the order of their numbers."""
+        counts = Counter(entry.label for entry in self.entries if entry.label)
+        return {name: counts[name] for name in sorted(counts, key=lambda name: name.zfill(20 * name.isdigit()))}
 
     def where(self, keep: Callable[[Entry], bool]) -> "CloudSet":
         return dataclasses.replace(self, entries=[entry for entry in self.entries if keep(entry)])
 
+    def of_split(self, split: str) -> "CloudSet":
+        return self.where(lambda entry: (entry.split or "train") == split)
+
     def held_out(self) -> "CloudSet":
         """The test split, else the validation split, else nothing."""
-        return self.where(lambda entry: entry.split == "test") or self.where(lambda entry: entry.split == "val")
+        return self.of_split("test") or self.of_split("val")
 
     def of_classes(self, categories: Sequence[str], by: str, *, strict: bool = True) -> "CloudSet":
         """Only these classes, given by name or by synset id. With ``strict``, each of them must be there."""
@@ -153,19 +137,28 @@ class CloudSet:
             for why, names in self.passed_over.items()
         ]
 
+    def chunks(self) -> list[np.ndarray]:
+        """The indices, in runs that are small enough to read at once."""
+        step = max(1, int((1 << 17) / self.entries[0].store.mean_points))
+        return np.split(np.arange(len(self)), range(step, len(self), step))
+
     def signatures(self) -> list[tuple[int, int]]:
         """Numbers that two clouds share if they have the same points, in any order."""
-        found, step = [], max(1, (1 << 18) // self.entries[0].store.most_points)
-        for first in range(0, len(self), step):
-            for cloud in read_places(self.entries[first : first + step]).clouds():
+        found = []
+        for rows in self.chunks():
+            for cloud in read_places([self.entries[row] for row in rows]):
                 bits = np.ascontiguousarray(cloud, np.float64).view(np.uint64)
                 found.append((int(bits.sum(dtype=np.uint64)), int(bits[:, 0].sum(dtype=np.uint64))))
         return found
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, with_labels: object = False) -> str:
         digest = hashlib.sha256()
         for entry in self.entries:
-            digest.update(f"{entry.store.checksum}:{entry.row};".encode())
+            digest.update(
+                f"{entry.store.checksum}:{entry.row}{entry.label if with_labels else ''};".encode(
+                    errors="backslashreplace"
+                )
+            )
         return f"{len(self)} clouds, {digest.hexdigest()[:16]}"
 
 

@@ -3,12 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..io import Shape
+from ..io.content import naming
 from ..io.images import Picture
-from .cloudset import CloudSet, Entry, Padded
+from .cloudset import Arrays, CloudSet, Entry
 
 Part = np.ndarray  # a grid (rows, columns, 3) of points on a surface
 Draw = Callable[[float, float], float]  # a uniform draw between two bounds
@@ -90,31 +92,34 @@ _FAMILIES = {
 }
 
 
-def demo_cloud(index: int, points: int) -> np.ndarray:
-    """Shape number ``index``, centred and in the unit ball. The families take turns."""
+def demo_cloud(index: int, points: int, features: tuple[str, ...] = ()) -> np.ndarray:
+    """Shape number ``index``, centred and in the unit ball. The families take turns. They have normals, and no colours."""
     parts = list(_FAMILIES.values())[index % len(_FAMILIES)](np.random.default_rng(index).uniform)
     corners = [(p[:-1, :-1], side, p[1:, 1:]) for p in parts for side in (p[1:, :-1], p[:-1, 1:])]
     vertices = np.concatenate([np.stack(triangle, 2).reshape(-1, 3) for triangle in corners])
-    cloud = Shape(vertices, np.arange(len(vertices)).reshape(-1, 3)).cloud(points, index)
-    cloud -= cloud.mean(0)
-    return cloud / np.linalg.norm(cloud, axis=1).max()
+    with naming("the demo"):
+        cloud = Shape(vertices, np.arange(len(vertices)).reshape(-1, 3)).cloud(points, index, features)
+    cloud[:, :3] -= cloud[:, :3].mean(0)
+    cloud[:, :3] /= np.linalg.norm(cloud[:, :3], axis=1).max()
+    return cloud
 
 
 _remembered = functools.lru_cache(1024)(demo_cloud)
 
 
+@dataclass
 class _Generated:
-    checksum, dim = "demo-1", 3
+    mean_points: float
+    features: tuple[str, ...]
+    checksum: str = "demo-1"
+    dim: int = 3
 
-    def __init__(self, points: int) -> None:
-        self.most_points = points
-
-    def read(self, rows: Sequence[int]) -> Padded:
-        return Padded.of([_remembered(row, self.most_points) for row in rows])
+    def read(self, rows: Sequence[int]) -> Arrays:
+        return [_remembered(row, int(self.mean_points), self.features) for row in rows]
 
 
-def demo_set(points: int, train: int = 448, test: int = 35) -> CloudSet:
-    store = _Generated(points)
+def demo_set(points: int, features: tuple[str, ...] = (), train: int = 448, test: int = 35) -> CloudSet:
+    store = _Generated(points, features)
     entries = [
         Entry(f"{label}_{row}", label, "test" if row < test else "train", store, row)
         for row, label in zip(range(train + test), itertools.cycle(_FAMILIES))

@@ -1,70 +1,70 @@
-"""The dataset layouts that are known by name. Each is a declaration: patterns for its shapes and for their companions.
+"""Sorts a folder's files by the layouts that ``layouts.toml`` declares."""
 
-A pattern is searched in ``/ROOT/relative/path``, ignoring case. These groups have a meaning in it: ``label`` is the
-class, ``variant`` names one of several versions that lie side by side, and ``place`` and ``id`` pair a shape with its
-partial views.
-"""
-
+import functools
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 SYNSET = r"0\d{7}"
+COPY = "a second copy in another format"
+Matches = dict[str, dict[str, str]]  # files, with the groups of the pattern that they match
 
 
 class Layout(NamedTuple):
     name: str
-    shapes: str
-    up_axis: str | None = "y"
-    views: str = ""
-    companions: tuple[tuple[str, str], ...] = ()  # a pattern, and why such files are passed over
-    key: str | None = None  # the array that holds the points
+    shapes: str = "."
+    views: str = "(?!)"
+    companions: dict[str, str] = {}
+    up_axis: str = "y"
+    key: str | None = None
     has_classes: bool = True
+    has_shards: bool = False
+    is_open: bool = False
     usual_variant: str = ""
-    is_open: bool = False  # whether clouds that match no pattern are shapes too, which the user has added
 
 
-_VIEWS = r"^(?P<place>.*)/partial/(?P<id>.+?)(/\d+|_\d{1,2})?\.\w+$"
-_OTHER = "not a shape of this layout"
+class Roles(NamedTuple):
+    layout: Layout
+    shapes: Matches
+    views: Matches
+    passed_over: dict[str, str]  # with the reason
 
-LAYOUTS = (
-    Layout("shapenet-meshes", r"/model_normalized\.obj$", companions=((r".", _OTHER),)),
-    Layout("shapenet-pc15k", rf"/{SYNSET}/(train|val|test)/[^/]+\.npy$", is_open=True),
-    Layout("pcn", rf"^(?P<place>.*)/complete/(?P<id>(?P<label>{SYNSET})/[^/]+)\.\w+$", views=_VIEWS),
-    Layout("completion3d", rf"^(?P<place>.*)/gt/(?P<id>(?P<label>{SYNSET})/[^/]+)\.\w+$", views=_VIEWS),
-    Layout("completion", r"^(?P<place>.*)/(complete|gt)/(?P<id>.+)\.\w+$", None, _VIEWS),
-    Layout("shapenet-ply", rf"/{SYNSET}/[^/]+\.ply$", is_open=True),
-    Layout("shapenet55", rf"/(?P<label>{SYNSET})-[^/]+\.npy$"),
-    Layout(
-        "shapenetpart", rf"/{SYNSET}/([^/]+\.txt|points/[^/]+\.pts)$", companions=((r"/points_label/", "part labels"),)
-    ),
-    Layout(
-        "occupancy-networks",
-        r"/(?P<label>[^/]+)/[^/]+/pointcloud\.npz$",
-        companions=((r"/points\.npz$|/points_iou/", "occupancy samples"), (r"/img[^/]*/|/model\.\w+$", _OTHER)),
-        key="points",
-    ),
-    Layout(
-        "kitti",
-        r"/velodyne(_points/data)?/\d+\.bin$",
-        "z",
-        companions=((r"\.txt$", "calibration, poses or labels"), (r"\.bin$", _OTHER)),
-        has_classes=False,
-    ),
-    Layout("scanobjectnn", r"/(?P<variant>[^/]+/(training|test)_objectdataset[^/]*)\.h5$", key="data"),
-    Layout(
-        "mvp",
-        r"/mvp_(?!extratest|\w+_input)[^/]*?(?P<variant>\d+pts)?\.h5$",
-        companions=((r"/mvp_[^/]*\.h5$", "partial views"),),
-    ),
-    Layout("modelnet40-hdf5", r"/ply_data_\w+\.h5$", is_open=True),
-    Layout("shapenet-hdf5", r"/(train|val|test)\d+\.h5$", is_open=True),
-    Layout("modelnet-meshes", r"/[^/]+/(train|test)/[^/]+\.off$", "z", is_open=True),
-    Layout("modelnet-resampled", r"/(?P<label>[^/]+)/(?P=label)_\d{4}\.txt$", usual_variant="modelnet40"),
-    Layout(
-        "colmap",
-        r"/points3D\.\w+$",
-        None,
-        companions=((r"/(cameras|images|rigs|frames)\.\w+$", "calibration or poses"),),
-        has_classes=False,
-    ),
-)
-FOLDER = Layout("folder", r".", None)
+
+@functools.cache
+def _layouts() -> list[Layout]:
+    text = Path(__file__).with_suffix(".toml").read_text(encoding="utf-8").replace("SYNSET", SYNSET)
+    return [Layout(name, **fields) for name, fields in tomllib.loads(text).items()]
+
+
+def without_format(file: str) -> tuple[str, ...]:
+    """What two copies of a shape share, whether they lie side by side or in folders named after their formats."""
+    stem, _, suffix = file.rpartition(".")
+    return tuple(part for part in stem.split("/") if part.lower().removesuffix("s") != suffix.lower().removesuffix("s"))
+
+
+def roles_of(root: Path, files: list[str], others: list[str]) -> Roles:
+    """The shapes are among ``files``. Their views may also be among the ``others``, which the user has left out."""
+    above = f"/{root.resolve().name}/"
+
+    def matches(pattern: str, among: Iterable[str]) -> Matches:
+        search = re.compile(pattern, re.IGNORECASE).search
+        return {file: found.groupdict("") for file in among if (found := search(above + file))}
+
+    for layout in _layouts():
+        if not (shapes := matches(layout.shapes, files)):
+            continue
+        views = matches(layout.views, (file for file in files + others if file not in shapes))
+        rest, stems = (
+            [file for file in files if file not in shapes and file not in views],
+            set(map(without_format, shapes)),
+        )
+        why = {file: reason for reason, own in reversed(layout.companions.items()) for file in matches(own, rest)}
+        why |= {file: COPY for file in rest if without_format(file) in stems}
+        is_named_by_chance = layout.views != "(?!)" and not views and not layout.up_axis
+        if len(shapes) > len(rest) - len(why) and not is_named_by_chance:
+            if layout.is_open:
+                return Roles(layout, {file: shapes.get(file, {}) for file in files if file not in why}, views, why)
+            return Roles(layout, shapes, views, dict.fromkeys(rest, "not a shape of this layout") | why)
+    return Roles(Layout("folder", up_axis=""), {file: {} for file in files}, {}, {})

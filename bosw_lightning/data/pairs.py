@@ -1,21 +1,42 @@
-"""The input of flows: a pair of clouds, or a pair of images."""
+"""The ``data:`` settings of flows: a pair of clouds, or a pair of images. ``bosw train`` uses them as it does a DataModule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._support.errors import BoswError, option, require_count
+from ..io import ReadOptions
 from ..io.arrays import ARRAY_SUFFIXES
 from ..io.images import Picture, read_image
 from ..io.read import read_cloud, require_same_dimension
 from .demo import demo_cloud, demo_landscape, demo_sphere
-from .options import named_path
+from .options import RULES, named_path
 
 
 @dataclass
-class PairOptions:
+class _Pair:
+    source: str | None = None
+    target: str | None = None
+    demo: bool = False
+
+    @staticmethod
+    def has_input(given: dict[str, Any]) -> bool:
+        return given.get("source") is not None or given.get("target") is not None
+
+    def _paths(self) -> list[Path]:
+        if self.source is None or self.target is None:
+            raise BoswError(
+                f"this task needs both {option('data.source')} and {option('data.target')}. "
+                f"Name two files, or try {option('demo')} true."
+            )
+        return [named_path("data.source", self.source), named_path("data.target", self.target)]
+
+
+@dataclass
+class CloudPair(_Pair):
     """The two clouds.
 
     Args:
@@ -24,17 +45,30 @@ class PairOptions:
         n_points: Points to sample from a mesh. A cloud is used whole.
         key: The array to read, where a file holds several.
         columns: xyz for the first three columns, or all for text that is not 3-D.
+        read_as: Settles what a file leaves open: header, no_header, channels_first, frame, or N_floats.
     """
 
-    source: str | None = None
-    target: str | None = None
     n_points: int = 2048
     key: str | None = None
     columns: str = "auto"
+    read_as: str | None = None
+
+    @cached_property
+    def arguments(self) -> dict[str, np.ndarray]:
+        require_count(option("data.n_points"), self.n_points, most=10_000_000)
+        if self.demo:
+            return {"source": demo_sphere(self.n_points), "target": demo_cloud(0, self.n_points)}
+        paths, reading = self._paths(), ReadOptions(columns=self.columns, key=self.key, read_as=self.read_as)
+        # Scanners mark missing points by NaN. In an array, it is a fault of whatever computed it.
+        source, target = (
+            read_cloud(path, self.n_points, reading, path.suffix.lower() in ARRAY_SUFFIXES) for path in paths
+        )
+        require_same_dimension(paths, source, target)
+        return {"source": source, "target": target}
 
 
 @dataclass
-class ImageOptions:
+class ImagePair(_Pair):
     """The two images.
 
     Args:
@@ -43,49 +77,13 @@ class ImageOptions:
         n_colors: Each image is reduced to this many colours by k-means.
     """
 
-    source: str | None = None
-    target: str | None = None
     n_colors: int = 3000
+    rules: int = field(default=RULES, init=False)
 
+    def continue_from(self, checkpoint: dict[str, Any]) -> None:
+        self.rules = checkpoint["hyper_parameters"].get("rules", RULES)
 
-class CloudPair(NamedTuple):
-    source: np.ndarray
-    target: np.ndarray
-
-
-def _paths(options: PairOptions | ImageOptions) -> list[Path]:
-    if options.source is None or options.target is None:
-        raise BoswError(
-            f"this task needs both {option('data.source')} and {option('data.target')}. "
-            f"Name two files, or try {option('demo')} true."
-        )
-    return [named_path("data.source", options.source), named_path("data.target", options.target)]
-
-
-def open_clouds(options: PairOptions, demo: bool) -> CloudPair:
-    require_count(option("data.n_points"), options.n_points, most=10_000_000)
-    if demo:
-        return CloudPair(demo_sphere(options.n_points), demo_cloud(0, options.n_points))
-    paths, reading = _paths(options), (options.n_points, options.columns, options.key, "data.key")
-    # Scanners mark missing points by NaN. In an array, it is a fault of whatever computed it.
-    pair = CloudPair(*(read_cloud(path, *reading, refuse_nan=path.suffix.lower() in ARRAY_SUFFIXES) for path in paths))
-    require_same_dimension(paths, *pair)
-    return pair
-
-
-def open_images(options: ImageOptions, demo: bool) -> list[Picture]:
-    return list(map(demo_landscape, (False, True)) if demo else map(read_image, _paths(options)))
-
-
-def palette(picture: Picture, count: int) -> np.ndarray:
-    """``count`` colours, by Lloyd's k-means on a sample of the pixels. It is the same for every seed."""
-    from scipy.spatial import KDTree
-
-    pixels = picture.sample(20 * count, 0)
-    centres = pixels[:count].copy()
-    for _ in range(10):
-        nearest = KDTree(centres).query(pixels)[1]
-        sizes = np.bincount(nearest, minlength=count)
-        sums = np.stack([np.bincount(nearest, channel, count) for channel in pixels.T], 1)
-        centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
-    return centres
+    @cached_property
+    def arguments(self) -> dict[str, Picture | int]:
+        source, target = map(demo_landscape, (False, True)) if self.demo else map(read_image, self._paths())
+        return {"source": source, "target": target, "n_colors": self.n_colors, "rules": self.rules}

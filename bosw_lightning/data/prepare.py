@@ -1,212 +1,106 @@
-"""Samples a folder's files once, in parallel, into one HDF5 file. docs/data.md describes the format."""
+"""How files become clouds, and the prepared dataset that holds those in one HDF5 file. docs/data.md has its format."""
 
-import contextlib
-import functools
-import multiprocessing
-import os
-import signal
-import sys
-import threading
 import zlib
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from .._support.errors import BoswError, log
-from .._support.machine import usable_cores
-from .._support.progress import progress_bar
-from .._support.storage import atomic, cache_folder, one_at_a_time
-from ..io import read_shape
-from ..io.arrays import open_hdf5
+from .._support.errors import BoswError, option
+from .._support.randomness import thinned
+from .._support.storage import atomic
+from ..io import ReadOptions, Shape
 from ..io.content import naming
-from ..io.read import notice_dropped
 from .cloudset import CloudSet
-from .listing import Found
-from .stacks import PREPARED_MARK, PREPARED_VERSION, cache_key, open_stack, stamp_of
+from .families import is_picked
 
+PREPARED_VERSION = 1
+PREPARED_MARK = "bosw-lightning"
 LEAST_SAMPLED = 2048
-_SERIAL_BYTES = 1 << 24  # less than this is read before workers would have started
-_NAMED_FAULTS = 20
-
-
-class Item(NamedTuple):
-    name: str
-    label: str
-    split: str
-    stamp: str  # of its file
-    cloud: np.ndarray
+DENSE = 8  # times as many points as a mesh gives are kept of a cloud, so that each epoch sees others
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """How a file becomes a cloud of at most ``points`` points. The result depends on its content alone."""
+class Sampling(ReadOptions):
+    """Which files of a dataset are read, and how each becomes a cloud. The result depends on its content alone.
+
+    A mesh gives ``points`` points, and a cloud keeps at most ``most``: by default as many. With ``by_radius``, which
+    those are does not depend on the order of its rows, or on its pose. With ``asks``, an unclear folder is refused.
+    """
 
     points: int
-    columns: str = "auto"
-    key: str | None = None
-    key_option: str = "key"
+    most: float | None = None
+    by_radius: bool = True
     variant: str | None = None
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
     views: bool = False  # whether partial views are read too
+    asks: bool = True
 
-    def read(self, path: Path) -> tuple[np.ndarray, int]:
-        """The cloud, and the count of non-finite points that were dropped."""
-        shape = read_shape(path, self.columns, self.key, self.key_option)
-        return self.thin(shape.cloud(self.points)), shape.dropped
+    def of_files(self) -> tuple:
+        """All that decides a file's cloud."""
+        return self.points, self.most, self.by_radius, self.columns, self.key, self.read_as, self.features
+
+    def dim_of(self, cloud: np.ndarray) -> int:
+        return cloud.shape[-1] - 3 * len(self.features)
+
+    def cloud_of(self, shape: Shape) -> np.ndarray:
+        return self.thin(shape.cloud(self.points, features=self.features))
 
     def thin(self, cloud: np.ndarray) -> np.ndarray:
-        if len(cloud) <= self.points:
-            return cloud
-        return cloud[np.random.default_rng(0).choice(len(cloud), self.points, replace=False)]
+        count = int(min(self.most or self.points, len(cloud)))
+        if count == len(cloud) or not self.by_radius:
+            return thinned(cloud, count)
+        offsets = cloud[:, : self.dim_of(cloud)] - cloud[0, : self.dim_of(cloud)].astype(np.float64)
+        offsets = (offsets - offsets.mean(0)) / (np.abs(offsets).max() or 1)
+        return cloud[(-np.square(offsets).sum(1)).argsort(kind="stable")[np.arange(count) * len(cloud) // count]]
+
+    def picked(self, source: Path, files: list[str]) -> list[str]:
+        kept = [f for f in files if (not self.include or is_picked(f, self.include)) and not is_picked(f, self.exclude)]
+        if not kept:
+            raise BoswError(
+                f"{source}: {option('data.include')} and {option('data.exclude')} leave none of its {len(files):,} "
+                f"files. A glob is matched against the end of paths such as {files[0]}."
+            )
+        return kept
 
 
-def require_storable(cloud: np.ndarray) -> None:
-    """A prepared file holds float32."""
+def in_float32(cloud: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cloud less an offset, and that offset, which is zero unless the cloud lies far from the origin."""
+    points, offset = cloud[:, :dim], np.zeros(cloud.shape[1])
     with np.errstate(over="ignore"):
-        extent = np.ptp(cloud, axis=0).max()
+        extent = np.ptp(np.ascontiguousarray(points.T), axis=1).max()
     if extent and not 1e-30 < extent < 1e30:
         raise BoswError(f"it measures {extent:.1g} across, which is past the range of float32. Rescale it.")
+    if np.abs(points).max() > 100 * extent:
+        offset[:dim] = points[0]
+    return (cloud - offset).astype(np.float32, order="C"), offset
 
 
-def _attempt(sampling: Sampling, path: Path) -> tuple[np.ndarray, int] | str:
-    try:
-        cloud, dropped = sampling.read(path)
-        with naming(path):
-            require_storable(cloud)
-        return cloud, dropped
-    except BoswError as error:
-        return str(error)
-
-
-def _follow_parent() -> None:
-    """A worker leaves Ctrl-C to its parent, and ends with it even if that is killed."""
-
-    def wait() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=wait, daemon=True).start()
-
-
-def _read_all(paths: list[Path], sampling: Sampling) -> Iterator[tuple[np.ndarray, int] | str]:
-    read, workers = functools.partial(_attempt, sampling), min(usable_cores(), 32, len(paths))
-    if workers < 2 or sum(path.stat().st_size for path in paths if path.exists()) < _SERIAL_BYTES:
-        yield from map(read, paths)
-        return
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    pool = ProcessPoolExecutor(workers, context, _follow_parent)
-    try:
-        for first in range(0, len(paths), 2048):  # so that finished clouds never pile up
-            yield from pool.map(read, paths[first : first + 2048], chunksize=4)
-    except BrokenProcessPool:
-        raise BoswError("a process that read meshes was killed, probably for lack of memory. Give it more.") from None
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _stamp(file: Found) -> str:
-    try:
-        return stamp_of(file.path)
-    except OSError:  # a dangling link: reading it will say so
-        return ""
-
-
-def _printable(text: str) -> str:
-    return text.encode("utf-8", "backslashreplace").decode()
-
-
-def write_prepared(
-    target: Path, items: Iterable[Item], most: int, points: int, up_axis: str | None, faults: list[str]
-) -> None:
-    """Write at most ``most`` clouds of at most ``points`` points. ``faults`` may grow while ``items`` is read."""
+def write_prepared(target: Path, clouds: CloudSet, sampling: Sampling, up_axis: str | None) -> None:
     import h5py
 
-    rows: list[tuple] = []
-    checksum = 0
+    counts, offsets, checksum, dim = [], [], 0, clouds.dim
     with atomic(target) as partial, partial.open("w+b") as stream, h5py.File(stream, "w") as out:
-        for *texts, cloud in items:
-            if not rows:
-                data = out.create_dataset("data", (most, points, cloud.shape[1]), "f4")
-            with naming(texts[0]):
-                require_storable(cloud)
-            far = np.abs(cloud).max() > 100 * np.ptp(cloud, axis=0).max()
-            offset = cloud[0].copy() if far else np.zeros(cloud.shape[1])
-            data[len(rows)] = stored = np.resize((cloud - offset).astype(np.float32), data.shape[1:])
+        widths = {"data": dim} | dict.fromkeys(sampling.features, 3)
+        arrays = [
+            out.create_dataset(name, (len(clouds), sampling.points, width), "f4") for name, width in widths.items()
+        ]
+        for row, (entry, cloud) in enumerate(zip(clouds.entries, clouds)):
+            with naming(entry.name):
+                stored, offset = in_float32(sampling.thin(cloud), dim)
+            counts.append(len(stored))
+            offsets.append(offset[:dim])
+            stored = np.resize(stored, (sampling.points, stored.shape[1]))
             checksum = zlib.crc32(stored.data, checksum)
-            rows.append((*texts, len(cloud), offset))
-        names, labels, splits, stamps, counts, offsets = zip(*rows)
+            for array, part in zip(arrays, np.split(stored, range(dim, stored.shape[1], 3), 1)):
+                array[row] = part
+        names, labels, splits = zip(*(entry[:3] for entry in clouds.entries))
         classes = {label: number for number, label in enumerate(sorted(set(labels)))}
         out["label"], out["count"], out["offset"] = [[classes[label]] for label in labels], counts, np.array(offsets)
-        for key, values in zip(
-            ("name", "split", "stamp", "classes", "fault"), (names, splits, stamps, classes, faults)
-        ):
-            out.create_dataset(key, data=np.array(list(map(_printable, values)), object), dtype=h5py.string_dtype())
+        for key, texts in {"name": names, "split": splits, "classes": classes}.items():
+            encoded = [text.encode("utf-8", "backslashreplace") for text in texts]
+            out.create_dataset(key, data=encoded, dtype=h5py.string_dtype())
         out.attrs.update(writer=PREPARED_MARK, format_version=PREPARED_VERSION)
         out.attrs.update(up_axis=up_axis or "", checksum=f"{checksum:08x}")
-
-
-def _items(
-    root: Path, files: list[Found], stamps: list[str], sampling: Sampling, older: list[Path], faults: list[str]
-) -> Iterator[Item]:
-    """Each readable file's cloud: from the newest of the ``older`` caches, where the file has not changed since."""
-    kept = {}
-    with contextlib.suppress(BoswError, IndexError):
-        old, old_stamps, _ = _read_cache(older[-1])
-        kept = {(entry.name, stamp): row for row, (entry, stamp) in enumerate(zip(old.entries, old_stamps))}
-    rows = [kept.get((_printable(file.name), stamp)) for file, stamp in zip(files, stamps)]
-    results = _read_all([file.path for file, row in zip(files, rows) if row is None], sampling)
-    first, dropped = None, 0
-    for file, stamp, row in zip(progress_bar(files, f"Reading {root.name}", unit="file"), stamps, rows):
-        result = next(results) if row is None else (old[row], 0)
-        if isinstance(result, str):
-            faults.append(result)
-            continue
-        cloud, dropped = result[0], dropped + result[1]
-        first = first or (file.name, cloud.shape[1])
-        if cloud.shape[1] != first[1]:
-            raise BoswError(
-                f"{root}: the points of {first[0]} have {first[1]} coordinates, and those of {file.name} have "
-                f"{cloud.shape[1]}. Move one of them away or, to use the first three of each, set columns to xyz."
-            )
-        yield Item(file.name, file.label, file.split, stamp, cloud)
-    if 2 * len(faults) > len(files):
-        raise BoswError(f"{root}: {len(faults):,} of its {len(files):,} files cannot be read. The first is {faults[0]}")
-    notice_dropped(root, dropped)
-
-
-def _read_cache(cache: Path) -> tuple[CloudSet, list[str], list[str]]:
-    clouds = open_stack(cache, "", "", None, "", "all")
-    with open_hdf5(cache) as file:
-        return clouds, list(file["stamp"].asstr()[()]), list(file["fault"].asstr()[()])
-
-
-def sampled(
-    root: Path, files: list[Found], up_axis: str | None, sampling: Sampling, kind: str = "datasets"
-) -> CloudSet:
-    """A folder's clouds, through the cache. Only files that are new or changed are read."""
-    home = cache_folder(kind) / cache_key(root.resolve(), sampling.points, sampling.columns, sampling.key)
-    stamps = [_stamp(file) for file in files]
-    # A changed folder gets a new file, since a running job may still be reading the old one.
-    cache = home / f"{cache_key([file[1:4] for file in files], stamps)}.h5"
-    with one_at_a_time(cache):
-        try:
-            clouds, _, faults = _read_cache(cache)
-        except BoswError:
-            older, faults = sorted(set(home.glob("*.h5")) - {cache}, key=os.path.getmtime), []
-            items = _items(root, files, stamps, sampling, older, faults)
-            write_prepared(cache, items, len(stamps), sampling.points, up_axis, faults)
-            for stale in older[:-2]:
-                stale.unlink(missing_ok=True)
-            clouds = _read_cache(cache)[0]
-    for fault in faults[:_NAMED_FAULTS]:
-        log.warning(f"Skipped {fault}")
-    if faults:
-        log.warning(f"{root}: skipped {len(faults):,} of {len(stamps):,} files.")
-    read = {entry.name for entry in clouds.entries}
-    broken = {"broken": [file.name for file in files if _printable(file.name) not in read]} if faults else {}
-    return CloudSet(str(root), "folder", clouds.entries, up_axis, len(faults), passed_over=broken)

@@ -1,85 +1,30 @@
-"""Brings a cloud into the model's frame, and back. A checkpoint holds these settings, so later commands agree."""
+"""The list of transforms that a run's settings stand for. A checkpoint holds the settings, so later commands agree."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from .._support.errors import BoswError
+from .augmentation import Crop
+from .batch import CloudBatch, joined, read_batch, rectangular_parts
 from .cloudset import CloudSet
-from .prepare import LEAST_SAMPLED, Sampling
+from .depth_view import DepthView
+from .prepare import DENSE, LEAST_SAMPLED, Sampling
+from .transforms import Frames, Normalise, Resample, Thin, Transform, Untouched
 
-_TO_Y_UP = {  # proper rotations, applied as points @ matrix
-    "y": [[1.0, 0, 0], [0, 1, 0], [0, 0, 1]],
-    "z": [[1.0, 0, 0], [0, 0, -1], [0, 1, 0]],
-    "x": [[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]],
-}
-UP_AXES = ("x", "y", "z")
-_VIEW_CROP = 0.4  # a dataset's partial views get as much room as a crop of this share
-
-
-class Frame(NamedTuple):
-    """``normalised = (points - centre) @ rotation / scale``."""
-
-    centre: np.ndarray
-    rotation: np.ndarray
-    scale: float
-
-    def normalise(self, points: np.ndarray) -> np.ndarray:
-        return ((points - self.centre) @ (self.rotation / self.scale)).astype(np.float32)
-
-    def restore(self, normalised: np.ndarray) -> np.ndarray:
-        return normalised.astype(np.float64) * self.scale @ self.rotation.T + self.centre
-
-
-class Frames(NamedTuple):
-    """The frames of a batch: (B, 1, d), (B, d, d) and (B, 1, 1)."""
-
-    centre: Tensor
-    rotation: Tensor
-    scale: Tensor
-
-    def normalise(self, points: Tensor) -> Tensor:
-        return ((points.to(self.centre.dtype) - self.centre) @ (self.rotation / self.scale)).float()
-
-
-class Example(NamedTuple):
-    """What the model is given and what it should make of it, both in the frame of the input."""
-
-    cloud: np.ndarray
-    target: np.ndarray
-    frame: Frame
-
-
-def _eigenvectors(symmetric: Tensor) -> Tensor:
-    return torch.linalg.eigh(symmetric).eigenvectors.flip(-1)
-
-
-def _principal_axes(centred: Tensor, eigenvectors: Callable[[Tensor], Tensor]) -> Tensor:
-    """Longest first. Each points to its heavier tail, except the least skewed, which keeps the handedness."""
-    axes = eigenvectors(centred.mT @ centred)
-    along = centred @ axes
-    skews = (along * along * along).sum(1, keepdim=True)
-    axes = axes.where(skews >= 0, -axes)
-    is_least = torch.arange(axes.shape[2], device=axes.device) == skews.abs().argmin(2, keepdim=True)
-    return axes.where(~(is_least & (torch.linalg.det(axes.float())[:, None, None] < 0)), -axes)
-
-
-def resampled(cloud: np.ndarray, count: int) -> np.ndarray:
-    """Always the same points, and every point once before any is repeated."""
-    return cloud if len(cloud) == count else cloud[np.resize(np.random.default_rng(0).permutation(len(cloud)), count)]
+_VIEW_CROP = 0.4  # partial views get as much room as a crop of this share
 
 
 @dataclass(frozen=True)
 class Preprocessing:
     """``layout`` and ``up_axis`` are the training set's. ``scale`` is None where each cloud gets its own.
 
-    ``crop`` and ``views`` mark a model that completes partial clouds. Without ``normalise``, the model was trained on
-    tensors as they came.
+    ``crop``, ``views`` and ``depth_views`` mark a model that completes partial clouds. Without ``normalise``, the model
+    was trained on tensors as they came. A run keeps its ``rules``: under the first, points are chosen in a seeded order,
+    a dense cloud is thinned as it is read, and the test split serves for validation.
     """
 
     n_points: int
@@ -92,27 +37,39 @@ class Preprocessing:
     crop: float = 0.0
     views: bool = False
     normalise: bool = True
+    features: tuple[str, ...] = ()
+    classes: tuple[str, ...] = ()
+    depth_views: bool = False
+    rules: int = 1
+
+    @property
+    def completes(self) -> bool:
+        return bool(self.crop or self.views or self.depth_views)
 
     @property
     def input_points(self) -> int:
-        """As many as the largest crop leaves, so that neither density nor repeats tell how much is missing."""
-        return max(1, self.n_points - round(self.crop * self.n_points))
+        return max(1, self.n_points - round((0.5 if self.depth_views else self.crop) * self.n_points))
 
     @property
-    def margin(self) -> float:
-        """A partial input is made this much smaller, so that the whole shape fits the unit cube around its centre."""
-        share = _VIEW_CROP if self.views else self.crop
-        return (1 + share) / (1 - share)
+    def normals(self) -> int | None:
+        return 3 * self.features.index("normals") if "normals" in self.features else None
 
-    def of_whole_clouds(self) -> "Preprocessing":
-        return dataclasses.replace(self, crop=0.0, views=False)
+    def colors_of(self, batch: CloudBatch) -> list[Any]:
+        """Each cloud's colours, or None."""
+        if "colors" not in self.features or batch.features is None:
+            return [None] * len(batch.points)
+        first = 3 * self.features.index("colors")
+        return list(batch.features[..., first : first + 3].cpu().numpy())
 
-    def sampling(self, key: str | None, key_option: str = "key", variant: str | None = None) -> Sampling:
-        return Sampling(max(LEAST_SAMPLED, self.n_points), self.columns, key, key_option, variant, self.views)
+    def sampling(self, **reading: Any) -> Sampling:
+        points, is_first = max(LEAST_SAMPLED, self.n_points), self.rules == 1
+        own = {"most": points if is_first else DENSE * points, "by_radius": not is_first, "views": self.views}
+        return Sampling(points, **own | {"columns": self.columns, "features": self.features} | reading)
 
     def up_axis_of(self, clouds: CloudSet) -> str:
         """Another well-known layout has its own up axis. Anything else is taken to be like the training set."""
-        return clouds.up_axis if clouds.up_axis and clouds.layout != self.layout else self.up_axis
+        is_stated = clouds.layout != self.layout or clouds.layout == "manifest"
+        return clouds.up_axis if clouds.up_axis and is_stated else self.up_axis
 
     def require_fit(self, source: str, dim: int) -> None:
         if dim != self.dim:
@@ -120,50 +77,56 @@ class Preprocessing:
                 f"{source}: its points have {dim} coordinates, but the model's have {self.dim}. Give it the same."
             )
 
-    def frames(
-        self,
-        points: Tensor,
-        up_axis: str,
-        counts: Tensor | None = None,
-        eigenvectors: Callable[[Tensor], Tensor] = _eigenvectors,
-    ) -> Frames:
-        """Of clouds (B, n, d), in their type. With ``counts``, the points past each cloud's count are padding."""
-        first, rotation = points[:, :1], torch.eye(self.dim, dtype=points.dtype, device=points.device)[None]
-        if not self.normalise:
-            return Frames(torch.zeros_like(first), rotation, torch.ones_like(first[..., :1]))
-        if counts is None:
-            centre = first + (points - first).mean(1, keepdim=True)
-            centred = points - centre
-        else:
-            real = (torch.arange(points.shape[1], device=points.device) < counts[:, None])[..., None]
-            centre = first + ((points - first) * real).sum(1, keepdim=True) / counts[:, None, None]
-            centred = (points - centre) * real
-        size = centred.abs().amax((1, 2), keepdim=True)  # squares are taken in this unit, so they cannot overflow
-        size = size.where(size > 0, 1)
-        centred = centred / size
-        radius = size * centred.square().sum(2, keepdim=True).amax(1, keepdim=True).clamp(min=1).sqrt()
-        if self.align:
-            rotation = _principal_axes(centred, eigenvectors)
-        elif self.dim == 3 and up_axis != "y":
-            rotation = points.new_tensor([_TO_Y_UP[up_axis]])
-        return Frames(centre, rotation, self.margin * (torch.full_like(radius, self.scale) if self.scale else radius))
+    def _normalise(self, up_axis: str, is_partial: bool) -> Normalise:
+        """A partial input is made smaller, so that the whole shape fits the unit cube around its centre."""
+        share = 0.0 if self.depth_views or not is_partial else _VIEW_CROP if self.views else self.crop
+        kind = Normalise if self.normalise else Untouched
+        return kind(up_axis, self.align, self.scale, (1 + share) / (1 - share), self.normals)
 
-    def apply(self, cloud: np.ndarray, up_axis: str) -> tuple[np.ndarray, Frame]:
-        """The model's input: float32 points, centred and in the unit ball."""
-        centre, rotation, scale = self.frames(torch.tensor(cloud, dtype=torch.float64)[None], up_axis)
-        frame = Frame(centre[0, 0].numpy(), rotation[0].numpy(), float(scale))
-        return frame.normalise(resampled(cloud, self.input_points)), frame
+    def _thinning(self) -> list[Transform]:
+        return [Thin(DENSE * max(LEAST_SAMPLED, self.n_points))] if self.rules > 1 else []
 
-    def example(self, clouds: CloudSet, index: int, up_axis: str) -> Example:
-        """For scoring. To complete, the input is the shape's first partial view, or loses ``crop`` on a seeded side."""
-        cloud = clouds[index]
-        if self.views:
-            partial = clouds.view(index, 0)
-        elif self.crop:
-            heights = (cloud - cloud[0]) @ np.random.default_rng(index).standard_normal(self.dim)
-            partial = cloud[np.sort(heights.argsort()[: max(1, len(cloud) - round(self.crop * len(cloud)))])]
-        else:
-            normalised, frame = self.apply(cloud, up_axis)
-            return Example(normalised, normalised, frame)
-        normalised, frame = self.apply(partial, up_axis)
-        return Example(normalised, frame.normalise(resampled(cloud, self.n_points)), frame)
+    def in_use(self, up_axis: str) -> list[Transform]:
+        """From a cloud in its own coordinates to the model's input."""
+        resample = Resample(self.input_points, self.n_points, by_radius=self.rules > 1)
+        return [*self._thinning(), self._normalise(up_axis, is_partial=True), resample]
+
+    def in_scoring(self, up_axis: str) -> list[Transform]:
+        """A model that completes is given a part of each cloud, and always the same."""
+        if self.depth_views:
+            whole = dataclasses.replace(self, depth_views=False, n_points=max(self.n_points, LEAST_SAMPLED))
+            return [*whole.in_use(up_axis), DepthView(self.input_points, self.normals), *self.in_use("y")]
+        return [Crop(self.crop), *self.in_use(up_axis)] if self.crop else self.in_use(up_axis)
+
+    def in_training(self, augmentations: Sequence[Transform]) -> tuple[list[Transform], list[Transform]]:
+        """What is done to a cloud once, and what at each step."""
+        resample = Resample(self.n_points, self.n_points)
+        once = [*self._thinning(), self._normalise(self.up_axis, is_partial=False), resample.shuffle]
+        each_step: list[Transform] = [resample, *augmentations]
+        if self.crop or self.depth_views:
+            each_step.append(Crop(self.crop) if self.crop else DepthView(self.input_points, self.normals))
+        if self.completes:  # the frame comes from the partial input, as it must in use
+            each_step.append(dataclasses.replace(self._normalise("y", is_partial=True), scale=self.scale and 1.0))
+        return once, each_step
+
+    def examples(self, clouds: CloudSet, rows: Sequence[int], up_axis: str) -> tuple[CloudBatch, Frames]:
+        """Some clouds of a set, as they are scored."""
+        batch = read_batch(clouds, rows, self.classes, [0] * len(rows) if self.views else None)
+        return applied(self.in_scoring(up_axis), batch)
+
+
+def applied(transforms: Sequence[Transform], batch: CloudBatch) -> tuple[CloudBatch, Frames]:
+    """Without randomness, to clouds of any sizes. The frames are the last that they were put in, at the whole scale."""
+    batches, placings = [], []
+    for part in rectangular_parts(batch):
+        placing = None
+        for transform in transforms:
+            if isinstance(transform, Normalise):
+                frames = transform.frames(part.points)
+                part = transform.into(part, frames)
+                placing = frames._replace(scale=frames.scale * placing.scale) if placing else frames
+            else:
+                part = transform(part, None)
+        batches.append(part)
+        placings.append(placing or ())
+    return joined(batches), Frames(*map(torch.cat, zip(*placings)))

@@ -5,11 +5,12 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 from .._support.errors import BoswError, log, option, unknown
 from ..io import CLOUD_SUFFIXES
+from ..io.arrays import ARRAY_SUFFIXES
 from ..io.content import decode, naming, require_size
 
 _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
@@ -23,7 +24,7 @@ _MOST_LIST_BYTES = 1 << 28
 class SplitList(NamedTuple):
     """``is_certain``: its name or its form leaves no doubt. Any other file is a list only if it names shapes."""
 
-    file: PurePosixPath
+    file: str
     entries: list[tuple[str, str]]  # a split, and a shape's name
     is_certain: bool
 
@@ -67,15 +68,17 @@ def _holds_points(path: Path) -> bool:
     return any(re.match(pattern, line[:200]) for line in lines)
 
 
-def read_list(root: Path, file: PurePosixPath) -> SplitList | None:
+def read_list(root: Path, file: str) -> SplitList | None:
     """None if the file is no list of splits."""
-    suffix, path = file.suffix.lower(), root / file
-    if suffix not in _LIST_SUFFIXES and file.name.lower() != "all.csv":
+    if not f"/{file}".lower().endswith((*_LIST_SUFFIXES, "/all.csv")):
         return None
-    words = words_of(file.stem)
+    path = root / file
+    suffix, words = path.suffix.lower(), words_of(path.stem)
     split, others = split_in(words), {word for word in words if word not in _SPLITS and "modelnet" not in word}
-    may_hold_all = suffix == ".csv" or (suffix == ".json" and (len(file.parts) <= 2 or "split" in file.stem.lower()))
-    if "id2file" in file.name or sum(word in _SPLITS for word in words) > 1 or not (split or may_hold_all):
+    may_hold_all = suffix == ".csv" or (suffix == ".json" and (file.count("/") <= 1 or "split" in path.stem.lower()))
+    if "id2file" in path.name or sum(word in _SPLITS for word in words) > 1 or not (split or may_hold_all):
+        return None
+    if suffix == ".json" and any(path.with_suffix(own).exists() for own in ARRAY_SUFFIXES):  # a shard's own notes
         return None
     is_certain = (bool(split) or bool({"split", "splits"} & others)) and others <= _PLAIN
     try:
@@ -114,8 +117,8 @@ def _bare(name: str) -> str:
 class ShapeIndex:
     """Finds the files that a list's entry means. The entry may name a file or its folder, and its path may be stale."""
 
-    def __init__(self, files: Sequence[PurePosixPath]) -> None:
-        self.parts = [(*(part.lower() for part in file.parts[:-1]), _bare(file.name.lower())) for file in files]
+    def __init__(self, files: Sequence[str]) -> None:
+        self.parts = [tuple(_bare(file.lower()).split("/")) for file in files]
         self.by_name, self.by_folder = defaultdict(list), defaultdict(list)
         for at, (*folders, name) in enumerate(self.parts):
             for key in {name, re.sub(r"^0\d{7}-", "", name)}:
@@ -123,7 +126,7 @@ class ShapeIndex:
             for folder in set(folders):
                 self.by_folder[folder].append(at)
 
-    def find(self, entry: str, split: str, beside: PurePosixPath) -> list[int]:
+    def find(self, entry: str, split: str, beside: str) -> list[int]:
         for text in (entry, *re.split(r"[\s,;]+", entry)[:1]):  # a class may follow the name
             *folders, name = re.split(r"[/\\]+", text.lower().rstrip("/\\"))
             name, folders = _bare(name), [*filter(None, folders)]
@@ -137,7 +140,7 @@ class ShapeIndex:
                     if self.parts[at][-1] == name and set(folders[-1:]) <= set(self.parts[at])
                 ] or found
             if found:
-                return self._closest(found, folders, split, [part.lower() for part in beside.parts])
+                return self._closest(found, folders, split, beside.lower().split("/")[:-1])
         return []
 
     def _closest(self, found: list[int], folders: list[str], split: str, beside: list[str]) -> list[int]:
@@ -152,7 +155,7 @@ class ShapeIndex:
         return [at for at, own in zip(found, fits) if own == best]
 
 
-def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: str, by: str) -> str:
+def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: str) -> str:
     """A variant may be named by the end of its name, or by any part that only it has."""
     known, wanted = sorted(set(names)), (given or usual).lower().strip("/")
     if len(known) == 1 and given is None:
@@ -161,10 +164,10 @@ def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: s
         if wanted and len(fitting := [name for name in known if test(name.lower(), wanted)]) == 1:
             return fitting[0]
     if given is not None:
-        raise unknown(f"variant for {option(by)}", given, known)
+        raise unknown(f"variant for {option('data.variant')}", given, known)
     raise BoswError(
         f"{root} holds several variants of the dataset side by side: {', '.join(known[:30])}. "
-        f"Pick one with {option(by)}."
+        f"Pick one with {option('data.variant')}."
     )
 
 
@@ -173,7 +176,7 @@ class Assignment(NamedTuple):
 
     splits: dict[int, str]
     covered: set[str]
-    used: list[PurePosixPath]
+    used: list[str]
 
 
 class _Matched(NamedTuple):
@@ -185,9 +188,9 @@ class _Matched(NamedTuple):
 def _match(source: SplitList, shapes: ShapeIndex, views: ShapeIndex) -> _Matched:
     matched = _Matched(source, [], [])
     for split, entry in source.entries:
-        found = shapes.find(entry, split, source.file.parent)
+        found = shapes.find(entry, split, source.file)
         matched.pairs.extend((at, split) for at in found)
-        if not found and not views.find(entry, split, source.file.parent):  # a hidden test set has only its views
+        if not found and not views.find(entry, split, source.file):  # a hidden test set has only its views
             matched.missing.append(entry)
     return matched
 
@@ -198,17 +201,17 @@ def _variants(lists: list[_Matched], shapes: ShapeIndex) -> dict[str, list[_Matc
     for each in lists:
         folders = [
             part
-            for part in each.source.file.parts[:-1]
+            for part in each.source.file.split("/")[:-1]
             if part.lower() not in shapes.by_folder and not folder_split(part)
         ]
-        words = re.split(r"[\W_]+", each.source.file.stem)
+        words = re.split(r"[\W_]+", Path(each.source.file).stem)
         groups[
             "/".join([*folders, *(word for word in words if word.lower() not in {*_SPLITS, *_PLAIN})]) or "default"
         ].append(each)
     contents = {frozenset(pair for each in group for pair in each.pairs) for group in groups.values()}
     named = [{at for at, _ in pairs} for pairs in contents]
     are_whole = sum({"train", "test"} <= {split for _, split in pairs} for pairs in contents) > 1
-    are_apart = are_whole and len({group[0].source.file.parent for group in groups.values()}) > 1
+    are_apart = are_whole and len({Path(group[0].source.file).parent for group in groups.values()}) > 1
     are_one_split_each = len({frozenset(split for _, split in pairs) for pairs in contents}) == len(contents) and all(
         len({s for _, s in pairs}) == 1 for pairs in contents
     )
@@ -219,20 +222,20 @@ def _variants(lists: list[_Matched], shapes: ShapeIndex) -> dict[str, list[_Matc
 def assign_splits(
     root: Path,
     lists: list[SplitList],
-    files: Sequence[PurePosixPath],
-    view_files: Sequence[PurePosixPath],
+    files: Sequence[str],
+    other_files: Sequence[str],
     choose: Callable[[Iterable[str]], str],
 ) -> Assignment:
-    """``choose`` picks one of several variants."""
+    """An entry may also name one of the ``other_files``, which are not used. ``choose`` picks one of several variants."""
     if not lists:
         return Assignment({}, set(), [])
-    shapes, views = ShapeIndex(files), ShapeIndex(view_files)
+    shapes, views = ShapeIndex(files), ShapeIndex(other_files)
     matched = [_match(source, shapes, views) for source in lists]
     usable = [each for each in matched if each.source.is_certain or 2 * len(each.missing) < len(each.source.entries)]
     groups = _variants(usable, shapes)
     chosen = groups[choose(groups)] if len(groups) > 1 else usable
     splits: dict[int, str] = {}
-    twice = 0
+    twice, filled = 0, {split for each in chosen for split, _ in each.source.entries}
     for source, pairs, missing in chosen:
         are_shards = bool(missing) and missing[0].lower().endswith((".h5", ".hdf5")) and len(source.entries) < 100
         if are_shards:
@@ -240,6 +243,8 @@ def assign_splits(
             raise BoswError(
                 f"{root / source.file} lists {name}, which is not there. Finish the download, or edit the list."
             )
+        if not source.entries and split_in(words_of(Path(source.file).stem)) not in filled:  # one class may have none
+            raise BoswError(f"{root / source.file} is a split list, but it is empty. Fill it, or move it away.")
         if missing and len(missing) == len(source.entries):
             raise BoswError(
                 f"{root / source.file} is a split list, but none of its {len(missing):,} entries, "
@@ -257,7 +262,4 @@ def assign_splits(
             splits[at] = max(both, key=("", "train", "val", "test").index)
     if twice:
         log.warning(f"{root}: {twice:,} shapes are listed both for training and for scoring. They are not trained on.")
-    covered = {split for each in chosen for split, _ in each.source.entries} | {
-        split_in(words_of(each.source.file.stem)) for each in chosen
-    }
-    return Assignment(splits, covered - {""}, [each.source.file for each in chosen])
+    return Assignment(splits, filled - {""}, [each.source.file for each in chosen])

@@ -15,18 +15,31 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support.errors import BoswError, require_version
 from .._support.storage import atomic, cache_folder, one_at_a_time, write_json
-from ..io.arrays import HDF5_SUFFIXES, StoredArray, arrays_in, open_hdf5, pick_array, require_points_in_rows
-from ..io.content import naming, require_own_format
-from .cloudset import CloudSet, Entry, Padded, Place
+from ..io.arrays import (
+    ARRAY_SUFFIXES,
+    HDF5_SUFFIXES,
+    StoredArray,
+    arrays_in,
+    feature_array,
+    grouped_arrays,
+    is_channels_first,
+    open_hdf5,
+    pick_array,
+)
+from ..io.content import MOST_BYTES, decode, naming, require_own_format, require_size
+from ..io.features import fitting_columns, missing, white_of
+from ..io.organised import holds_many
+from ..io.read import shape_in
+from .cloudset import Arrays, CloudSet, Entry, InMemory, Place
+from .prepare import PREPARED_MARK, PREPARED_VERSION, Sampling
+from .splits import folder_split, split_in
 
-PREPARED_VERSION = 1
-PREPARED_MARK = "bosw-lightning"
 _SAMPLED_BYTES = 4096
 _MOST_UNPACKED_BYTES = 4 << 30  # a larger compressed HDF5 array is read in place, though that is slower
 
@@ -37,6 +50,14 @@ def _handle(path: Path, version: str, process: int) -> Any:
     return open_hdf5(path)
 
 
+class Feature(NamedTuple):
+    """Three columns of another stack, or of the points' own, and what they are divided by."""
+
+    stack: "Stack | None"
+    columns: list[int]
+    unit: int
+
+
 @dataclass(eq=False)
 class Stack:
     """A prepared file also has each cloud's ``counts`` of points, and the ``offsets`` that keep float32 precise."""
@@ -44,31 +65,40 @@ class Stack:
     array: StoredArray
     checksum: str
     dim: int
+    is_channels_first: bool = False
     counts: np.ndarray | None = None
     offsets: np.ndarray | None = None
+    features: list[Feature] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.most_points, self._version = self.array.shape[1], _version_of(self.array.path)
+        self.mean_points: float = self.array.shape[2 if self.is_channels_first else 1]
+        self._version = _version_of(self.array.path)
 
-    def read(self, rows: Sequence[int]) -> Padded:
+    def values(self, rows: Sequence[int]) -> np.ndarray:
         array = self.array
         try:
             with naming(array.path):
                 if array.offset is not None:
-                    points = array.rows(rows)
+                    values = array.rows(rows)
                 else:
                     source = _handle(array.path, self._version, os.getpid())[array.key]
-                    points = np.stack([source[row] for row in rows])
+                    values = np.stack([source[row] for row in rows])
         finally:  # after the read, so that a change in the middle of it is seen too
             if _version_of(array.path) != self._version:
                 raise BoswError(
                     f"{array.path} was changed or deleted while it was in use. Restore it and run the command again; "
                     "new data needs a new run."
                 )
-        if self.counts is None or self.offsets is None:
-            return Padded(points[..., : self.dim], np.full(len(rows), self.most_points))
-        offsets = self.offsets[list(rows)]
-        return Padded(points + offsets[:, None] if offsets.any() else points, self.counts[list(rows)])
+        return values.mT if self.is_channels_first else values
+
+    def read(self, rows: Sequence[int]) -> Arrays:
+        values = self.values(rows)
+        clouds = values[..., : self.dim]
+        if self.offsets is not None and self.offsets[list(rows)].any():
+            clouds = clouds + self.offsets[list(rows), None]
+        for stack, columns, unit in self.features:
+            clouds = np.concatenate([clouds, (stack.values(rows) if stack else values)[..., columns] / unit], 2)
+        return clouds if self.counts is None else [cloud[:n] for cloud, n in zip(clouds, self.counts[list(rows)])]
 
 
 def _version_of(path: Path) -> str:
@@ -120,19 +150,21 @@ def _checked(array: StoredArray) -> tuple[StoredArray, str]:
     return ready, f"{checksum:08x}"
 
 
-def holds_many(path: Path, key: str | None, key_option: str) -> bool:
+def _texts(values: np.ndarray) -> list[str]:
+    return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in np.ravel(values).tolist()]
+
+
+def is_stack(path: Path, sampling: Sampling) -> bool:
+    """Whether a file holds many clouds."""
+    if path.suffix.lower() not in ARRAY_SUFFIXES:
+        return False
     with naming(path):
         require_own_format(path)
-        return len(pick_array(arrays_in(path), key, key_option).shape) == 3
+        arrays = arrays_in(path)
+        return bool(grouped_arrays(arrays, sampling.key)) or holds_many(pick_array(arrays, sampling.key), sampling)
 
 
-def _texts(values: np.ndarray) -> list[str]:
-    return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values.ravel().tolist()]
-
-
-def open_stack(
-    path: Path, name: str, split: str, key: str | None, key_option: str, columns: str, views: bool = False
-) -> CloudSet:
+def open_stack(path: Path, name: str, split: str, sampling: Sampling) -> CloudSet:
     """The clouds of one file, named ``name[row]`` unless it is a prepared file, which holds their names."""
     with naming(path):
         require_own_format(path)
@@ -140,46 +172,54 @@ def open_stack(
         if path.suffix.lower() in HDF5_SUFFIXES:
             with open_hdf5(path) as file:
                 if file.attrs.get("writer") == PREPARED_MARK:
-                    return _open_prepared(arrays["data"], file)
-        array = pick_array(arrays, key, key_option)
+                    return _open_prepared(arrays, file, sampling)
+        if groups := grouped_arrays(arrays, sampling.key):
+            return CloudSet(str(path), "array", _grouped_entries(groups, arrays, name, split, sampling))
+        array = pick_array(arrays, sampling.key)
         if len(array.shape) != 3:
             raise BoswError(f"its array has shape {array.shape}, but its neighbours hold many clouds. Move it away.")
-        entries = _entries(array, arrays, name, split, columns, views)
-        # MVP keeps eight of its classes in a second array.
-        if array.key == "complete_pcds" and key is None and "novel_complete_pcds" in arrays:
-            entries += _entries(
-                pick_array(arrays, "novel_complete_pcds", key_option), arrays, f"{name}:novel", split, columns, views
-            )
+        entries = _entries(array, arrays, name, split, sampling)
+        if (
+            array.key == "complete_pcds" and sampling.key is None and "novel_complete_pcds" in arrays
+        ):  # MVP's other classes
+            entries += _entries(pick_array(arrays, "novel_complete_pcds"), arrays, f"{name}:novel", split, sampling)
     return CloudSet(str(path), "array", entries, "y" if array.key in ("data", "complete_pcds") else None)
 
 
+def _with_features(stack: Stack, array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling) -> Stack:
+    sampled = range(0, array.shape[0], -(-array.shape[0] // 8))
+    for name in sampling.features:
+        beside = feature_array(arrays, array, name)
+        source = beside and Stack(*_checked(beside), 3)
+        values = np.concatenate((source or stack).values(sampled))
+        if not (columns := [0, 1, 2] if source else fitting_columns(values).get(name)):
+            raise missing(name)
+        stack.features.append(Feature(source, columns, white_of(values[:, columns]) if name == "colors" else 1))
+    return stack
+
+
+def _stack_of(array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling) -> Stack:
+    is_transposed = is_channels_first(array.shape, sampling)
+    dim = sampling.coordinates(array.shape[1 if is_transposed else 2])
+    return _with_features(Stack(*_checked(array), dim, is_transposed), array, arrays, sampling)
+
+
 def _entries(
-    array: StoredArray, arrays: dict[str, StoredArray], name: str, split: str, columns: str, views: bool
+    array: StoredArray, arrays: dict[str, StoredArray], name: str, split: str, sampling: Sampling
 ) -> list[Entry]:
     """In MVP, each shape has equally many partial views, one after another, and the labels are the views'."""
-
-    def stack_of(stored: StoredArray) -> Stack:
-        if columns != "all":
-            require_points_in_rows(stored.shape)
-        return Stack(*_checked(stored), min(3, stored.shape[2]) if columns == "xyz" else stored.shape[2])
-
-    stack, count, is_mvp = stack_of(array), array.shape[0], array.key.endswith("complete_pcds")
-    labels, found = (
-        [""] * count,
-        arrays.get("label") or arrays.get("novel_labels" if "novel" in array.key else "labels"),
-    )
+    stack, count, is_mvp = _stack_of(array, arrays, sampling), array.shape[0], array.key.endswith("complete_pcds")
+    labels = [""] * count
+    found = arrays.get("label") or arrays.get("novel_labels" if "novel" in array.key else "labels")
     if found and found.shape[1:] in ((), (1,)) and found.dtype.kind in "iuSU" and not found.fault and found.shape:
         each, rest = divmod(found.shape[0], count)
         if not rest and (each == 1 or (each and is_mvp)):
             labels = _named(_texts(found.read()[::each]), array.path)
     entries = [Entry(f"{name}[{row}]", label, split, stack, row) for row, label in enumerate(labels)]
-    if not (views and is_mvp):
+    if not (sampling.views and is_mvp):
         return entries
-    key, inputs = (
-        array.key.replace("complete", "incomplete"),
-        array.path.with_name(re.sub(r"gt_\d+pts", "input", array.path.name)),
-    )
-    partial = stack_of(pick_array(arrays_in(inputs), key, "key"))
+    inputs = arrays_in(array.path.with_name(re.sub(r"gt_\d+pts", "input", array.path.name)))
+    partial = _stack_of(pick_array(inputs, array.key.replace("complete", "incomplete")), inputs, sampling)
     each, rest = divmod(partial.array.shape[0], count)
     if rest:
         raise BoswError(
@@ -188,20 +228,46 @@ def _entries(
     return [entry._replace(views=tuple(Place(partial, each * entry.row + k) for k in range(each))) for entry in entries]
 
 
+def _grouped_entries(
+    groups: list[StoredArray], arrays: dict[str, StoredArray], name: str, split: str, sampling: Sampling
+) -> list[Entry]:
+    """A group for each shape. They are held in memory. A group's class is its attribute ``label``, or its parent."""
+    require_size(sum(array.nbytes for array in groups), MOST_BYTES)
+    places = [array.key.rpartition("/")[0] for array in groups]
+    beside: dict[str, dict[str, StoredArray]] = {place: {} for place in places}
+    for key, array in arrays.items():
+        beside.get(key.rpartition("/")[0], {})[key] = array
+    clouds = [sampling.cloud_of(shape_in(a, beside[place], sampling).finite()) for a, place in zip(groups, places)]
+    checksum = functools.reduce(lambda value, cloud: zlib.crc32(cloud.tobytes(), value), clouds, 0)
+    store, entries = InMemory(clouds, f"{checksum:08x}", sampling.dim_of(clouds[0])), []
+    with (
+        open_hdf5(groups[0].path)
+        if groups[0].path.suffix.lower() in HDF5_SUFFIXES
+        else contextlib.nullcontext() as file
+    ):
+        for row, place in enumerate(places):
+            parents = place.split("/")[:-1]
+            label = next((part for part in reversed(parents) if not folder_split(part)), "")
+            label = _texts(file[place or "/"].attrs.get("label", label))[0] if file else label
+            entries.append(Entry(f"{name}[{place}]", label, split_in(parents) or split, store, row))
+    return entries
+
+
 def _named(labels: list[str], path: Path) -> list[str]:
     """Class numbers as names, where a list of them lies beside the file or one folder up."""
     for listing in (path.with_name("shape_names.txt"), path.parent.parent / "shape_names.txt"):
         if listing.is_file():
-            names = {str(i): name for i, name in enumerate(listing.read_text("utf-8-sig", "replace").split())}
+            names = {str(i): name for i, name in enumerate(decode(listing.read_bytes()).split())}
             return [names.get(label, label) for label in labels]
     return labels
 
 
-def _open_prepared(array: StoredArray, file: Any) -> CloudSet:
+def _open_prepared(arrays: dict[str, StoredArray], file: Any, sampling: Sampling) -> CloudSet:
     require_version("it", file.attrs.get("format_version"), PREPARED_VERSION)
     names, splits, classes = (_texts(file[key][()]) for key in ("name", "split", "classes"))
-    array = dataclasses.replace(array, shape=(len(names), *array.shape[1:]))  # broken files leave spare rows
-    stack = Stack(array, str(file.attrs["checksum"]), array.shape[2], file["count"][()], file["offset"][()])
+    array, checksum = arrays["data"], str(file.attrs["checksum"])
+    stack = Stack(array, checksum, array.shape[2], counts=file["count"][()], offsets=file["offset"][()])
+    _with_features(stack, array, arrays, sampling)
     labels = [classes[label] for label in file["label"][()].ravel()]
     entries = [Entry(*facts, stack, row) for row, facts in enumerate(zip(names, labels, splits, strict=True))]
     return CloudSet(str(array.path), "prepared", entries, str(file.attrs["up_axis"]) or None)

@@ -1,124 +1,207 @@
-"""The autoencoder's DataModules."""
+"""The DataModules."""
 
 import dataclasses
-import os
-from typing import Any
+import inspect
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader
 
-from .._support.arguments import documenting, require_known
-from .._support.errors import log, option, require_count
+from .._support.errors import BoswError, log, option
+from .._support.imports import import_class, import_path_of
 from .._support.machine import usable_cores
-from ..data.batches import BatchMaker
+from ..data.augmentation import Jitter, TurnAndStretch
 from ..data.cloudset import CloudSet
-from ..data.options import DataOptions, Sets, default_location, open_sets, warn_of_overlap
-from .loader import EvaluationBatches, TrainingBatches, loader_of, most_points, room_on
-from .sampler import OrderedBatches, ShuffledBatches
+from ..data.options import DataOptions, default_location, named_path
+from ..data.sets import Scored, Sets, open_sets, warn_of_overlap
+from ..data.transforms import Transform
+from .batches import ScoringBatches, TrainingBatches
+from .loader import loader_of
+from .sampler import OrderedClouds, ShuffledBatches, global_batch, rank_and_ranks
+
+_HOST_BYTES = 2 << 30  # for all ranks of a node together
+_DECISIVE = "batch_size n_points labels features columns align shared_scale rotate mirror stretch jitter".split()
+_DECISIVE += ["crop", "partial_views", "depth_views"]
 
 
-@documenting(DataOptions)
-class PointCloudDataModule(LightningDataModule):
-    """A training set and an evaluation set, in any supported layout.
+@dataclass(eq=False)
+class PointCloudDataModule(DataOptions, LightningDataModule):
+    """The sets to train, validate and test on, from a folder, a manifest or a file. Prediction uses the test set.
 
-    The training loader gives tensors ``(batch, n_points, dim)``, centred and in the unit ball. The other three go
-    through the evaluation set, and give named tuples that start with ``clouds`` and ``target``; so does the training
-    loader, for completion.
-
-    Args:
-        seed: The order of the clouds and their augmentation follow from this and the epoch.
-        demo: Use generated shapes, and no files.
+    Clouds are centred and in the unit ball. With ``labels``, ``features`` or ``transforms``, every loader gives a
+    :class:`CloudBatch`. Without them, the training loader gives tensors ``(batch, n_points, dim)``, and the others give
+    named tuples that start with ``clouds`` and ``target``; so does the training loader, for completion.
     """
 
-    default_root: str = "points"
-    default_eval_root: str | None = None
+    __doc__ = inspect.cleandoc(__doc__) + "\n\nArgs:" + str(inspect.getdoc(DataOptions)).partition("Args:")[2]
+    default_root: ClassVar[str] = "points"
+    default_eval_root: ClassVar[str | None] = None
 
-    def __init__(
-        self, root: str | os.PathLike | None = None, *, seed: int = 0, demo: bool = False, **options: Any
-    ) -> None:
-        super().__init__()
-        require_count("seed", seed, 0)
-        plain = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in {"root": root, **options}.items()}
-        self.options, self.seed, self.demo = DataOptions(**require_known(DataOptions, plain)), seed, demo
+    def __post_init__(self) -> None:
+        LightningDataModule.__init__(self)
+        super().__post_init__()
         self._sets: Sets | None = None
-        self._remember_arguments()
+        self.save_hyperparameters(self._stored(), logger=False)  # loggers refuse a name that the module has too
 
-    def _remember_arguments(self) -> None:
-        """Not for the loggers: Lightning refuses to merge a name that the module has too, such as ``seed``."""
-        self.save_hyperparameters(
-            dataclasses.asdict(self.options) | {"seed": self.seed, "demo": self.demo}, logger=False
-        )
-
-    @classmethod
-    def has_input(cls, options: DataOptions) -> bool:
-        defaults = [default_location(name) for name in (cls.default_root, cls.default_eval_root) if name]
-        return options.root is not None or options.eval_root is not None or any(path.exists() for path in defaults)
+    def _stored(self) -> dict[str, Any]:
+        """Without the transforms, since a stored file never causes an import."""
+        return {
+            own.name: getattr(self, own.name) for own in dataclasses.fields(DataOptions) if own.name != "transforms"
+        }
 
     def _located(self) -> DataOptions:
-        if self.demo:
-            return dataclasses.replace(self.options, root=None, eval_root=None)
-        return self.options.located(self.default_root, self.default_eval_root)
+        """With absolute paths."""
+        if not self.demo and self.root is None and not default_location(self.default_root).exists():
+            raise BoswError(
+                f"no training data: {default_location(self.default_root)} does not exist. Put the dataset there, "
+                f"name one with {option('data.root')}, or set {option('demo')} to true for generated shapes."
+            )
+        roots = {
+            "root": default_location(self.default_root) if self.root is None else self.root,
+            "eval_root": self.eval_root,
+        }
+        found = {
+            name: None if self.demo or own is None else named_path(f"data.{name}", own) for name, own in roots.items()
+        }
+        return DataOptions(**self._stored() | found)
+
+    def _open(self) -> Sets:
+        spare = (
+            default_location(self.default_eval_root).absolute() if self.default_eval_root and not self.demo else None
+        )
+        if spare and spare.exists() and self.root is None and self.eval_root is None:  # the paper's protocol
+            return open_sets(dataclasses.replace(self._located(), eval_root=spare))
+        return open_sets(self._located(), spare if spare and spare.exists() else None)
 
     def prepare_data(self) -> None:
         """Fill the cache."""
         if self._sets is None:
-            open_sets(self._located())
+            self._open()
 
     def setup(self, stage: str | None = None) -> None:
         if self._sets is None:
-            self.options = self._located()
-            self._sets = open_sets(self.options)
+            self._sets = self._open()
             warn_of_overlap(self._sets)
 
     @property
     def sets(self) -> Sets:
-        self.setup()
+        PointCloudDataModule.setup(self)
         assert self._sets is not None
         return self._sets
 
-    def _placement(self, clouds: CloudSet, points: int) -> tuple[torch.device, bool, int]:
-        """The device, whether the set is kept there, and the number of workers."""
-        trainer, workers = self.trainer, self.options.num_workers
+    @property
+    def classes(self) -> list[str]:
+        """With ``labels``, the name of each class, by its number."""
+        return list(self.sets.preprocessing.classes)
+
+    def _placement(self, clouds: CloudSet, points: float) -> tuple[torch.device, bool, int]:
+        """The device, whether the set is kept in memory, and the number of workers. It may fill a quarter of a GPU."""
+        trainer, workers = self.trainer, self.num_workers
         device, ranks = (trainer.strategy.root_device, trainer.num_devices) if trainer else (torch.device("cpu"), 1)
-        if (
-            not workers
-            and not self.options.partial_views
-            and 4 * len(clouds) * points * clouds.dim <= room_on(device, ranks)
-        ):
+        room = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _HOST_BYTES // ranks
+        needed = 4 * len(clouds) * points * (clouds.dim + 3 * len(self.features or ()))
+        if not workers and not self.partial_views and needed <= room:
             return device, True, 0
         if workers is None:
             workers = max(0, min(4, usable_cores() // ranks - 1)) if device.type == "cuda" else 0
         return device, False, workers
 
+    def _is_plain(self) -> bool:
+        return not (self.labels or self.features or self.transforms is not None)
+
     def train_dataloader(self) -> DataLoader:
-        clouds, size = self.sets.train, self.options.batch_size
-        if len(clouds) < size:
-            log.warning(
-                f"The training set has {len(clouds)} clouds, fewer than {option('data.batch_size')}, "
-                "so an epoch is one batch."
+        clouds, augmentations = self.sets.train, list[Transform]()
+        if len(clouds) < self.batch_size:
+            size = option("data.batch_size")
+            log.warning(f"The training set has {len(clouds)} clouds, fewer than {size}, so an epoch is one batch.")
+        if self.stretch or self.mirror or (self.rotate and clouds.dim > 1):
+            augmentations.append(
+                TurnAndStretch(self.rotate, self.stretch, self.mirror, self.sets.preprocessing.normals)
             )
-        device, kept, workers = self._placement(clouds, most_points(clouds))
-        batches = TrainingBatches(BatchMaker(clouds, self.sets.preprocessing, self.options, self.seed), device, kept)
-        return loader_of(batches, ShuffledBatches(len(clouds), size, self.seed, self.trainer), workers)
+        if self.jitter:
+            augmentations.append(Jitter(self.jitter, self.seed))
+        own: list[Any] = [import_class("transform", t) if isinstance(t, str) else t for t in self.transforms or ()]
+        device, is_kept, workers = self._placement(clouds, clouds.entries[0].store.mean_points)
+        batches = TrainingBatches(self.sets, augmentations, own, self.seed, device, self._is_plain(), self.notes())
+        if is_kept:
+            batches.keep_on_device()
+        return loader_of(batches, ShuffledBatches(len(clouds), self.batch_size, self.seed, self.trainer), None, workers)
+
+    def _scoring_loader(self, scored: Scored, is_filled: bool) -> DataLoader:
+        _, is_kept, workers = self._placement(scored.clouds, 2 * self.n_points)
+        batches, size = (
+            ScoringBatches(self.sets, scored, self._is_plain(), is_kept),
+            -(-self.batch_size // rank_and_ranks()[1]),
+        )
+        return loader_of(batches, OrderedClouds(len(batches), is_filled), size, workers)
 
     def val_dataloader(self) -> DataLoader:
-        sets = self.sets
-        device, kept, workers = self._placement(sets.evaluation, 2 * self.options.n_points)
-        batches = EvaluationBatches(sets.evaluation, sets.preprocessing, sets.eval_up_axis, device, kept)
-        return loader_of(batches, OrderedBatches(len(batches), self.options.batch_size), workers)
+        return self._scoring_loader(self.sets.validation, is_filled=True)
 
     def test_dataloader(self) -> DataLoader:
-        return self.val_dataloader()
+        return self._scoring_loader(self.sets.test, is_filled=True)
 
     def predict_dataloader(self) -> DataLoader:
-        return self.val_dataloader()
+        return self._scoring_loader(self.sets.test, is_filled=False)
+
+    # What a task and `bosw train` ask of their data.
+
+    @classmethod
+    def has_input(cls, given: dict[str, Any]) -> bool:
+        defaults = [default_location(name) for name in (cls.default_root, cls.default_eval_root) if name]
+        return given.get("root") is not None or given.get("eval_root") is not None or any(map(Path.exists, defaults))
+
+    def continue_from(self, checkpoint: dict[str, Any]) -> None:
+        """A stored run keeps the rules by which its data was read and split."""
+        if (rules := checkpoint.get("preprocessing", {"rules": self.rules}).get("rules", 1)) != self.rules:
+            self.rules, self._sets = rules, None
+
+    @property
+    def arguments(self) -> dict[str, int]:
+        """The arguments of a task that follow from its data."""
+        how = self.sets.preprocessing
+        sizes = {"n_points": how.n_points, "dim": how.dim, "n_features": 3 * len(how.features)}
+        return sizes | ({"n_classes": len(how.classes)} if how.classes else {})
+
+    def notes(self) -> dict[str, Any]:
+        """What a checkpoint needs, so that later commands read and preprocess as the run did."""
+        data = dataclasses.asdict(self._located()) | {"eval_root": self.sets.eval_root}
+        return {"preprocessing": dataclasses.asdict(self.sets.preprocessing), "data": data}
+
+    def check_trainer(self, trainer: Trainer) -> None:
+        global_batch(self.batch_size, len(self.sets.train), trainer.world_size)
+
+    def data_identity(self) -> dict[str, Any]:
+        """What about the data changes the result."""
+        train, validation, _, how, _ = self.sets
+        facts = {"up_axis": how.up_axis, "fingerprint": train.fingerprint(how.classes)}
+        facts["evaluation_set"] = f"{validation.clouds.fingerprint(how.classes)}, {validation.up_axis} up"
+        names = [own if isinstance(own, str) else import_path_of(own) for own in self.transforms or ()]
+        return {name: getattr(self, name) for name in _DECISIVE} | facts | {"transforms": names or None}
+
+    def data_summary(self) -> str:
+        train, validation, test, how, _ = self.sets
+        lines = [
+            f"Training on {len(train):,} clouds of {train.source} ({train.layout}, {how.up_axis.upper()} up); "
+            f"validating on {validation}."
+        ]
+        if validation.clouds.entries[0].split == "test" and not self.demo:
+            lines.append(
+                "The test split serves for validation, so it chooses best.ckpt. To keep it apart, add a val split, "
+                f"or {option('data.val_share')} 0.1."
+            )
+        for clouds in {each.source: each for each in (train, test.clouds) if each.passed_over}.values():
+            lines += [f"In {clouds.source}: {clouds.files:,} files used", *(f"  {line}" for line in clouds.account())]
+        return "\n".join(lines)
 
 
 class ShapeNetDataModule(PointCloudDataModule):
     """The paper's protocol: train on ShapeNet, score on ModelNet40.
 
-    Both are looked for under ``$BOSW_DATA`` or ``data/``.
+    Both are looked for under ``$BOSW_DATA`` or ``data/``. The arguments are :class:`PointCloudDataModule`'s.
     """
 
     default_root, default_eval_root = "shapenet", "modelnet40"

@@ -1,15 +1,15 @@
-"""Samplers that deal out whole batches. They keep no state that a checkpoint would need."""
+"""Samplers that keep no state that a checkpoint would need."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from lightning.pytorch import Trainer
 from torch import distributed
-from torch.utils.data import DistributedSampler
+from torch.utils.data import DistributedSampler, SequentialSampler
 
 from .._support.errors import BoswError, option
 from .._support.lightning_internals import batches_done
-from ..data.batches import Request
+from ..data.transforms import Request
 
 
 def global_batch(size: int, clouds: int, ranks: int) -> int:
@@ -22,42 +22,46 @@ def global_batch(size: int, clouds: int, ranks: int) -> int:
     return min(size, ranks * max(2, -(-clouds // ranks)))
 
 
-class BatchSampler(DistributedSampler):
-    """It is a ``DistributedSampler`` so that Lightning does not put one of its own around it."""
+def rank_and_ranks() -> tuple[int, int]:
+    is_shared = distributed.is_available() and distributed.is_initialized()
+    return (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
 
-    def __init__(self, clouds: int, size: int, seed: int = 0, trainer: Trainer | None = None) -> None:
+
+class OwnSampler(DistributedSampler, SequentialSampler):
+    """It passes for both, so that Lightning never puts one of its own in its place."""
+
+
+class ShuffledBatches(OwnSampler):
+    """Deals out whole batches, from wherever the trainer stands. Without one, each pass is the next epoch."""
+
+    def __init__(self, clouds: int, size: int, seed: int, trainer: Trainer | None) -> None:
         self.clouds, self.size, self.seed, self.trainer, self.epoch = clouds, size, seed, trainer, 0
-
-    def _rank_and_ranks(self) -> tuple[int, int]:
-        is_shared = distributed.is_available() and distributed.is_initialized()
-        return (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
-
-
-class ShuffledBatches(BatchSampler):
-    """Goes on from wherever the trainer stands. Without one, each pass is the next epoch."""
 
     def __len__(self) -> int:
         return max(1, self.clouds // self.size)
 
     def __iter__(self) -> Iterator[Request]:  # type: ignore[override]
-        trainer, (rank, ranks) = self.trainer, self._rank_and_ranks()
-        epoch, done = (
-            (trainer.current_epoch, batches_done(trainer)) if trainer and trainer.training else (self.epoch, 0)
-        )
-        self.epoch, size = epoch + 1, global_batch(self.size, self.clouds, ranks)
+        epoch, done = self.epoch, 0
+        if self.trainer and self.trainer.training:
+            epoch = 0 if self.trainer.overfit_batches else self.trainer.current_epoch
+            done = batches_done(self.trainer)
+        self.epoch = epoch + 1
+        rank, ranks = rank_and_ranks()
+        size = global_batch(self.size, self.clouds, ranks)
         order = np.random.default_rng((self.seed, epoch)).permutation(self.clouds)
         for number in range(done, len(self)):
             yield Request(epoch, number, order.take(number * size + np.arange(size), mode="wrap"), rank, ranks)
 
 
-class OrderedBatches(BatchSampler):
-    """Every cloud once. Indices past the end fill the last batch, so that all ranks have as many."""
+class OrderedClouds(OwnSampler):
+    """Every cloud once, on one of the ranks. With ``is_filled``, an index of -1 gives all ranks equally many."""
+
+    def __init__(self, clouds: int, is_filled: bool) -> None:
+        rank, ranks = rank_and_ranks()
+        self.indices = [*range(clouds), *[-1] * (-clouds % ranks if is_filled else 0)][rank::ranks]
 
     def __len__(self) -> int:
-        return -(-self.clouds // self.size)
+        return len(self.indices)
 
-    def __iter__(self) -> Iterator[Request]:  # type: ignore[override]
-        rank, ranks = self._rank_and_ranks()
-        for number, first in enumerate(range(0, self.clouds, self.size)):
-            indices = np.arange(first, min(first + self.size, self.clouds))
-            yield Request(0, number, np.append(indices, np.full(-len(indices) % ranks, -1)), rank, ranks)
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.indices)

@@ -21,7 +21,9 @@ _BLOCKS = 64
 def send(values: Tensor, like: Tensor) -> Tensor:
     """Copy to the clouds' device and type, without waiting for the device."""
     values = values.to(like.dtype)
-    return (values.pin_memory() if like.is_cuda else values).to(like.device, non_blocking=True)
+    if not like.is_cuda:  # only pinned memory is sure to outlive a copy that nobody waits for
+        return values.to(like.device)
+    return values.pin_memory().to(like.device, non_blocking=True)
 
 
 class DirectionsAhead:

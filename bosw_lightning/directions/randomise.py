@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._support.randomness import stream
 from .designs import SOBOL_BITS, equal_area_map, gaussian_map, normalise, sobol
 
 
@@ -21,11 +22,15 @@ class Draws:
     ranks: int = 1
 
     def normal(self, *shape: int) -> np.ndarray:
-        return np.random.default_rng(self.key).standard_normal((self.clouds * self.ranks, *shape))[self._own]
+        return self._generator().standard_normal((self.clouds * self.ranks, *shape))[self._own]
 
     def bits(self, *shape: int) -> np.ndarray:
-        uniform = np.random.default_rng(self.key).random((self.clouds * self.ranks, *shape))[self._own]
+        uniform = self._generator().random((self.clouds * self.ranks, *shape))[self._own]
         return (uniform * 2**SOBOL_BITS).astype(np.int32)
+
+    def _generator(self) -> np.random.Generator:
+        """A key of one number was itself drawn at random, and is no seed of the user's."""
+        return stream(*self.key) if len(self.key) > 1 else np.random.default_rng(self.key)
 
     @property
     def _own(self) -> slice:

@@ -1,4 +1,4 @@
-"""Using a trained autoencoder. Nothing here needs Lightning."""
+"""Using a trained network. Nothing here needs Lightning."""
 
 from .model import TrainedModel, load_model
 

@@ -1,8 +1,11 @@
 """The encoder as an ONNX file, with the preprocessing inside."""
 
 import contextlib
+import dataclasses
 import io
 import logging
+import shlex
+import sys
 import warnings
 from pathlib import Path
 
@@ -10,9 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import BoswError, first_line
+from .._support.errors import BoswError, first_line, log
 from .._support.storage import atomic
-from ..models.patches import PatchEncoder
+from ..data.batch import CloudBatch, input_of
+from ..data.options import RULES
+from ..data.transforms import Normalise
 from .model import TrainedModel
 
 _TOLERANCE = 1e-3
@@ -36,31 +41,26 @@ def _eigenvectors(symmetric: Tensor) -> Tensor:
 
 
 class RawEncoder(nn.Module):
-    """With ``keeps_all`` every point is used.
+    """A run of the first rules chose its points in a seeded order, which ONNX cannot repeat. It gets others, as many."""
 
-    Otherwise the cloud is resampled, at even strides, to the trained size.
-    """
-
-    def __init__(self, model: TrainedModel, keeps_all: bool) -> None:
+    def __init__(self, model: TrainedModel) -> None:
         super().__init__()
-        self.encoder, self.how, self.keeps_all = model.network.encoder, model.preprocessing, keeps_all
+        self.encoder, how = model.network.encoder, dataclasses.replace(model.preprocessing, rules=RULES)
+        self.dim, self.has_features, self.transforms = how.dim, model.columns > how.dim, how.in_use(how.up_axis)
+        for transform in self.transforms:
+            if isinstance(transform, Normalise):
+                transform.eigenvectors = _eigenvectors
 
     def forward(self, clouds: Tensor) -> Tensor:
-        how = self.how
-        normalised = how.frames(clouds.double(), how.up_axis, None, _eigenvectors).normalise(clouds)
-        if not self.keeps_all:
-            normalised = normalised[:, torch.arange(how.input_points) * clouds.shape[1] // how.input_points]
-        return self.encoder(normalised)
+        batch = CloudBatch(clouds[..., : self.dim], features=clouds[..., self.dim :] if self.has_features else None)
+        for transform in self.transforms:
+            batch = transform(batch, None)
+        return self.encoder(input_of(batch))
 
 
-def _ignores_repeats(encoder: nn.Module, cloud: Tensor) -> bool:
-    """Whether repeating some points leaves the code as it is, as under a max over the points."""
-    with contextlib.suppress(Exception):
-        uneven = torch.cat([cloud, cloud[:, :1].expand_as(cloud)], 1)
-        return not isinstance(encoder, PatchEncoder) and torch.allclose(
-            encoder(cloud), encoder(uneven), rtol=1e-5, atol=1e-7
-        )
-    return False
+def _install_hint() -> str:
+    """The packages alone: installing the project's extra would replace an editable install."""
+    return f"{shlex.quote(sys.executable)} -m pip install onnx 'onnxscript>=0.6' onnxruntime"
 
 
 @torch.no_grad()
@@ -70,16 +70,17 @@ def export_encoder(model: TrainedModel, path: Path) -> float:
         import onnxruntime
         import onnxscript  # noqa: F401
     except ImportError as error:
-        raise BoswError(f"the export needs {error.name}. Install the extra: pip install '.[onnx]'.") from None
-    how, rng = model.preprocessing, np.random.default_rng(0)
-    clouds = (rng.exponential(1 / np.arange(1, how.dim + 1), (5, max(how.input_points, 2), how.dim)) + 1).astype(
-        np.float32
+        raise BoswError(f"the export needs {error.name}. Install it: {_install_hint()}") from None
+    size, rng = max(model.preprocessing.input_points, 2), np.random.default_rng(0)
+    clouds, dense = (
+        (rng.exponential(1 / np.arange(1, model.columns + 1), (count, points, model.columns)) + 1).astype(np.float32)
+        for count, points in ((5, size), (1, 3 * size + 1))
     )
-    sample = torch.from_numpy(clouds[:2])
-    encoder = RawEncoder(model, _ignores_repeats(model.network.encoder, sample)).eval()
+    sample, encoder = torch.from_numpy(clouds[:2]), RawEncoder(model).eval()
+    log.info("Tracing the encoder, which can take a minute.")
     free = ({0: torch.export.Dim("batch"), 1: torch.export.Dim("points")},)
-    logging.disable(logging.ERROR)
     try:
+        logging.disable(logging.ERROR)
         with (
             warnings.catch_warnings(action="ignore"),
             contextlib.redirect_stdout(io.StringIO()),
@@ -93,15 +94,16 @@ def export_encoder(model: TrainedModel, path: Path) -> float:
                 dynamic_shapes=free,
                 dynamo=True,
             )
+        logging.disable(logging.NOTSET)
         assert program is not None
         data = program.model_proto.SerializeToString()
+        log.info("Checking the file's codes in onnxruntime.")
         session = onnxruntime.InferenceSession(data, providers=["CPUExecutionProvider"])
-        other = clouds[:1, : max(1, clouds.shape[1] // 2)]
-        checks = [(clouds, model.encode(clouds)), (other, encoder(torch.from_numpy(other)).numpy())]
-        errors = [
-            np.abs(session.run(None, {"clouds": given})[0] - right).max() / np.abs(right).max()
-            for given, right in checks
-        ]
+        errors = []
+        for given in (clouds, dense, clouds[:1, : size // 2]):
+            is_repeatable = model.preprocessing.rules > 1 or given is clouds
+            right = model.encode(given) if is_repeatable else encoder(torch.from_numpy(given)).numpy()
+            errors.append(np.abs(session.run(None, {"clouds": given})[0] - right).max() / np.abs(right).max())
     except Exception as error:
         raise BoswError(
             f"the encoder cannot be exported ({first_line(error.__cause__ or error)}). "

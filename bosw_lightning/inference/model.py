@@ -1,7 +1,7 @@
-"""A trained autoencoder, with its run's preprocessing. It needs neither Lightning nor the training loss."""
+"""A trained network, with its run's preprocessing. It needs neither Lightning nor the training loss."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -10,14 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import BoswError, first_line
+from .._support.devices import usable_device
+from .._support.errors import BoswError, option
 from .._support.imports import require_allowed
-from ..data.preprocessing import Frame, Preprocessing
-from ..io.checkpoint import Checkpoint, open_autoencoder
+from ..data.batch import from_arrays, input_of
+from ..data.preprocessing import Preprocessing, applied
+from ..data.transforms import Frames
+from ..io import read_shape
+from ..io.checkpoint import Checkpoint, open_run
 from ..io.content import naming
-from ..models import ARCHITECTURE, Network
+from ..models import Network
+from ..models.network import load_weights
 from ..ops import Array, Clouds
 from ..ops.clouds import as_tensor
+from .completion import Completion, complete_scan
 
 _BATCH_POINTS = 1 << 16
 Input = Clouds | str | os.PathLike
@@ -25,41 +31,46 @@ Input = Clouds | str | os.PathLike
 
 class Encoded(NamedTuple):
     codes: Tensor
-    frames: list[Frame]
+    frames: Frames
 
 
 class TrainedModel:
     """What :func:`load_model` returns.
 
     A cloud is an array ``(n, d)`` of any size in its own coordinates, or the path of a file. Several are a batch
-    ``(b, n, d)``, or a list.
+    ``(b, n, d)``, or a list. For a model with features, an array has three more columns for each, as a batch has them.
 
     Attributes:
-        network: The ``torch.nn.Module``, in eval mode. It has an ``encoder`` and a ``decoder``, for normalised clouds.
+        network: The ``torch.nn.Module``, in eval mode, for normalised clouds. It has an ``encoder``, and a ``decoder``
+            or a classifier's ``head``.
+        classes: A classifier's names of its classes.
     """
 
     def __init__(self, network: Network, checkpoint: Checkpoint, device: torch.device) -> None:
-        self.network, self.device = network.to(device, torch.float32).eval(), device
+        self.network, self.device, self.task = network.to(device, torch.float32).eval(), device, checkpoint["task"]
         self.preprocessing, self.data_options = Preprocessing(**checkpoint["preprocessing"]), checkpoint.get("data")
         self.fingerprint: str | None = checkpoint.get("settings", {}).get("data.fingerprint")  # of the training set
-        self.latent_dim: int = checkpoint["hyper_parameters"]["latent_dim"]
+        arguments = checkpoint["hyper_parameters"]
+        self.latent_dim: int = arguments["latent_dim"]
+        self.columns: int = arguments["dim"] + arguments.get("n_features", 0)
+        self.classes = list(self.preprocessing.classes) or list(map(str, range(arguments.get("n_classes", 0))))
         self.batch_size = max(1, _BATCH_POINTS // self.preprocessing.n_points)
 
-    def encode(self, cloud: Input) -> np.ndarray:
-        """The code ``(latent_dim,)``; for several clouds, one for each.
+    def require_task(self, task: str) -> None:
+        if self.task != task:
+            way = "`bosw classify` scores it" if self.task == "classifier" else "Train one with classify.yaml"
+            raise BoswError(f"this run's task is {self.task}, and this needs the task {task}. {way}.")
 
-        The built-in encoders' codes have unit length.
-        """
+    def encode(self, cloud: Input) -> np.ndarray:
+        """The code ``(latent_dim,)``; for several clouds, one for each. The built-in encoders' have unit length."""
         clouds, single = self._clouds(cloud)
         codes = self.codes(clouds, self.preprocessing.up_axis)
         return codes[0] if single else codes
 
     @torch.no_grad()
     def decode(self, code: Array) -> np.ndarray:
-        """The cloud ``(n_points, d)`` of a code; for a batch, one for each.
-
-        It is in the model's frame: centred, Y up.
-        """
+        """The cloud ``(n_points, d)`` of a code, in the model's frame: centred, Y up. For a batch, one for each."""
+        self.require_task("autoencoder")
         codes = as_tensor("code", code)
         if codes.ndim not in (1, 2) or codes.shape[-1] != self.latent_dim or not codes.isfinite().all():
             raise BoswError(
@@ -76,46 +87,74 @@ class TrainedModel:
         rebuilt = np.stack(list(self.reconstructions(clouds, self.preprocessing.up_axis)))
         return rebuilt[0] if single else rebuilt
 
+    def classify(self, cloud: Input) -> np.ndarray:
+        """The probability of each of ``classes``; for several clouds, a row for each."""
+        clouds, single = self._clouds(cloud)
+        found = self.probabilities(clouds, self.preprocessing.up_axis)
+        return found[0] if single else found
+
+    def complete(
+        self,
+        scan: Array | str | os.PathLike,
+        camera: Sequence[float] | None = None,
+        up: str | Sequence[float] | None = None,
+    ) -> Completion:
+        """One scan with its unseen side added: ``points``, whether each was ``added``, and any ``colors``.
+
+        Args:
+            scan: A file, or points ``(n, 3)``; with three more columns, those are colours from 0 to 1.
+            camera: The camera's place. By default a PCD's viewpoint; else the origin, if the scan shows that it was
+                taken from there; else far along +Z.
+            up: What is up in the camera's picture: x, y, z, -x, -y, -z or a vector. By default that of its convention.
+        """
+        if not self.preprocessing.completes or self.task != "autoencoder" or self.columns != 3:
+            raise BoswError(
+                "this run was not trained to complete bare 3-D points. Train one with complete.yaml, "
+                f"or with {option('data.depth_views')} true."
+            )
+        return complete_scan(self, scan, camera, up)
+
     def _clouds(self, given: Input) -> tuple[list[np.ndarray], bool]:
-        sampling = self.preprocessing.sampling(None)
-        if (
-            isinstance(given, list | tuple)
-            and given
-            and (isinstance(given[0], str | os.PathLike) or as_tensor("cloud", given[0]).ndim == 2)
-        ):
-            return [cloud for item in given for cloud in self._clouds(item)[0]], False
+        sampling = self.preprocessing.sampling()
+        first = given[0] if isinstance(given, list | tuple) and given else None
+        if isinstance(first, str | os.PathLike) or (first is not None and as_tensor("cloud", first).ndim == 2):
+            return [cloud for item in given for cloud in self._clouds(item)[0]], False  # type: ignore[union-attr]
         if isinstance(given, str | os.PathLike):
-            values = sampling.read(Path(given))[0]
+            with naming(Path(given)):
+                values = sampling.cloud_of(read_shape(given, sampling))
         else:
             values = as_tensor("cloud", given).detach().cpu().double().numpy()
         if values.ndim not in (2, 3) or not values.size or not np.isfinite(values).all():
             raise BoswError(
                 f"a cloud must be finite, not empty, and of shape (n, d) or (b, n, d); it is {values.shape}."
             )
-        self.preprocessing.require_fit("the cloud", values.shape[-1])
+        if values.shape[-1] != self.columns:
+            raise BoswError(
+                f"the cloud: its points have {values.shape[-1]} coordinates and features, but the model's have "
+                f"{self.columns}. Give it the same."
+            )
         return [sampling.thin(cloud) for cloud in values.reshape(-1, *values.shape[-2:])], values.ndim == 2
 
     def batches(self, clouds: Iterable[np.ndarray], up_axis: str) -> Iterator[Encoded]:
-        """For the commands, whose sets need not fit in memory; as are ``codes`` and ``reconstructions``."""
-        remaining = iter(clouds)
-        while part := [self.preprocessing.apply(cloud, up_axis) for cloud in islice(remaining, self.batch_size)]:
+        """For the commands, whose sets need not fit in memory; as are the methods below."""
+        remaining, how = iter(clouds), self.preprocessing
+        while part := list(islice(remaining, self.batch_size)):
+            batch, frames = applied(how.in_use(up_axis), from_arrays(part, how.dim))
             with torch.no_grad():
-                codes = self.network.encoder(torch.from_numpy(np.stack([cloud for cloud, _ in part])).to(self.device))
-            yield Encoded(codes.cpu(), [frame for _, frame in part])
+                codes = self.network.encoder(input_of(batch).to(self.device))
+            yield Encoded(codes.cpu(), frames)
 
     def codes(self, clouds: Iterable[np.ndarray], up_axis: str) -> np.ndarray:
         return np.concatenate([batch.codes.numpy() for batch in self.batches(clouds, up_axis)])
 
     def reconstructions(self, clouds: Iterable[np.ndarray], up_axis: str) -> Iterator[np.ndarray]:
-        for batch in self.batches(clouds, up_axis):
-            yield from (frame.restore(cloud) for frame, cloud in zip(batch.frames, self.decode(batch.codes)))
+        for codes, frames in self.batches(clouds, up_axis):
+            yield from frames.restore(torch.from_numpy(self.decode(codes))).numpy()
 
-
-def usable_device(device: str | torch.device) -> torch.device:
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise BoswError(f"the device '{device}' is not available ({first_line(error)}). Use cpu.") from None
+    @torch.no_grad()
+    def probabilities(self, clouds: Iterable[np.ndarray], up_axis: str) -> np.ndarray:
+        self.require_task("classifier")
+        return self.network.head(torch.from_numpy(self.codes(clouds, up_axis)).to(self.device)).softmax(1).cpu().numpy()
 
 
 def load_model(
@@ -126,10 +165,10 @@ def load_model(
     encoder: nn.Module | None = None,
     decoder: nn.Module | None = None,
 ) -> TrainedModel:
-    """The autoencoder of a run's folder (its ``last.ckpt``), or of one checkpoint file, from any Trainer.
+    """The network of a run's folder (its ``last.ckpt``), or of one checkpoint file, from any Trainer.
 
-    It has ``encode(cloud)`` and ``reconstruct(cloud)``, which apply the run's own preprocessing, ``decode(code)``, and
-    ``network``.
+    It has ``encode(cloud)`` and ``reconstruct(cloud)``, which apply the run's own preprocessing, ``decode(code)``,
+    ``complete(scan)`` and ``network``. A classifier has ``encode`` and ``classify(cloud)``.
 
     Args:
         run: The folder or the file.
@@ -138,17 +177,21 @@ def load_model(
         encoder: In place of that, a fresh object of your class, which gets the stored weights.
         decoder: Likewise.
     """
-    (path, checkpoint), place = open_autoencoder(Path(run)), usable_device(device)
+    path, checkpoint = open_run(Path(run).expanduser())
+    if checkpoint["task"] not in ("autoencoder", "classifier"):
+        what = "a flow, which has no model" if checkpoint["task"] in ("flow", "color") else "a task of your own"
+        raise BoswError(f"{path} is from {what}. Name the run of an autoencoder or a classifier.")
+    place = usable_device(device)
     with naming(path), torch.random.fork_rng(devices=[]):
-        arguments = {key: value for key, value in checkpoint["hyper_parameters"].items() if key in ARCHITECTURE}
+        arguments = dict(checkpoint["hyper_parameters"])
         for what, given in (("encoder", encoder), ("decoder", decoder)):
             if given is None:
                 require_allowed(what, arguments.get(what, ""), allow_import)
             else:
                 arguments[what] = given
-        network = Network(**arguments)
-        network.load_weights(
-            checkpoint["state_dict"],
+        network, fix = (
+            Network.of(arguments),
             "Restore the classes that it was trained with, or pass load_model objects of them.",
         )
+        load_weights(network, checkpoint["state_dict"], "network.", fix)
         return TrainedModel(network, checkpoint, place)

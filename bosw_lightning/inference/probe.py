@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..data.batch import input_of, read_batch
 from ..data.cloudset import CloudSet
-from ..ops.matching import on_threads
+from ..data.preprocessing import applied
 from .model import TrainedModel
 
 STRENGTHS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # values of C, for codes of about 30 in length
@@ -25,47 +26,42 @@ class Probe(NamedTuple):
 def forget_training(model: TrainedModel, clouds: CloudSet, up_axis: str) -> None:
     """Give the encoder random weights. Its batch norms see some clouds first, or the baseline would be unfairly low."""
     torch.manual_seed(0)
-    for layer in model.network.encoder.modules():
+    encoder, how = model.network.encoder, model.preprocessing
+    for layer in encoder.modules():
         getattr(layer, "reset_parameters", lambda: None)()
-    model.network.encoder.train()
+        if not hasattr(layer, "reset_parameters"):
+            for own in layer.parameters(recurse=False):
+                own.normal_(std=0.02)
+    encoder.train()
     for rows in np.random.default_rng(0).integers(len(clouds), size=(64, 32)):
-        inputs = np.stack([model.preprocessing.apply(clouds[row], up_axis)[0] for row in rows])
-        model.network.encoder(torch.from_numpy(inputs).to(model.device))
-    model.network.encoder.eval()
+        encoder(input_of(applied(how.in_use(up_axis), read_batch(clouds, rows, (), None))[0]).to(model.device))
+    encoder.eval()
 
 
 def linear_probe(codes: np.ndarray, labels: np.ndarray, test_codes: np.ndarray, test_labels: np.ndarray) -> Probe:
     """The scaling and the regularisation come from the training split alone, the latter by cross-validation."""
+    from joblib import parallel_config
     from sklearn.metrics import balanced_accuracy_score
+    from sklearn.model_selection import GridSearchCV, StratifiedKFold
     from sklearn.preprocessing import StandardScaler
     from sklearn.svm import SVC
 
-    scaler = StandardScaler().fit(codes)
-    train, test = (
-        scaler.transform(part).astype(np.float64) * 30 / codes.shape[1] ** 0.5 for part in (codes, test_codes)
-    )
-    gram = train @ train.T if len(train) <= _MOST_GRAM_ROWS else None  # far faster than letting libsvm find it
-
-    def predictions(strength: float, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        if len(set(labels[rows])) == 1:
-            return np.full(len(others), labels[rows[0]])
-        if gram is None:
-            return SVC(C=strength, kernel="linear").fit(train[rows], labels[rows]).predict(others)
-        return (
-            SVC(C=strength, kernel="precomputed")
-            .fit(gram[np.ix_(rows, rows)], labels[rows])
-            .predict(others @ train[rows].T)
+    scaler, length = StandardScaler().fit(codes), 30 / codes.shape[1] ** 0.5
+    train, test = (length * scaler.transform(part).astype(np.float64) for part in (codes, test_codes))
+    machine = SVC(C=1.0, kernel="linear")
+    if len(train) <= _MOST_GRAM_ROWS:  # far faster than letting libsvm find it
+        train, test, machine = train @ train.T, test @ train.T, SVC(C=1.0, kernel="precomputed")
+    folds = min(_FOLDS, int(np.sort(np.unique(labels, return_counts=True)[1])[-2]))  # each fold needs two classes
+    with (
+        warnings.catch_warnings(action="ignore"),
+        parallel_config("threading"),
+    ):  # a class may be rare, or not be tested
+        if folds > 1:
+            splits = StratifiedKFold(folds, shuffle=True, random_state=0)
+            machine = GridSearchCV(machine, {"C": STRENGTHS}, cv=splits, n_jobs=2).fit(train, labels).best_estimator_
+        else:
+            machine.fit(train, labels)
+        found = machine.predict(test)
+        return Probe(
+            float((found == test_labels).mean()), float(balanced_accuracy_score(test_labels, found)), machine.C
         )
-
-    order = np.lexsort((np.random.default_rng(0).random(len(labels)), labels))  # so each fold has its share of a class
-    folds = [order[fold::_FOLDS] for fold in range(min(_FOLDS, len(order)))]
-
-    def right(strength: float) -> int:
-        return sum(
-            (predictions(strength, np.setdiff1d(order, held), train[held]) == labels[held]).sum() for held in folds
-        )
-
-    best = STRENGTHS[int(np.argmax(on_threads(right, STRENGTHS, threads=2)))]
-    found = predictions(best, order, test)
-    with warnings.catch_warnings(action="ignore"):  # a class may be missing from the test split
-        return Probe(float((found == test_labels).mean()), float(balanced_accuracy_score(test_labels, found)), best)

@@ -15,10 +15,24 @@ import numpy as np
 
 from .._support.errors import BoswError, option
 from .content import require_held
+from .features import ARRAY_NAMES
+from .options import NoShape, ReadOptions
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 ARRAY_SUFFIXES = (".npy", ".npz", *HDF5_SUFFIXES)
-_USUAL_KEYS = ("data", "points", "xyz", "clouds", "pointcloud", "point_cloud", "vertices", "complete_pcds")
+_USUAL_KEYS = (
+    "data",
+    "points",
+    "xyz",
+    "clouds",
+    "pointcloud",
+    "point_cloud",
+    "vertices",
+    "complete_pcds",
+    "pts",
+    "coord",
+    "pos",
+)
 _CHUNK_BYTES = 1 << 24
 _MOST_RATIO, _ANY_RATIO_BYTES = 200, 1 << 25  # of compression; a small array may pack as well as it likes
 
@@ -85,7 +99,14 @@ class StoredArray:
 def open_hdf5(path: Path) -> Any:
     import h5py
 
-    return h5py.File(path, "r", locking=False)  # network file systems often have no locks
+    try:
+        return h5py.File(path, "r", locking=False)  # network file systems often have no locks
+    except OSError as error:
+        if "flag values don't match" in str(error):  # this process has it open already, and with locks
+            return h5py.File(path, "r")
+        if "already open" in str(error):
+            raise BoswError("another program is still writing it. Let that close the file first.") from None
+        raise
 
 
 def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -157,15 +178,22 @@ def _plain_arrays(path: Path) -> dict[str, StoredArray]:
     found: dict[str, StoredArray] = {}
     if path.suffix.lower() in HDF5_SUFFIXES:
 
-        def visit(key: str, item: Any) -> None:
-            if getattr(item, "shape", None) is not None:
+        def visit(key: str, link: Any) -> None:
+            item = file.get(key)
+            if item is None:
+                fault = f"it is a link to {getattr(link, 'filename', link.path)}, which is missing"
+                found[key] = StoredArray(path, key, (1, 1, 3), np.dtype("f4"), fault=fault)
+            elif hasattr(link, "filename") and hasattr(item, "visititems"):  # a group in another file
+                item.visititems(lambda inner, _: visit(f"{key}/{inner}", None))
+            elif getattr(item, "shape", None) is not None:
+                offset = item.id.get_offset() if item.id.fileno == file.id.fileno else None
                 fault = _unwritten(item) or (
                     "" if item.is_virtual else _implausible(item.nbytes, item.id.get_storage_size())
                 )
-                found[key] = StoredArray(path, key, item.shape, item.dtype, item.id.get_offset(), fault=fault)
+                found[key] = StoredArray(path, key, item.shape, item.dtype, offset, fault=fault)
 
         with open_hdf5(path) as file:
-            file.visititems(visit)
+            file.visititems_links(visit)
         return found
     with path.open("rb") as stream:
         if path.suffix.lower() == ".npy":
@@ -186,28 +214,47 @@ def _has_axes(array: StoredArray) -> bool:
     return len(array.shape) == 1 and {"x", "y", "z"} <= {name.lower() for name in array.dtype.names or ()}
 
 
-def pick_array(arrays: dict[str, StoredArray], key: str | None, key_option: str) -> StoredArray:
-    """The array of points: the one that ``key`` names, else the only one that can be, else one with a usual name."""
-    listed = ", ".join(f"'{name}' {array.shape}" for name, array in list(arrays.items())[:20]) or "no arrays"
+def _candidates(arrays: dict[str, StoredArray], key: str | None) -> list[StoredArray]:
     if "" in arrays or (key is None and len(arrays) == 1):
-        chosen = list(arrays.values())
-    elif key is not None:
-        chosen = [array for name, array in arrays.items() if name == key.lstrip("/")]
-    else:
-        numeric = [array for array in arrays.values() if array.dtype.kind in "fiu" and array.shape[-1:] != (1,)]
-        chosen = [array for array in numeric if len(array.shape) == 3]
-        chosen = chosen or [
-            array for array in arrays.values() if _has_axes(array) or array in numeric and len(array.shape) == 2
-        ]
-        chosen = [array for array in chosen if array.key.lower().rpartition("/")[2] in _USUAL_KEYS] or chosen
+        return list(arrays.values())
+    if key is not None:
+        named = arrays.get(key.lstrip("/"))
+        return [named] if named else [array for name, array in arrays.items() if name.endswith(f"/{key}")]
+    numeric = {k: array for k, array in arrays.items() if array.dtype.kind in "fiu" and array.shape[-1:] != (1,)}
+    chosen = [array for array in numeric.values() if len(array.shape) == 3]
+    chosen = chosen or [a for k, a in arrays.items() if _has_axes(a) or (k in numeric and len(a.shape) == 2)]
+    return [array for array in chosen if array.key.lower().rpartition("/")[2] in _USUAL_KEYS] or chosen
+
+
+def grouped_arrays(arrays: dict[str, StoredArray], key: str | None) -> list[StoredArray]:
+    """The clouds of a file with a group for each shape, in which the points have one name; else nothing."""
+    chosen = _candidates(arrays, key)
+    forms = {(array.key.rpartition("/")[2], len(array.shape), array.shape[-1:]) for array in chosen}
+    return list(map(_usable, chosen)) if len(chosen) > 1 and len(forms) == 1 and len(chosen[0].shape) == 2 else []
+
+
+def feature_array(arrays: dict[str, StoredArray], points: StoredArray, feature: str) -> StoredArray | None:
+    """The array beside ``points`` that has this feature's name, and three values for each point."""
+    group = points.key[: points.key.rfind("/") + 1].lower()
+    named = [array for key, array in arrays.items() if key.lower().removeprefix(group) in ARRAY_NAMES[feature]]
+    return next((_usable(a) for a in named if a.shape[:-1] == points.shape[:-1] and a.shape[-1] in (3, 4)), None)
+
+
+def pick_array(arrays: dict[str, StoredArray], key: str | None) -> StoredArray:
+    """The array of points: the one that ``key`` names, else the only one that can be, else one with a usual name."""
+    chosen = _candidates(arrays, key)
     if len(chosen) != 1:
-        cause = "it is not clear which array holds the points" if key is None else f"it has no array '{key}'"
-        raise BoswError(f"{cause}. It holds {listed}. Pick one with {option(key_option)}.")
-    array = chosen[0]
+        listed = ", ".join(f"'{name}' {array.shape}" for name, array in list(arrays.items())[:20]) or "no arrays"
+        cause = f"it has no array '{key}'" if key and not chosen else "it is not clear which array holds the points"
+        raise BoswError(f"{cause}. It holds {listed}. Pick one with {option('data.key')}.")
+    return _usable(chosen[0])
+
+
+def _usable(array: StoredArray) -> StoredArray:
     if array.dtype.hasobject:
         raise BoswError("it holds pickled Python objects, which are never opened. Save a plain array of numbers.")
     if not _has_axes(array) and (array.dtype.kind not in "fiu" or len(array.shape) not in (2, 3)):
-        raise BoswError(
+        raise NoShape(
             f"its array has shape {array.shape} and type {array.dtype}. "
             "Save numbers of shape (points, 3), or (clouds, points, 3) for a dataset."
         )
@@ -221,9 +268,15 @@ def pick_array(arrays: dict[str, StoredArray], key: str | None, key_option: str)
     return array
 
 
-def require_points_in_rows(shape: tuple[int, ...]) -> None:
-    if shape[-2] in (2, 3) and shape[-1] > 16:
+def is_channels_first(shape: tuple[int, ...], options: ReadOptions) -> bool:
+    """Whether the points are in the columns. Only the user can tell, so a shape that looks like it gets a question."""
+    seems_so = shape[-2] in range(2, 11) and shape[-1] > max(16, 3 * shape[-2])
+    if options.read_as == "channels_first":
+        return shape[-1] >= shape[-2]
+    if seems_so and options.columns != "all":
         raise BoswError(
-            f"its shape {shape} seems to have the coordinates before the points. Transpose it, "
-            f"or set columns to all for points of dimension {shape[-1]}."
+            f"its shape {shape} seems to have the coordinates before the points. To transpose it, add "
+            f"{option('data.read_as')} channels_first; or for points of dimension {shape[-1]}, "
+            f"{option('data.columns')} all."
         )
+    return False

@@ -11,7 +11,7 @@ import torch
 
 from .._support.errors import BoswError, log, require_version
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 LAST, PREVIOUS, BEST = "last.ckpt", "previous.ckpt", "best.ckpt"
 
 
@@ -49,13 +49,32 @@ def read_checkpoint(path: Path | IO[bytes]) -> Checkpoint:
     if not isinstance(checkpoint, dict) or not {"state_dict", "format_version"} <= checkpoint.keys():
         raise BoswError(f"{path} is not a checkpoint of a bosw run. Name a run's folder, or one of its checkpoints.")
     require_version(path, checkpoint.get("format_version"), CHECKPOINT_VERSION)
-    if "settings" in checkpoint:  # version 1 has the module's arguments only there
-        checkpoint["hyper_parameters"] = _arguments_in(checkpoint) | checkpoint.get("hyper_parameters", {})
-    if checkpoint["format_version"] == 1:  # its schedule had no scheduler, and its time limit was a callback
-        if checkpoint.get("settings", {}).get("model.schedule") == "cosine":
-            checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"]}]
-        checkpoint.get("callbacks", {}).pop("Timer", None)
+    for version in range(checkpoint["format_version"], CHECKPOINT_VERSION):
+        _UPGRADES[version](checkpoint)
     return checkpoint
+
+
+def _from_version_1(checkpoint: Checkpoint) -> None:
+    """It has the module's arguments only in its settings, a schedule without a scheduler, and a time limit's callback."""
+    if "settings" in checkpoint:
+        checkpoint["hyper_parameters"] = _arguments_in(checkpoint) | checkpoint.get("hyper_parameters", {})
+    if checkpoint.get("settings", {}).get("model.schedule") == "cosine":
+        checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"]}]
+    checkpoint.get("callbacks", {}).pop("Timer", None)
+
+
+def _from_version_2(checkpoint: Checkpoint) -> None:
+    """It does not name its task, and its best score is always val/sw2."""
+    flow = "color" if "n_colors" in checkpoint.get("hyper_parameters", {}) else "flow"
+    checkpoint["task"] = checkpoint.get("settings", {}).get(
+        "task", "autoencoder" if "preprocessing" in checkpoint else flow
+    )
+    if checkpoint["task"] == "color":
+        checkpoint["hyper_parameters"]["rules"] = 1
+    checkpoint["best_score"] = checkpoint.pop("best_val_sw2", None)
+
+
+_UPGRADES = {1: _from_version_1, 2: _from_version_2}
 
 
 def _arguments_in(checkpoint: Checkpoint) -> dict[str, Any]:
@@ -101,10 +120,3 @@ def open_run(path: Path) -> Stored:
     if found := newest_checkpoint(path / "checkpoints") or newest_checkpoint(path):
         return found
     raise BoswError(f"{path} has no checkpoints/{LAST}. Name a run's folder, or a checkpoint file.")
-
-
-def open_autoencoder(path: Path) -> Stored:
-    found = open_run(path.expanduser())
-    if "preprocessing" not in found.checkpoint:
-        raise BoswError(f"{found.path} is from a flow, which has no model. Name an autoencoder's run.")
-    return found

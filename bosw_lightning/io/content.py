@@ -3,8 +3,7 @@
 import codecs
 import contextlib
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from .._support.errors import BoswError, printable
 
 MOST_BYTES = 4 << 30  # of one cloud
 MOST_TEXT_BYTES = 1 << 30
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 
 _SIGNATURES = {
     rb"\x93NUMPY": ("a NumPy array", ".npy"),
@@ -94,19 +94,12 @@ def require_held(claimed: int, held: int, what: str) -> None:
 
 def decode(data: bytes) -> str:
     """Text in UTF-8, UTF-16, UTF-32 or a Windows code page, with plain line ends."""
+    from charset_normalizer import from_bytes
+
     require_size(len(data), MOST_TEXT_BYTES)
-    head, encoding = data[:400], "utf-8-sig"
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif max(head[::2].count(0), head[1::2].count(0)) > 0.4 * len(head):
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    text = text.rstrip("\x1a")
+    text = str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=10, preemptive_behaviour=False).best()).rstrip(
+        "\x1a"
+    )
     if re.search(r"[\x00-\x08\x0e-\x19]", text[:65536]) or "\0" in text:
         raise BoswError("it holds binary data where text is expected. Check its extension, or export it again.")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
@@ -115,45 +108,3 @@ def decode(data: bytes) -> str:
 def content_lines(data: bytes) -> list[str]:
     """The lines of a text format, without blank ones and ``#`` comments."""
     return [kept for line in decode(data).split("\n") if (kept := line.partition("#")[0].strip())]
-
-
-def plain_numbers(lines: Sequence[str]) -> list[str]:
-    """Lines of numbers with spaces between them and decimal points in them, whatever the writer's locale put there."""
-    text = "\n".join(lines).replace('"', "")
-    spaced = re.sub(r"[;|]|,(?=\s|$)", " ", text)
-    if "," not in spaced:
-        return spaced.split("\n")
-    if "." not in spaced and not re.search(r",[^\s,]*,", spaced):
-        return spaced.replace(",", ".").split("\n")
-    if mixed := re.search(r"(?m)^.*(\d[ \t]+[-+]?\d+,\d|,\d[^\s,]*[ \t]+[-+.\d]).*", spaced):
-        raise BoswError(
-            f"the commas in '{mixed[0][:60]}' could be decimal marks or not. Save it with decimal points alone."
-        )
-    return spaced.replace(",", " ").split("\n")
-
-
-def number_rows(lines: Sequence[str], columns: Sequence[int] | None, dtype: type = np.float64) -> np.ndarray:
-    """Some columns of lines of numbers."""
-    with warnings.catch_warnings(action="ignore"):  # no lines is no fault here
-        with contextlib.suppress(ValueError):
-            return np.loadtxt(lines, dtype, usecols=columns, ndmin=2, comments=None)
-        return np.loadtxt(plain_numbers(lines), dtype, usecols=columns, ndmin=2, comments=None)
-
-
-def require_whole_last_row(lines: Sequence[str]) -> None:
-    if lines and len(plain_numbers(lines[-1:])[0].split()) < len(plain_numbers(lines[:1])[0].split()):
-        raise BoswError("its last point is cut short. Download or export it again.")
-
-
-def counted_faces(lines: Sequence[str], skip: int = 0) -> np.ndarray | list[list[int]]:
-    """Faces written as a count and then the corners, after ``skip`` other numbers."""
-    with contextlib.suppress(ValueError):
-        rows = number_rows(lines, range(skip, skip + 4), np.int64)
-        if (rows[:, 0] == 3).all():
-            return rows[:, 1:]
-    faces = []
-    for line in plain_numbers(lines) if lines else ():
-        count, *rest = line.split()[skip:]
-        require_held(int(count), len(rest), "corners in a face")
-        faces.append([int(word) for word in rest[: int(count)]])
-    return faces

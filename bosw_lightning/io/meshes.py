@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from .._support.errors import BoswError
-from .content import content_lines, counted_faces, decode, number_rows, require_held
+from .content import content_lines, decode, require_held
+from .numerals import counted_faces, number_rows, width_of
+from .options import ReadOptions
 from .polygons import triangulate
 from .shape import Shape
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
-def read_off(path: Path) -> Shape:
+def read_off(path: Path, options: ReadOptions) -> Shape:
     lines = content_lines(path.read_bytes())
     if lines and re.fullmatch(r"\d+\s+\d+\s+\d+", lines[0]):  # the keyword is optional
         lines.insert(0, "OFF")
@@ -27,14 +29,19 @@ def read_off(path: Path) -> Shape:
     vertices, faces = map(int, counts.split()[:2])
     require_held(vertices + faces, len(body), "vertices and faces")
     points = number_rows(body[:vertices], range(3))
-    return Shape(points, triangulate(points, counted_faces(body[vertices : vertices + faces])))
+    shape = Shape(points, triangulate(points, counted_faces(body[vertices : vertices + faces])))
+    keyword, start = lines[0].upper().partition("OFF")[0], 3
+    for letter, name in (("N", "normals"), ("C", "colors")):
+        if letter in keyword and options.features:
+            shape.features[name], start = number_rows(body[:vertices], range(start, start + 3)), start + 3
+    return shape
 
 
-def read_obj(path: Path) -> Shape:
+def read_obj(path: Path, options: ReadOptions) -> Shape:
     vertices: list[str] = []
     faces = []
     data = path.read_bytes()
-    lines = iter(content_lines(data))
+    lines = iter(every := content_lines(data))
     corners: list[int] | None = None  # of the last line, if that is a face
     for line in lines:
         corners = None
@@ -54,19 +61,24 @@ def read_obj(path: Path) -> Shape:
     if not all(vertices):
         raise BoswError("a 'v' line has no numbers. It is probably cut short: download or export it again.")
     points = number_rows(vertices, range(3))
-    return Shape(points, triangulate(points, faces))
+    shape = Shape(points, triangulate(points, faces))
+    if "colors" in options.features and width_of(vertices[:1]) >= 6:
+        shape.features["colors"] = number_rows(vertices, range(3, 6))
+    if "normals" in options.features and len(normals := [line[2:] for line in every if line[:2] == "vn"]) == len(
+        points
+    ):
+        shape.features["normals"] = number_rows(normals, range(3))
+    return shape
 
 
 def is_text_stl(head: bytes, size: int) -> bool:
     """A binary file may start with ``solid`` too, so its size decides."""
     if size == 84 + _FACET.itemsize * int.from_bytes(head[80:84], "little"):
         return False
-    is_wide = head.startswith((b"\xff\xfe", b"\xfe\xff")) or head.count(0) * 2 in range(len(head) - 8, len(head) + 9)
-    words = head.replace(b"\0", b"") if is_wide else head
-    return b"\0" not in words and bool(re.match(rb"\W*solid|.*?facet\s+normal", words, re.IGNORECASE | re.DOTALL))
+    return bool(re.search(rb"facet\s+normal|\A\W*solid[\s -~]*\Z", head.replace(b"\0", b""), re.IGNORECASE))
 
 
-def read_stl(path: Path) -> Shape:
+def read_stl(path: Path, options: ReadOptions) -> Shape:
     data = path.read_bytes()
     if is_text_stl(data[:2048], len(data)):
         points = _text_stl(decode(data).lower())

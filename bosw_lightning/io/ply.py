@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.errors import BoswError
-from .content import content_lines, counted_faces, number_rows, plain_numbers, require_held, require_whole_last_row
-from .polygons import triangulate
+from .content import content_lines, require_held
+from .features import named_columns
+from .numerals import counted_faces, number_rows, ragged_rows, width_of
+from .options import ReadOptions
+from .polygons import strip_triangles, triangulate
 from .shape import Shape
 
 _TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4", "bool": "u1"}
@@ -18,7 +21,6 @@ _TYPES |= {f"{name}{8 * size}": f"{name[0]}{size}" for name in ("int", "uint") f
 _TYPES |= {f"float{8 * size}": f"f{size}" for size in (2, 4, 8)}
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _CORNERS = ("vertex_indices", "vertex_index")
-_CHANNELS = [("red", "r", "diffuse_red"), ("green", "g", "diffuse_green"), ("blue", "b", "diffuse_blue")]
 
 Column = np.ndarray | list  # a value for each row, or a list for each
 
@@ -69,20 +71,18 @@ def _header(text: str) -> tuple[str, list[_Element]]:
 def _text_columns(element: _Element, lines: list[str], wanted: list[int]) -> list[Column]:
     lists = [at for at, own in enumerate(element.properties) if own.length is not None]
     if not lists:
-        require_whole_last_row(lines)
+        width_of(lines)
         return list(number_rows(lines, wanted).T)
     if lists[:1] == wanted:
         return [counted_faces(lines, wanted[0])]
     columns: dict[int, list] = {at: [] for at in wanted}
-    for words in map(str.split, plain_numbers(lines) if lines else ()):
+    for row in ragged_rows(lines):
         start = 0
         for at, own in enumerate(element.properties):
-            size = 1 if own.length is None else 1 + int(words[start])
-            require_held(size, len(words) - start, "values in a row")
+            size = 1 if own.length is None else 1 + int(row[start])
+            require_held(size, len(row) - start, "values in a row")
             if at in columns:
-                columns[at].append(
-                    float(words[start]) if own.length is None else list(map(int, words[start + 1 : start + size]))
-                )
+                columns[at].append(row[start] if own.length is None else row[start + 1 : start + size])
             start += size
     return list(columns.values())
 
@@ -135,29 +135,23 @@ def _binary_columns(element: _Element, data: bytes, start: int, wanted: list[int
     return [np.concatenate(own) if properties[at].length is None else own for at, own in zip(wanted, rows)], end
 
 
-def _strip_triangles(strips: Column) -> np.ndarray:
-    """In a strip, each three corners in a row make a triangle, and -1 starts a new strip."""
-    corners = np.concatenate([np.append(np.asarray(strip, np.int64), -1) for strip in strips] + [np.full(3, -1)])
-    triangles = np.lib.stride_tricks.sliding_window_view(corners, 3)
-    return triangles[((triangles != -1) & (triangles != 2**32 - 1)).all(1)]
-
-
-def read_ply(path: Path, colors: bool = False) -> Shape:
+def read_ply(path: Path, options: ReadOptions) -> Shape:
     data = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
     end = re.search(rb"([\r\n]|\r\n)end_header[ \t]*(\r\n|\r|\n|$)", data[: 1 << 20])
     if data[:3].lower() != b"ply" or not end:
         raise BoswError("it has no whole PLY header ('ply' to 'end_header'). Check its extension, or export it again.")
     form, elements = _header(data[: end.start()].decode("latin-1"))
     vertex = next((element for element in elements if element.name == "vertex"), _Element("", 0))
-    axes, channels = [vertex.place(axis) for axis in "xyz"], [vertex.place(*names) for names in _CHANNELS]
+    axes = [vertex.place(axis) for axis in "xyz"]
     if None in axes:
         raise BoswError("it has no 'vertex' element with x, y and z. Export it again with positions.")
-    channels = channels if colors and None not in channels else []
+    named = named_columns([own.name for own in vertex.properties])
+    features = {name: places for name, places in named.items() if name in options.features}
 
     lines, found = content_lines(data[end.end() :]) if form == "ascii" else [], {}
     start = 0 if form == "ascii" else end.end() - (end[1] == b"\r" and end[2] == b"\r\n")  # that \n is data
     for element in elements:
-        places = axes + channels if element is vertex else []
+        places = sum(features.values(), axes) if element is vertex else []
         if element.name in ("face", "tristrips") and element.count:
             places = [element.place(*_CORNERS, is_list=True)]
             if None in places:
@@ -174,21 +168,20 @@ def read_ply(path: Path, colors: bool = False) -> Shape:
         if wanted:
             found[element.name] = columns
     points = np.stack(found["vertex"][:3], 1, dtype=np.float64)
-    faces = [*found.get("face", []), *map(_strip_triangles, found.get("tristrips", []))]
+    faces = [*found.get("face", []), *map(strip_triangles, found.get("tristrips", []))]
     shape = Shape(points, np.concatenate([triangulate(points, part) for part in faces or [[]]]))
-    if channels:
-        shape.colors = np.stack(found["vertex"][3:], 1).astype(
-            vertex.properties[channels[0] or 0].dtype.newbyteorder("=")
-        )
+    for at, (name, (first, *_)) in enumerate(features.items(), 1):
+        shape.features[name] = np.stack(found["vertex"][3 * at : 3 * at + 3], 1).astype(vertex.properties[first].dtype)
     return shape
 
 
-def ply_bytes(points: np.ndarray, colors: np.ndarray | None = None) -> bytes:
+def ply_bytes(points: np.ndarray, colors: np.ndarray | None, fields: dict[str, np.ndarray]) -> bytes:
     """A binary cloud, in float32 where that loses nothing, since more viewers read it."""
     kind = "f4" if np.array_equal(points.astype(np.float32), points) else "f8"
     columns = dict(zip("xyz", points.astype(kind).T))
     if colors is not None:
-        columns |= {names[0]: channel for names, channel in zip(_CHANNELS, colors.T)}
+        columns |= dict(zip(("red", "green", "blue"), (255 * colors).round().astype(np.uint8).T))
+    columns |= fields
     rows = np.rec.fromarrays(list(columns.values()), [(name, f"<{c.dtype.str[1:]}") for name, c in columns.items()])
     types = {code: name for name, code in reversed(_TYPES.items())}
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]

@@ -10,7 +10,7 @@ from .._support.errors import BoswError
 _MOST_CONCAVE_CORNERS = 2000
 
 
-def triangulate(points: np.ndarray, faces: np.ndarray | Iterable[Sequence[int]]) -> np.ndarray:
+def triangulate(points: np.ndarray, faces: np.ndarray | Iterable[Sequence[float]]) -> np.ndarray:
     """``faces`` holds each polygon's corners, counted from 0. Those with fewer than three have no area and go."""
     if isinstance(faces, np.ndarray) and faces.ndim == 2:
         groups = [faces.astype(np.int64)]
@@ -61,3 +61,12 @@ def _clip_ears(points: np.ndarray, polygon: np.ndarray, normal: np.ndarray) -> n
             at, misses = at + 1, misses + 1
     triangles += [[left[0], b, c] for b, c in zip(left[1:], left[2:])]  # the last one, or a polygon that crosses itself
     return polygon[np.array(triangles)]
+
+
+def strip_triangles(strips: Iterable[Sequence[int] | np.ndarray]) -> np.ndarray:
+    """In a strip, each three corners in a row make a triangle, every other one reversed. -1 starts a new strip."""
+    corners = np.concatenate([np.append(np.asarray(strip, np.int64), -1) for strip in strips] + [np.full(3, -1)])
+    places, is_break = np.arange(len(corners)), (corners == -1) | (corners == 2**32 - 1)
+    is_odd = (places - np.maximum.accumulate(np.where(is_break, places + 1, 0)))[:-2, None] % 2 == 1
+    triangles, breaks = (np.lib.stride_tricks.sliding_window_view(values, 3) for values in (corners, is_break))
+    return np.where(is_odd, triangles[:, [1, 0, 2]], triangles)[~breaks.any(1)]

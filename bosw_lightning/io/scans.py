@@ -6,24 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.errors import BoswError
-from .content import (
-    MOST_BYTES,
-    content_lines,
-    decode,
-    number_rows,
-    plain_numbers,
-    require_held,
-    require_size,
-    require_whole_last_row,
-)
-from .shape import Shape
+from .._support.errors import BoswError, option
+from .content import MOST_BYTES, content_lines, decode, require_held, require_size
+from .features import fitting_columns
+from .numerals import number_rows, ragged_rows, width_of
+from .options import NoShape, ReadOptions
+from .shape import Shape, columns_at
 
 _CHUNK_POINTS = 1 << 16
 _LAZ_MOST_RATIO = 1000
 
 
-def read_las(path: Path) -> Shape:
+def read_las(path: Path, options: ReadOptions) -> Shape:
     import laspy
 
     size = path.stat().st_size
@@ -33,7 +27,7 @@ def read_las(path: Path) -> Shape:
         require_held(54 * records, start, "bytes of records")
         file.seek(0)
         with laspy.open(file, closefd=False, read_evlrs=False) as reader:
-            header, done = reader.header, 0
+            header, done, colors = reader.header, 0, []
             room = (size - start) * (_LAZ_MOST_RATIO if header.are_points_compressed else 1)
             require_held(header.point_count, room // header.point_format.size, "points")
             require_size(24 * header.point_count, MOST_BYTES)
@@ -45,13 +39,16 @@ def read_las(path: Path) -> Shape:
                     np.multiply(chunk.array[name], scale, row)
                     row += offset
                 done += len(chunk)
+                if "colors" in options.features and "red" in header.point_format.dimension_names:
+                    colors.append(np.stack([chunk.array[name] for name in ("red", "green", "blue")], 1))
     require_held(axes.shape[1], done, "points")
-    return Shape(axes.T)
+    return Shape(axes.T, features={"colors": np.concatenate(colors)} if colors else {})
 
 
-def read_ptx(path: Path) -> Shape:
+def read_ptx(path: Path, options: ReadOptions) -> Shape:
     """Each scan has ten lines of header, the last four of which are its pose. A ray with no return is 0 0 0."""
     lines, scans, at = [line for line in content_lines(path.read_bytes()) if line.strip(',;|"')], [], 0
+    colors: list[list[float]] = []
     while at < len(lines):
         sides = [line.strip(',;|" \t') for line in lines[at : at + 2]]
         if not all(map(str.isdigit, sides)):
@@ -60,11 +57,14 @@ def read_ptx(path: Path) -> Shape:
         count, pose = int(sides[0]) * int(sides[1]), number_rows(lines[at + 6 : at + 10], range(3))
         require_held(count, len(lines) - at - 10, "points")
         rows, at = lines[at + 10 : at + 10 + count], at + 10 + count
-        if count and len(plain_numbers(rows[-1:])[0].split()) < 4:
-            require_whole_last_row(rows)
+        if count and width_of(rows[-1:]) < 4:
+            width_of(rows)
         points = number_rows(rows, range(3)).reshape(-1, 3)
         scans.append(points[points.any(1)] @ pose[:3] + pose[3])
-    return Shape(np.concatenate(scans) if scans else np.empty((0, 3)))
+        if "colors" in options.features:  # a ray with no return may lack them
+            colors += [row[4:7] for row in ragged_rows(rows) if any(row[:3]) and len(row) >= 7]
+    points = np.concatenate(scans) if scans else np.empty((0, 3))
+    return Shape(points, features={"colors": np.array(colors)} if len(colors) == len(points) else {})
 
 
 def is_colmap(path: Path, head: bytes) -> bool:
@@ -75,18 +75,22 @@ def is_colmap(path: Path, head: bytes) -> bool:
     )
 
 
-def read_colmap_text(path: Path) -> Shape:
+def read_colmap_text(path: Path, options: ReadOptions) -> Shape:
     """A row is an id, x, y, z, a colour, an error, and a track of pairs."""
     data = path.read_bytes()
     comments = decode(data[:4096])
     if not re.search(r"POINT3D_ID\W+X\W+Y\W+Z", comments, re.IGNORECASE) and "POINT3D_ID" in comments.upper():
-        raise BoswError("it is one of COLMAP's lists of images. Name the points3D.txt beside it.")
+        raise NoShape("it is one of COLMAP's lists of images. Name the points3D.txt beside it.")
     lines = [line for line in content_lines(data) if line.lstrip('"')[:1].isdigit()]
     if stated := re.search(r"Number of points: (\d+)", comments):
         require_held(int(stated[1]), len(lines), "points")
-    if lines and ((width := len(plain_numbers(lines[-1:])[0].split())) < 8 or width % 2):
+    if lines and ((width := width_of(lines[-1:])) < 8 or width % 2):
         raise BoswError("its last point is cut short. Download or export it again.")
-    return Shape(number_rows(lines, range(1, 4)))
+    return _coloured(number_rows(lines, range(1, 7)))
+
+
+def _coloured(rows: np.ndarray) -> Shape:
+    return Shape(rows[:, :3], features={"colors": rows[:, 3:].astype(np.uint8)})
 
 
 def _read_colmap_binary(data: bytes) -> Shape:
@@ -94,36 +98,51 @@ def _read_colmap_binary(data: bytes) -> Shape:
     require_held(count, (len(data) - 8) // 51, "points")
     for _ in range(count):
         require_held(at + 51, len(data), "bytes of data")
-        *point, track = struct.unpack_from("<8x3d11xQ", data, at)
+        *point, track = struct.unpack_from("<8x3d3B8xQ", data, at)
         points.append(point)
         at += 51 + 8 * track
     require_held(at, len(data), "bytes of data")
-    return Shape(np.array(points).reshape(-1, 3))
+    return _coloured(np.array(points).reshape(-1, 6))
 
 
-def read_bin(path: Path) -> Shape:
-    """The file has no header, so its name tells the layout, and its values must make sense in it."""
+def _period(values: np.ndarray, assumed: int) -> int:
+    """The values to a point: ``assumed``, unless the columns of another count differ far more clearly."""
+    ranks = [np.unique(own, return_inverse=True)[1] for own in (values[: 1 << 14], np.abs(values[: 1 << 14]))]
+
+    def contrast(width: int) -> float:
+        """Fisher's F: how much the columns' mean ranks differ, against what chance would give."""
+        rows = [own[: len(own) // width * width].reshape(-1, width) for own in ranks]
+        return max(len(own) * own.mean(0).var(ddof=1) / (own.var(0).mean() + 1e-9) for own in rows)
+
+    others = [width for width in range(3, 17) if len(values) % width == 0 and len(values) >= 8 * width]
+    best = max((width for width in others if width % assumed or width == 2 * assumed), key=contrast, default=assumed)
+    return best if contrast(best) > 10 + 3 * contrast(assumed) * (len(values) % assumed == 0) else assumed
+
+
+def read_bin(path: Path, options: ReadOptions) -> Shape:
+    """The file has no header. KITTI's has four floats for each point and nuScenes' five, and the values must agree."""
     if path.name.lower() == "points3d.bin":
         return _read_colmap_binary(path.read_bytes())
-    width, size = 5 if path.name.lower().endswith(".pcd.bin") else 4, path.stat().st_size
+    values, size = np.fromfile(path, "<f4"), path.stat().st_size
+    width, sizes = options.floats or (5 if path.name.lower().endswith(".pcd.bin") else 4), np.abs(values[: 1 << 16])
+    if ((sizes > 1e8) | ((sizes < 1e-20) & (sizes > 0))).mean() > 0.02:
+        raise BoswError("it is not a KITTI scan, or any other list of float32 values. Convert it to .npy.")
+    way = f"If it has N floats for each point, add {option('data.read_as')} N_floats."
+    if not options.floats and len(values) >= 32:
+        if (likely := _period(values, width)) != width:
+            raise BoswError(
+                f"it is not a KITTI scan of {width} floats a point: its layout seems to have {likely} floats. "
+                f"If so, add {option('data.read_as')} {likely}_floats."
+            )
+        if width == 4 and size % 16 == 0 and 0.2 < (values[3::4] < 0).mean() < 0.8:
+            raise BoswError(
+                f"it is not a KITTI scan, whose fourth value is a reflectance: it has another layout. {way}"
+            )
     if size % (4 * width):
         raise BoswError(
-            f"its {size:,} bytes are no multiple of {4 * width}, a point's size in a lidar scan. "
-            "It is cut short or has another layout: download it again, or convert it to .npy."
+            f"its {size:,} bytes are no multiple of {4 * width}, the size of a point of {width} floats. "
+            f"It is cut short or has another layout. {way}"
         )
-    values = np.fromfile(path, "<f4")
-    rows, sizes = values.reshape(-1, width), np.abs(values[: 1 << 16])
-    is_noise = ((sizes > 1e8) | ((sizes < 1e-20) & (sizes > 0))).mean() > 0.02
-    has_five = (
-        width == 4
-        and len(values) % 5 == 0
-        and len(values) >= 100
-        and (rows[:, 3] < 0).any()
-        and (values.reshape(-1, 5)[:, 3:] >= 0).all()
-    )
-    if is_noise or has_five:
-        raise BoswError(
-            "it is not a KITTI scan of x, y, z and reflectance in float32. Convert it to .npy; "
-            "or for nuScenes' five values, end its name in .pcd.bin."
-        )
-    return Shape(rows[:, :3].astype(np.float64))
+    rows = values.reshape(-1, width).astype(np.float64)
+    features = columns_at(rows, fitting_columns(rows)) if options.features else {}
+    return Shape(rows if options.columns == "all" and options.floats else rows[:, :3], features=features)

@@ -1,21 +1,29 @@
 """What a file holds: points, and triangles if it is a mesh."""
 
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from .._support.errors import BoswError
+from .features import missing, white_of
 
 
 @dataclass
 class Shape:
-    """``points`` (n, d) in float64, ``triangles`` (t, 3) of indices, and the count of non-finite points left out."""
+    """``points`` (n, d) in float64, ``triangles`` (t, 3) of indices, and the count of non-finite points left out.
+
+    ``features`` has the points' ``colors`` and ``normals``, (n, 3) as they are stored, at least where they were asked
+    for. ``viewpoint`` is the sensor's place and its quaternion (w, x, y, z), where the file states one.
+    """
 
     points: np.ndarray
     triangles: np.ndarray = field(default_factory=lambda: np.empty((0, 3), np.int64))
+    features: dict[str, np.ndarray] = field(default_factory=dict)
     dropped: int = 0
-    colors: np.ndarray | None = None  # (n, 3), where they were asked for
+    viewpoint: np.ndarray | None = None
 
     def finite(self) -> "Shape":
         """Without the non-finite points, and without the triangles that touch them."""
@@ -28,9 +36,12 @@ class Shape:
             raise BoswError(
                 f"all of its {len(kept):,} points have a coordinate that is missing, NaN or infinite. Export it again."
             )
-        triangles = (np.cumsum(kept) - 1)[self.triangles[kept[self.triangles].all(1)]]
-        return Shape(
-            self.points[kept], triangles, int((~kept).sum()), None if self.colors is None else self.colors[kept]
+        return dataclasses.replace(
+            self,
+            points=self.points[kept],
+            triangles=(np.cumsum(kept) - 1)[self.triangles[kept[self.triangles].all(1)]],
+            features={name: values[kept] for name, values in self.features.items()},
+            dropped=int((~kept).sum()),
         )
 
     @cached_property
@@ -39,39 +50,56 @@ class Shape:
         return float(np.ldexp(1.0, np.frexp(np.abs(self.points).max())[1] - 1)) if len(self.triangles) else 1.0
 
     @cached_property
-    def _scaled_areas(self) -> np.ndarray:
+    def _crosses(self) -> np.ndarray:
+        """For each triangle, its normal times twice its area, in that unit."""
         if not len(self.triangles):
-            return np.empty(0)
-        points = self.points / self._unit
-        a, b, c = (points[corner] for corner in self.triangles.T)
-        return np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
+            return np.empty((0, 3))
+        a, b, c = (self.points / self._unit)[self.triangles.T]
+        return np.cross(b - a, c - a)
 
     @property
     def areas(self) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return self._scaled_areas * self._unit * self._unit
+            return np.linalg.norm(self._crosses, axis=1) / 2 * self._unit * self._unit
 
     @property
     def is_mesh(self) -> bool:
-        return bool(self._scaled_areas.any())
+        return bool(np.linalg.norm(self._crosses, axis=1).any())
 
-    def cloud(self, count: int, seed: int = 0) -> np.ndarray:
-        """A cloud as it is, or ``count`` points spread over a mesh by area, in random order."""
-        return self._sampled(self.points, count, seed)
+    def cloud(self, count: int, seed: int = 0, features: Sequence[str] = ()) -> np.ndarray:
+        """A cloud as it is, or ``count`` points spread over a mesh by area, in random order.
 
-    def cloud_colors(self, count: int, seed: int = 0) -> np.ndarray | None:
-        """The colours of those points."""
-        if self.colors is None:
-            return None
-        blended = self._sampled(self.colors.astype(np.float64), count, seed)
-        return (blended if self.colors.dtype.kind == "f" else blended.round()).astype(self.colors.dtype)
+        Each of ``features`` adds three columns: colours from 0 to 1, and normals of length 1, which are a mesh's faces'.
+        """
+        faces, blend = self._samples(count, seed) if self.is_mesh else (None, lambda values: values)
+        columns = [blend(self.points)]
+        for name in features:
+            if name == "normals" and faces is not None:
+                values = self._crosses[faces]
+            elif name in self.features:
+                values = blend(np.nan_to_num(self.features[name].astype(np.float64), posinf=0, neginf=0))
+            else:
+                raise missing(name)
+            if name == "normals":
+                columns.append(values / np.linalg.norm(values, axis=1, keepdims=True).clip(1e-300))
+            else:
+                columns.append((values / white_of(self.features[name])).clip(0, 1))
+        return np.hstack(columns) if features else columns[0]
 
-    def _sampled(self, values: np.ndarray, count: int, seed: int) -> np.ndarray:
-        if not self.is_mesh:
-            return values
+    def _samples(self, count: int, seed: int) -> tuple:
+        """The triangle of each sample, and a function that blends the corners' values there."""
         rng = np.random.default_rng(seed)
-        ends = np.cumsum(self._scaled_areas)
+        ends = np.cumsum(np.linalg.norm(self._crosses, axis=1) / 2)
         places = (rng.permutation(count) + rng.random(count)) / count * ends[-1]  # one in each equal share of the area
-        a, b, c = (values[corner] for corner in self.triangles[np.searchsorted(ends[:-1], places, "right")].T)
+        faces = np.searchsorted(ends[:-1], places, "right")
         u, v = np.sqrt(rng.random((count, 1))), rng.random((count, 1))
-        return a + u * (1 - v) * (b - a) + u * v * (c - a)
+
+        def blend(values: np.ndarray) -> np.ndarray:
+            a, b, c = values[self.triangles[faces].T]
+            return a + u * (1 - v) * (b - a) + u * v * (c - a)
+
+        return faces, blend
+
+
+def columns_at(values: np.ndarray, places: dict[str, list[int]]) -> dict[str, np.ndarray]:
+    return {name: values[:, columns] for name, columns in places.items()}

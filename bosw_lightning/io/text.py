@@ -1,7 +1,6 @@
 """Clouds as text (XYZ, PTS, TXT, CSV), however they were saved. What is ambiguous is refused, with its cause."""
 
 import contextlib
-import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -9,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.errors import BoswError, log
+from .._support.errors import BoswError, log, option
 from .content import decode
-from .numerals import decimal_mark, is_missing, is_number, to_float
+from .features import fitting_columns, named_columns
+from .numerals import SAMPLE, cells_of, is_missing, is_number, separator_of, to_floats
+from .options import NoShape, ReadOptions
+from .shape import Shape, columns_at
 
-_SEPARATORS = ("\t", ";", "|", ",", None)  # None is any run of spaces
 _COMMENT = re.compile(r'"?(#(?!n/a|num!|div/)|//|%|!)', re.IGNORECASE)
 _UNIT = r"(?:\s*[(\[].*[)\]]|[ _/](?:[mck]?m|ft|in))?"
 _AXIS = re.compile(
@@ -22,39 +23,19 @@ _AXIS = re.compile(
 )
 _SURVEY_AXES = {"x": "east|easting", "y": "north|northing", "z": "elev|elevation|height|altitude"}
 _INDEX_NAMES = ("", "id", "index", "idx", "no", "n", "nr", "point", "point_id", "row", "unnamed: 0", "label", "class")
-_SAMPLE = 200  # lines that decide the layout
+_SUMMARY = re.compile(r"(grand |sub)?(totale?|sum|summe|gesamt\w*|mean|average|avg|median|min|max|count|std)\W*", re.I)
+_KNOWN_COLUMNS = {
+    (".xyzn", 6): {"normals": [3, 4, 5]},
+    (".xyzrgb", 6): {"colors": [3, 4, 5]},
+    (".pts", 7): {"colors": [4, 5, 6]},
+}
 _LONGEST_LINE = 100_000
 
 Lines = list[tuple[int, str]]  # each with its number in the file
 
 
-def _split(line: str, separator: str | None) -> list[str]:
-    line = re.sub(r"\s(#(?!N/A|NUM!|DIV/)|//).*", "", line) if "#" in line or "//" in line else line
-    if separator is None:
-        return [cell.strip("\"'") for cell in line.rstrip(";, ").split()]
-    cells = (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
-    )
-    return [cell.strip().strip("'") for cell in cells]
-
-
 def _width(cells: list[str]) -> int:
     return max((at + 1 for at, cell in enumerate(cells) if cell), default=0)
-
-
-def _separator(sample: Lines) -> str | None:
-    """The one that finds the most numbers, and then the fewest other cells."""
-
-    def score(separator: str | None) -> tuple[int, int]:
-        cells = [cell for _, line in sample for cell in _split(line, separator)]
-        numbers = sum(is_number(cell) or (bool(cell) and is_missing(cell)) for cell in cells)
-        return numbers, numbers - len([cell for cell in cells if cell])
-
-    best = max(_SEPARATORS, key=score)
-    aligned = best == "\t" and len({len(_split(line, best)) for _, line in sample}) > len(
-        {len(_split(line, None)) for _, line in sample}
-    )
-    return None if aligned and score(None) == score(best) else best
 
 
 @dataclass
@@ -68,13 +49,13 @@ class _Table:
     @classmethod
     def of(cls, lines: Lines) -> "_Table":
         sample = [
-            line for line in lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE // 10 :] if re.search(r"\d|nan", line[1], re.I)
+            line for line in lines[:SAMPLE] + lines[SAMPLE:][-SAMPLE // 10 :] if re.search(r"\d|nan", line[1], re.I)
         ]
-        separator = _separator(sample)
-        rows = [_split(line, separator) for _, line in sample]
+        separator = separator_of([line for _, line in sample])
+        rows = [cells_of(line, separator) for _, line in sample]
         rows = [row for row in rows if any(is_number(cell) or cell.lower() == "nan" for cell in row)]
         if not rows:
-            raise BoswError("it holds no rows of numbers. Save one point on each line, as x y z.")
+            raise NoShape("it holds no rows of numbers. Save one point on each line, as x y z.")
         votes: Counter[int] = Counter()
         for row in rows:  # a title or a count line has fewer numbers, so it weighs less
             votes[_width(row)] += sum(map(is_number, row)) or 1
@@ -90,7 +71,7 @@ class _Table:
 
     def is_point(self, line: str) -> bool:
         """Whether a line is meant as a point, even a faulty one, and not as a title, a header or a count."""
-        cells = _split(line, self.separator)
+        cells = cells_of(line, self.separator)
         filled = [cell for cell in cells if cell]
         if len(cells) >= self.width:
             values = [cells[at] for at in self.numeric]
@@ -108,7 +89,7 @@ def _header(table: _Table, above: list[str]) -> list[str]:
         bare = re.sub(r"^(#|//|%|!)+ *", "", line)
         for separator in (table.separator, ",", ";", None):
             text = re.sub(r"\s+(?=[(\[])", "", bare) if separator is None else bare
-            names = [cell.lower() for cell in _split(text, separator)]
+            names = [cell.lower() for cell in cells_of(text, separator)]
             fits = table.width - 1 <= _width(names) <= table.width
             if len(_axes(names)) >= 2 and (fits or (separator == table.separator is not None and bare == line)):
                 return names
@@ -154,7 +135,7 @@ def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]],
         )
         numeric = numeric[1:]
     if len(numeric) < 2 and not all_columns:
-        raise BoswError("it has fewer than two columns of numbers. Save it as x y z; for 1-D data, set columns to all.")
+        raise NoShape("it has fewer than two columns of numbers. Save it as x y z; for 1-D data, set columns to all.")
     return numeric if all_columns else numeric[:3]
 
 
@@ -170,7 +151,7 @@ def _quickly(table: _Table, body: Lines, columns: list[int]) -> np.ndarray | Non
 def _carefully(table: _Table, body: Lines, columns: list[int], has_names: bool) -> np.ndarray:
     rows = []
     for number, line in body:
-        cells = _split(line, table.separator)
+        cells = cells_of(line, table.separator)
         may_end_early = has_names and table.separator is not None and number != body[-1][0]
         if (
             _width(cells) > table.width
@@ -181,12 +162,8 @@ def _carefully(table: _Table, body: Lines, columns: list[int], has_names: bool) 
                 f"line {number} has {_width(cells)} columns, but the others have {table.width}. "
                 "Correct or remove it; if it is the last line, the file may be cut short."
             )
-        rows.append([cells[at] for at in columns])
-        for cell in rows[-1]:
-            if not (is_number(cell) or is_missing(cell)):
-                raise BoswError(f"line {number} has {cell[:40]!r} where a number belongs. Correct or remove it.")
-    mark = decimal_mark((number, cell) for (number, _), row in zip(body, rows) for cell in row)
-    return np.array([[to_float(cell, mark) for cell in row] for row in rows])
+        rows.append((f"line {number}", [cells[at] for at in columns]))
+    return np.array(to_floats(rows, may_group=True))
 
 
 def _lines(path: Path) -> tuple[Lines, Lines]:
@@ -204,29 +181,50 @@ def _lines(path: Path) -> tuple[Lines, Lines]:
     return lines, comments
 
 
-def read_text(path: Path, all_columns: bool) -> np.ndarray:
+def _is_summary(table: _Table, line: str, first: str) -> bool:
+    """A row such as a spreadsheet's Total, whose word stands where the first row has something else."""
+    cells = zip(cells_of(line, table.separator), cells_of(first, table.separator))
+    return any(_SUMMARY.fullmatch(own[:40]) and not _SUMMARY.fullmatch(other[:40]) for own, other in cells)
+
+
+def _is_header(table: _Table, rows: list[list[str]], read_as: str | None) -> bool:
+    """Whether a first row is pandas' column numbers, 0 1 2. It is a point if later ones have whole numbers too."""
+    if read_as in ("header", "no_header"):
+        return read_as == "header"
+    labels = [cell for cell in rows[0] if cell]
+    if labels != list(map(str, range(len(labels)))) or not rows[0][0]:
+        return labels == list(map(str, range(len(labels))))
+    later = [row[at] for row in rows[1:] for at in table.numeric if at < len(row)]
+    if not later or any(cell.lstrip("-").isdigit() for cell in later):
+        return False
+    if table.separator is None:
+        raise BoswError(
+            f"its first line, '{' '.join(labels)[:40]}', could be a point, or a header of column numbers. "
+            f"Say which with {option('data.read_as')} no_header, or {option('data.read_as')} header."
+        )
+    return True
+
+
+def read_text(path: Path, options: ReadOptions) -> Shape:
     lines, comments = _lines(path)
     table = _Table.of(lines)
     start = next((at for at, (_, line) in enumerate(lines) if table.is_point(line)), len(lines))
     stop = next((at + 1 for at in reversed(range(start, len(lines))) if table.is_point(lines[at][1])), start)
     if start == stop:
-        raise BoswError("it holds no rows of numbers. Save one point on each line, as x y z.")
+        raise NoShape("it holds no rows of numbers. Save one point on each line, as x y z.")
     while stop < len(lines) and re.match(r"[-+.\d]", lines[stop][1]):  # a row that was cut short is no footer
         stop += 1
+    while stop > start + 1 and _is_summary(table, lines[stop - 1][1], lines[start][1]):
+        stop -= 1
     above, body = lines[:start], lines[start:stop]
     names = _header(table, [line for number, line in sorted(above + comments) if number < body[0][0]])
-    rows = [_split(line, table.separator) for _, line in body[:_SAMPLE]]
-    labels = [cell for cell in rows[0] if cell]
-    if (
-        not names
-        and labels == list(map(str, range(len(labels))))
-        and (not rows[0][0] or _all_decimals(rows[1:], table))
-    ):
-        names, body, rows = rows[0], body[1:], rows[1:]  # pandas numbers the columns
+    rows = [cells_of(line, table.separator) for _, line in body[:SAMPLE]]
+    if not names and _is_header(table, rows, options.read_as):
+        names, body, rows = rows[0], body[1:], rows[1:]
     whole = table.separator == "," and all(re.fullmatch(r"-?\d*", cell) for row in rows for cell in row)
     if whole and any(re.fullmatch(r"0\d+", cell) for row in rows for cell in row[1:]):
         raise BoswError("commas seem to be both its separator and its decimal mark. Separate with semicolons.")
-    columns = _columns(path, table, names, rows, all_columns)
+    columns = _columns(path, table, names, rows, options.columns == "all")
 
     # A count line opens the file, and in PTS each further scan.
     counts = [int(m[1]) for _, line in above[-2:] if (m := re.fullmatch(r'"?(\d{1,18})"?([ ,;\t]+\d)?[ ,;\t]*', line))]
@@ -240,12 +238,17 @@ def read_text(path: Path, all_columns: bool) -> np.ndarray:
             f"its count line says {sum(counts):,} points, but it holds {len(body):,}. "
             "If it is cut short, export it again; otherwise correct or remove that line."
         )
-    plain = _quickly(table, body, columns)
-    return _carefully(table, body, columns, bool(names)) if plain is None else plain
 
+    def values_in(places: list[int]) -> np.ndarray:
+        plain = _quickly(table, body, places)
+        return _carefully(table, body, places, bool(names)) if plain is None else plain
 
-def _all_decimals(rows: list[list[str]], table: _Table) -> bool:
-    """Whether no later row is written with whole numbers, as a point 0, 1, 2 would be."""
-    return bool(rows) and not any(
-        row[at].lstrip("-").isdigit() for row in rows for at in table.numeric if at < len(row)
-    )
+    shape = Shape(values_in(columns))
+    if options.features and (named := named_columns([""] * (table.width - _width(names)) + names)):
+        shape.features = {name: values_in(places) for name, places in named.items()}
+    elif options.features and not _axes(names):
+        values = values_in([at for at in table.numeric if at >= columns[0]])
+        shape.features = columns_at(
+            values, _KNOWN_COLUMNS.get((path.suffix.lower(), values.shape[1])) or fitting_columns(values)
+        )
+    return shape

@@ -21,15 +21,15 @@ def check_cloud_suffix(path: Path, dim: int = 3) -> None:
         raise BoswError(f"{path}: PLY holds 3-D points, and these have dimension {dim}. Write .npy or .txt instead.")
 
 
-def write_cloud(path: Path, points: np.ndarray, colors: np.ndarray | None = None) -> None:
-    """Only PLY holds the ``colors``."""
+def write_cloud(path: Path, points: np.ndarray, colors: np.ndarray | None = None, **fields: np.ndarray) -> None:
+    """Only PLY holds the ``colors``, from 0 to 1, and further ``fields`` with a value for each point."""
     dim, suffix = points.shape[-1], path.suffix.lower()
     check_cloud_suffix(path, dim)
     with atomic(path) as partial, partial.open("wb") as file:
         if suffix == ".npy":
             np.save(file, points)
         elif suffix == ".ply":
-            file.write(ply_bytes(points, colors))
+            file.write(ply_bytes(points, colors, fields))
         else:
             header = {".csv": "x,y,z" if dim == 3 else "", ".pts": str(len(points))}.get(suffix, "")
             separator = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")

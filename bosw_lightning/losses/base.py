@@ -38,8 +38,3 @@ class CloudLoss(nn.Module):
         """
         values = self.distances(as_pair(x, y, x_weights, y_weights, x_lengths, y_lengths), step)
         return values if self.reduction == "none" else values.mean() if self.reduction == "mean" else values.sum()
-
-
-def root(values: Tensor, p: float = 2.0) -> Tensor:
-    """The p-th root, whose gradient at zero is zero and not NaN."""
-    return values.where(values != 0, 1).pow(1 / p).where(values != 0, 0)

@@ -9,11 +9,11 @@ from .._support.errors import require_count, require_number
 from ..directions import Selector
 from ..ops import Pair
 from ..ops.clouds import batch_shape, flat, flattened
-from ..ops.moments import mean_of
+from ..ops.moments import mean_of, power_mean, root
 from ..ops.neighbours import pair_chamfer
 from ..ops.precision import exact_matmul, without_autocast
-from ..ops.scaling import Slicing, solve_scaled
-from .base import CloudLoss, root
+from ..ops.scaling import Slicing, solve_scaled, unit_of
+from .base import CloudLoss
 from .sliced import SlicedWassersteinLoss
 
 _MOMENTUM, _RIDGE = 0.6, 0.1
@@ -30,8 +30,8 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
     """``sqrt(Chamfer) + weight * T``. Chamfer pulls points onto the surface, and T spreads them evenly over it.
 
     T stands in for the earth mover's distance, at the cost of sorting. A detached copy of x is moved towards y in a few
-    steps, each of which matches the clouds along its share of the directions. T is the root mean square distance from x
-    to that copy. It pulls on x alone; y gets its gradient from the Chamfer term.
+    steps, each of which matches the clouds along its share of the directions. T is the mean distance, of order p, from
+    x to that copy. It pulls on x alone; y gets its gradient from the Chamfer term.
 
     Args:
         weight: Of T. More gives a lower W2, and less a lower Chamfer distance.
@@ -59,13 +59,20 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
         self.weight, self.iterations = float(weight), iterations
 
     def distances(self, pair: Pair, step: int | None) -> Tensor:
-        transport = self._iterated(pair, step) if self.iterations else super().distances(pair, step)
-        return root(pair_chamfer(pair)) + self.weight * transport
+        batch = batch_shape(pair)
+        x, y, wx, wy = flattened(pair, batch)
+        unit = unit_of(x.detach(), y.detach(), wx, wy)  # squares stay in range in it
+        scaled = Pair(x / unit[:, None, None], y / unit[:, None, None], wx, wy)
+        chamfer = (unit * root(pair_chamfer(scaled))).reshape(batch)
+        if not self.iterations:
+            return chamfer + self.weight * super().distances(pair, step)
+        return chamfer + self.weight * (unit * self._iterated(pair, scaled, unit, step)).reshape(batch)
 
     @torch.compiler.disable
-    def _iterated(self, pair: Pair, step: int | None) -> Tensor:
+    def _iterated(self, pair: Pair, scaled: Pair, unit: Tensor, step: int | None) -> Tensor:
         directions, batch = self.choose_directions(pair, step), batch_shape(pair)
-        (x, y, wx, wy), thetas = flattened(pair, batch), flat(directions, batch, 2, shared=True)
+        thetas = flat(directions, batch, 2, shared=True)
+        x, y, wx, wy = scaled
         x = x if wx is None else x.where(wx[..., None] > 0, 0)
         shares = x.new_full((1, x.shape[1]), 1 / x.shape[1]) if wx is None else wx / wx.sum(1, keepdim=True)
         count, velocity = min(self.iterations, thetas.shape[1]), torch.zeros_like(x)
@@ -78,10 +85,12 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
                 pulls = found.x_gradient * found.unit[:, None, None] / (2 * shares.where(shares > 0, 1))[..., None]
                 velocity = _MOMENTUM * velocity + exact_matmul(pulls, _evening_out(part))
                 offset = offset + velocity
-                costs[:, at::count] = found.costs * found.unit[:, None] ** 2
-        self.record_slices(directions, costs.reshape(*batch, -1))
+                costs[:, at::count] = found.costs * (found.unit * unit)[:, None] ** 2
+        self.record_slices(directions, costs.reshape(*batch, thetas.shape[1]))
         gaps = x - x.detach() + offset
-        return root((gaps.square().sum(2) * shares).sum(1)).reshape(batch)
+        if self.p != 2:
+            return power_mean(gaps, shares, self.p)
+        return root((gaps.square().sum(2) * shares).sum(1))
 
 
 def _evening_out(directions: Tensor) -> Tensor:

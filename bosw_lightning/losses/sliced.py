@@ -56,7 +56,8 @@ class SlicedWassersteinLoss(CloudLoss):
         require_count("seed", seed, 0)
         if exact_mean and p != 2:
             raise BoswError(f"exact_mean holds only for p = 2, and p is {p}. Leave one of them out.")
-        self.selector = build_selector(selector, **options | (selector_options or {}))
+        self.selector_options = options | (selector_options or {})
+        self.selector = build_selector(selector, **self.selector_options)
         self.n_projections, self.p, self.seed, self.exact_mean = int(n_projections), float(p), int(seed), exact_mean
         built_in = isinstance(selector, str) and "." not in selector
         name = str(selector).strip().lower() if built_in else type(self.selector).__name__

@@ -1,5 +1,6 @@
-"""torchmetrics for batches of pairs of clouds. Each is a mean over the clouds of all batches and ranks."""
+"""The field's scores, as torchmetrics. docs/scoring.md defines them."""
 
-from .clouds import ExactTransport, Reconstruction, reconstruction_scores
+from .generation import GenerationScores
+from .reconstruction import ReconstructionScores
 
-__all__ = ["ExactTransport", "Reconstruction", "reconstruction_scores"]
+__all__ = ["GenerationScores", "ReconstructionScores"]

@@ -1,5 +1,5 @@
 """Encoders and decoders, and their names."""
 
-from .network import ARCHITECTURE, Network
+from .network import Network
 
-__all__ = ["ARCHITECTURE", "Network"]
+__all__ = ["Network"]

@@ -109,8 +109,9 @@ def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tenso
             with torch.no_grad():
                 norm.num_batches_tracked += 1
                 unbiased = variance * (len(rows) / (len(rows) - 1))
+                share = 1 / norm.num_batches_tracked if norm.momentum is None else norm.momentum  # None: a plain mean
                 for running, value in ((norm.running_mean, mean), (norm.running_var, unbiased)):
-                    running.lerp_(value.to(running.dtype), norm.momentum or 0.0)
+                    running.lerp_(value.to(running.dtype), share)
         else:
             mean, variance = norm.running_mean, norm.running_var
         signs = 1 - 2 * (norm.weight < 0).to(dtype)  # a negative scale turns the max into a min

@@ -44,14 +44,22 @@ class PatchEncoder(nn.Module):
     """
 
     def __init__(
-        self, dim: int, latent_dim: int, patches: int = 128, neighbours: int = 32, dropout: float = 0.5
+        self,
+        dim: int,
+        latent_dim: int,
+        patches: int = 128,
+        neighbours: int = 32,
+        dropout: float = 0.5,
+        n_features: int = 0,
     ) -> None:
         super().__init__()
         require_count("patches", patches, most=4096)
         require_count("neighbours", neighbours, most=1024)
         require_number("dropout", dropout, 0, 0.99)
         self.patches, self.neighbours, self.dropout = patches, neighbours, dropout
-        inputs = [2 * dim + 1 + dim * (dim + 1) // 2] + [_UPRIGHT_FEATURES] * (dim == 3)
+        self.dim, inputs = dim, [2 * dim + 1 + dim * (dim + 1) // 2 + n_features]
+        if dim == 3:
+            inputs.append(_UPRIGHT_FEATURES)
         width = -(-latent_dim // (2 * len(inputs)))
         self.branches = nn.ModuleList(
             nn.Sequential(nn.BatchNorm1d(count), layers(count, 64, 128, width)) for count in inputs
@@ -59,14 +67,17 @@ class PatchEncoder(nn.Module):
         self.norm = nn.BatchNorm1d(latent_dim, affine=False)
 
     def forward(self, clouds: Tensor) -> Tensor:
-        batch, points, dim = clouds.shape
-        members = patches(clouds, min(self.patches, points), min(self.neighbours, points))
+        batch, points, columns = clouds.shape
+        members = patches(clouds[..., : self.dim], min(self.patches, points), min(self.neighbours, points))
         if self.training and self.dropout:
             kept = max(1, round(members.shape[1] * (1 - self.dropout)))
             members = members[:, torch.rand(members.shape[1], device=clouds.device).argsort()[:kept]]
         with without_autocast(clouds.device):
             wide = clouds.to(torch.promote_types(clouds.dtype, torch.float32))
-            described = _describe(gather(wide, members.flatten(1)).reshape(-1, members.shape[2], dim))
+            values = gather(wide, members.flatten(1)).reshape(-1, members.shape[2], columns)
+            described = _describe(values[..., : self.dim])
+            if columns > self.dim:
+                described[0] = torch.cat([described[0], values[..., self.dim :].mean(1)], 1)
         pooled = []
         for branch, features in zip(self.branches, described):
             outputs = branch(features.to(clouds.dtype)).view(batch, members.shape[1], -1)

@@ -5,6 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from ..ops.differentiable import is_exporting
 from .lean import lean_max
 
 _CACHED_POINTS = 4096  # the features of this many points stay in a CPU's cache
@@ -18,16 +19,16 @@ def layers(*widths: int) -> nn.Sequential:
 class PointNetEncoder(nn.Module):
     """Pointwise layers, a max over the points, and a code of unit length. ``lean`` changes the cost, not the result."""
 
-    def __init__(self, dim: int, latent_dim: int, lean: bool = True) -> None:
+    def __init__(self, dim: int, latent_dim: int, lean: bool = True, n_features: int = 0) -> None:
         super().__init__()
-        self.pointwise = layers(dim, 64, 64, 64, 128)
+        self.pointwise = layers(dim + n_features, 64, 64, 64, 128)
         self.widen, self.norm = nn.Linear(128, 1024), nn.BatchNorm1d(1024)
         self.project = nn.Linear(1024, latent_dim)
         self.lean = lean
 
     def forward(self, clouds: Tensor) -> Tensor:
         # The lean layer loops over the batch, which an export would freeze. SyncBatchNorm needs the plain layers too.
-        is_exported = torch.compiler.is_exporting() or torch.jit.is_tracing()
+        is_exported = is_exporting() or torch.jit.is_tracing()
         if is_exported or not self.lean or type(self.norm) is not nn.BatchNorm1d:
             outputs = self.norm(self.widen(self.pointwise(clouds.flatten(0, 1)))).relu_()
             pooled = outputs.view(clouds.shape[0], clouds.shape[1], -1).max(1).values
@@ -50,3 +51,13 @@ class MLPDecoder(nn.Sequential):
 
     def __getitem__(self, index: int | slice) -> nn.Module:  # type: ignore[override]
         return nn.Sequential(*self)[index]  # the base class would build a slice by calling this constructor
+
+
+class ClassHead(nn.Sequential):
+    """From a code to a score for each class."""
+
+    def __init__(self, latent_dim: int, n_classes: int, dropout: float) -> None:
+        hidden = layers(latent_dim, 256)
+        super().__init__(
+            nn.BatchNorm1d(latent_dim), nn.Dropout(dropout), *hidden, nn.Dropout(dropout), nn.Linear(256, n_classes)
+        )

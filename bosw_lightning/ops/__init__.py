@@ -1,7 +1,19 @@
 """Slice costs and nearest neighbours: checks, centring, scaling and autograd, above back ends that only compute."""
 
 from .clouds import Array, Clouds, Pair, as_pair
+from .matching import earth_movers_distance, optimal_matching
 from .neighbours import chamfer_distance
 from .sliced import pair_costs, pair_distance, slice_costs
 
-__all__ = ["Array", "Clouds", "Pair", "as_pair", "chamfer_distance", "pair_costs", "pair_distance", "slice_costs"]
+__all__ = [
+    "Array",
+    "Clouds",
+    "Pair",
+    "as_pair",
+    "chamfer_distance",
+    "earth_movers_distance",
+    "optimal_matching",
+    "pair_costs",
+    "pair_distance",
+    "slice_costs",
+]

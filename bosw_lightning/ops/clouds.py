@@ -60,11 +60,21 @@ def _padded(name: str, values: object, axes: int) -> tuple[Tensor, Tensor | None
 
 
 @functools.cache
-def _warn_of_channels_first() -> None:
-    log.warning(
-        "Clouds of shape (..., 3, N) are read as three points in N dimensions. "
-        "If those are N points with their coordinates first, pass x.transpose(-1, -2)."
-    )
+def _warn_once(message: str) -> None:
+    log.warning(message)
+
+
+def _warn_of_misread_axes(x: Tensor, y: Tensor) -> None:
+    if x.shape[-2] == y.shape[-2] == 3 and x.shape[-1] > 16:
+        _warn_once(
+            "Clouds of shape (..., 3, N) are read as three points in N dimensions. "
+            "If those are N points with their coordinates first, pass x.transpose(-1, -2)."
+        )
+    elif x.ndim >= 4 and x.shape[-1] >= 4 and x.shape[-2] <= 2 * x.shape[-1]:
+        _warn_once(
+            "A tensor of shape (B, C, H, W) is read as B x C clouds of H points in W dimensions. If it is a feature map, "
+            "with a point of C channels for each pixel, pass x.flatten(2).transpose(1, 2)."
+        )
 
 
 def _weights(name: str, weights: object, lengths: object, cloud: Tensor) -> Tensor | None:
@@ -77,7 +87,7 @@ def _weights(name: str, weights: object, lengths: object, cloud: Tensor) -> Tens
         if _is_readable(lengths) and not ((lengths >= 1) & (lengths <= size)).all():
             shown = lengths.flatten().tolist()[:20]
             raise BoswError(f"{name}_lengths must be from 1 to the padded size, {size}; it holds {shown}.")
-        real = torch.arange(size, device=cloud.device) < lengths.to(cloud.device, non_blocking=True)[..., None]
+        real = torch.arange(size, device=cloud.device) < lengths.to(cloud.device, non_blocking=cloud.is_cuda)[..., None]
     if weights is None:
         return None if real is None else real.to(cloud.dtype)
     given = _padded(f"{name}_weights", weights, 1)[0]
@@ -108,8 +118,8 @@ def as_pair(
             )
         if cloud.shape[-2] == 0 or cloud.shape[-1] == 0:
             raise BoswError(f"{name} is an empty cloud, of shape {tuple(cloud.shape)}. It needs at least one point.")
-    if x.shape[-2] == y.shape[-2] == 3 and x.shape[-1] > 16 and not torch.compiler.is_compiling():
-        _warn_of_channels_first()
+    if not torch.compiler.is_compiling():
+        _warn_of_misread_axes(x, y)
     if x.shape[-1] != y.shape[-1]:
         raise BoswError(f"x has {x.shape[-1]} coordinates a point and y has {y.shape[-1]}. They must have the same.")
     if x.device != y.device:

@@ -19,6 +19,11 @@ def is_transformed() -> bool:
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
+def is_exporting() -> bool:
+    """Under ``torch.export``. Before torch 2.12, its own ``is_exporting()`` is true under ``torch.compile`` too."""
+    return torch.compiler._is_exporting_flag
+
+
 def outside_transforms() -> contextlib.AbstractContextManager:
     """For work that no transform should see, such as choosing directions."""
     if not is_transformed():

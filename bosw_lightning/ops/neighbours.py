@@ -5,48 +5,41 @@ from torch import Tensor
 
 from .backends.choice import has_cpu_kernels
 from .clouds import Array, Clouds, Pair, as_pair, batch_shape, flattened
-from .differentiable import is_transformed
-from .precision import widest_float
+from .differentiable import is_exporting, is_transformed
 
 _CPU_PAIRS, _DEVICE_PAIRS = 1 << 20, 1 << 25  # distances held at once
-_TREE_PAIRS = 1 << 28  # past this many in one cloud, a k-d tree beats brute force
-_MATMUL_DIM = 8
+_UNROLLED_DIM = 8
 
 
-def _fits_kernel(x: Tensor) -> bool:
-    is_plain = not torch.compiler.is_compiling() and not is_transformed()
-    return is_plain and x.is_cpu and x.dtype == torch.float32 and x.shape[2] == 3 and has_cpu_kernels()
+def _has_kernel(x: Tensor) -> bool:
+    return not torch.compiler.is_compiling() and not is_transformed() and x.is_cpu and has_cpu_kernels()
 
 
-def _squared_distances(x: Tensor, y: Tensor) -> Tensor:
-    """(B, n, m). The matmul form cancels, so it is used only in high dimensions, and there in float64."""
-    if x.shape[2] > _MATMUL_DIM:
-        a, b = ((cloud - y[:, :1]).to(widest_float(x.device)) for cloud in (x, y))
-        return a.square().sum(2)[:, :, None] + b.square().sum(2)[:, None] - 2 * a @ b.mT
+def _apart(x: Tensor, y: Tensor) -> Tensor:
+    """(B, n, m): distances or their squares. They come from differences, since the form with a matmul cancels."""
+    if x.shape[2] > _UNROLLED_DIM:
+        return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
     total = (x[:, :, None, 0] - y[:, None, :, 0]).square()
     for axis in range(1, x.shape[2]):
         total = total + (x[:, :, None, axis] - y[:, None, :, axis]).square()
     return total
 
 
-@torch.compiler.disable
-def nearest(x: Tensor, y: Tensor) -> Tensor:
-    """For each point of ``x`` (B, n, d), the index of its nearest in ``y`` (B, m, d). Memory is bounded."""
-    x, y, (count, n, dim), m = x.detach(), y.detach(), x.shape, y.shape[1]
-    if x.is_cpu and n * m > _TREE_PAIRS and dim <= _MATMUL_DIM and count and not is_transformed():
-        from scipy.spatial import KDTree
+def _nearest(x: Tensor, y: Tensor) -> Tensor:
+    rows = max(1, (_CPU_PAIRS if x.is_cpu else _DEVICE_PAIRS) // y.shape[1])
+    parts = zip(x.split(max(1, rows // x.shape[1])), y.split(max(1, rows // x.shape[1])))
+    return torch.cat([torch.cat([_apart(q, b).min(2).indices for q in a.split(rows, 1)], 1) for a, b in parts])
 
-        pairs = zip(*(cloud.double().nan_to_num(0, 0, 0).numpy() for cloud in (x, y)))
-        return torch.stack([torch.from_numpy(KDTree(b).query(a, workers=torch.get_num_threads())[1]) for a, b in pairs])
-    if _fits_kernel(x):
+
+@torch.compiler.disable
+def nearest(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """For each point of ``x`` (B, n, d), the index of its nearest in ``y`` (B, m, d); and the other way."""
+    x, y = x.detach(), y.detach()
+    if _has_kernel(x):
         from .backends.numba import neighbours
 
         return neighbours.nearest(x, y)
-    rows = max(1, (_CPU_PAIRS if x.is_cpu else _DEVICE_PAIRS) // m)
-    parts = zip(x.split(max(1, rows // n)), y.split(max(1, rows // n)))
-    return torch.cat(
-        [torch.cat([_squared_distances(q, b).min(2).indices for q in a.split(rows, 1)], 1) for a, b in parts]
-    )
+    return _nearest(x, y), _nearest(y, x)
 
 
 def patches(clouds: Tensor, count: int, size: int) -> Tensor:
@@ -56,16 +49,16 @@ def patches(clouds: Tensor, count: int, size: int) -> Tensor:
     the order of the points does not matter.
     """
     clouds = clouds.detach().float()
-    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+    if torch.compiler.is_compiling() and not is_exporting():
         return _patches_operator(clouds, count, size)
     return _patches(clouds, count, size)
 
 
 def _patches(clouds: Tensor, count: int, size: int) -> Tensor:
-    if _fits_kernel(clouds):
-        from .backends.numba import neighbours
+    if _has_kernel(clouds) and clouds.shape[2] == 3:
+        from .backends.numba import patches
 
-        return neighbours.patches(clouds, count, size)
+        return patches.patches(clouds, count, size)
     apart, rows = clouds.square().sum(2), []
     for _ in range(count):
         rows.append((clouds - gather(clouds, apart.argmax(1, keepdim=True))).square().sum(2))
@@ -94,7 +87,8 @@ def _without_padding(cloud: Tensor, weights: Tensor | None) -> Tensor:
 
 def nearest_squares(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Each point's squared distance to the other cloud: (B, n) and (B, m)."""
-    there, back = x - gather(y, nearest(x, y)), y - gather(x, nearest(y, x))
+    in_y, in_x = nearest(x, y)
+    there, back = x - gather(y, in_y), y - gather(x, in_x)
     return there.square().sum(2), back.square().sum(2)
 
 

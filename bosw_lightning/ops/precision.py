@@ -5,6 +5,8 @@ import contextlib
 import torch
 from torch import Tensor
 
+WIDEST_FLOAT = torch.float32 if torch.backends.mps.is_available() else torch.float64  # on all of this machine's devices
+
 
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64

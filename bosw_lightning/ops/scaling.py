@@ -61,13 +61,17 @@ def _largest(cloud: Tensor, weights: Tensor | None) -> Tensor:
     return (cloud if weights is None else cloud.where(weights[..., None] > 0, 0)).abs().amax((1, 2))
 
 
+def unit_of(x: Tensor, y: Tensor, x_weights: Tensor | None, y_weights: Tensor | None) -> Tensor:
+    """(B,): the power of two below the largest coordinate, so that dividing by it rounds nothing."""
+    size = torch.maximum(_largest(x, x_weights), _largest(y, y_weights))
+    return size.clamp(min=torch.finfo(size.dtype).tiny).log2_().floor_().exp2_()
+
+
 def centre_and_unit(slicing: Slicing) -> tuple[Tensor, Tensor]:
-    """The unit is the power of two below the largest coordinate, so that dividing by it rounds nothing."""
     x, y, _, wx, wy = slicing
     if x.is_cpu and x.dtype == torch.float32 and wx is None and wy is None and has_cpu_kernels():
         return module_of("numba", "scaling").centre_and_unit(x, y, _probes(y.shape[1], y.device))
-    size = torch.maximum(_largest(x, wx), _largest(y, wy))
-    return centre_of(y, wy), size.clamp_(min=torch.finfo(x.dtype).tiny).log2_().floor_().exp2_()
+    return centre_of(y, wy), unit_of(x, y, wx, wy)
 
 
 def solve_scaled(slicing: Slicing, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:

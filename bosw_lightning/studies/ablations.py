@@ -34,7 +34,7 @@ class Ablations(Flow):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self.costs = costs_of(self.data)
-        self.dim = self.data.source.shape[1]
+        self.dim = self.data[0].shape[1]
         self.truth = functools.cache(lambda: reference(self.costs, self.dim, 2000)["reference"])
 
     def _variants(self, name: str) -> list[str]:

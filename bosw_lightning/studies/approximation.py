@@ -37,7 +37,7 @@ class Approximation(Study):
         if request.data is None:
             clouds = [demo_cloud(index, points) for index in range(4)]
         else:
-            sampling = Sampling(points)
+            sampling = Sampling(points, by_radius=False)
             whole = open_dataset(request.data, sampling)
             if len(whole) < 4:
                 raise BoswError(

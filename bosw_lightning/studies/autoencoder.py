@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from .._support.errors import BoswError, log, option, require_count
+from ..data.batch import input_of
 from ..directions import NAMES
 from ..inference import load_model
 from ..io import write_cloud
@@ -19,10 +20,10 @@ from ..plotting import draw_clouds
 from ..tasks.scoring import spread
 from ..training.csv_logger import read_rows
 from ..training.identity import task_identity
-from ..training.jobs import AutoencoderJob
+from ..training.job import Job
 from ..training.run import train
 from ..training.settings import settings_of
-from .folder import stem_of
+from .folder import rules_in, stem_of, stored_in
 from .plots import Panel, draw_panels
 from .study import Cell, Request, Study
 from .tables import Row, Table, grouped, pivot
@@ -61,25 +62,23 @@ class AutoencoderStudy(Study):
         given |= {"data.batch_size": request.batch_size, "data.n_points": request.n_points}
         values = ({"data.n_points": 256} if demo else {}) | small | {k: v for k, v in given.items() if v is not None}
         values |= {"demo": demo, "trainer.devices": 1, "wandb.mode": request.wandb}
+        values["data.rules"] = rules_in(request.output)
         values |= {"trainer.max_epochs": self.epochs[-1], "trainer.check_val_every_n_epoch": math.gcd(*self.epochs)}
         self.configs = [*self.default_configs, *(request.config or ())]
         if settings_of(self.configs, {}).values["task"] != "autoencoder":
             raise BoswError(f"{option('config')} names the task of a flow. Give an autoencoder's config.")
-        self.values = (
-            values
-            | {"model.exact_every": 1}
-            | ({} if request.config else {"model.exact_clouds": 8 if self.quick else 32})
-        )
+        exact = stored_in(request.output).get("exact_clouds") if request.config else 8 if self.quick else 32
+        self.values = values | {"model.exact_every": 1} | ({} if exact is None else {"model.exact_clouds": exact})
         settings = settings_of(self.configs, self.values)
-        job = settings.job(0)
-        assert isinstance(job, AutoencoderJob)
-        _, evaluation, how, up_axis = job.sets
-        self.identity = task_identity(settings, job)
+        job = Job(settings, 0)
+        assert job.data is not None
+        (evaluation, up_axis), how = job.data.sets.validation, job.data.sets.preprocessing
+        self.identity = task_identity(job) | {"rules": how.rules}
         self.identity |= {
             "evaluation": evaluation.fingerprint(),
             "exact_clouds": settings.values["model"]["exact_clouds"],
         }
-        self.shown = np.stack([how.example(evaluation, at, up_axis).cloud for at in spread(_SHOWN, len(evaluation))])
+        self.shown = input_of(how.examples(evaluation, spread(_SHOWN, len(evaluation)), up_axis)[0]).numpy()
         self.allowed = [settings.values["model"][part].rpartition(".")[0] for part in ("encoder", "decoder")]
 
     def settings(self) -> dict[str, Any]:
@@ -109,10 +108,15 @@ class AutoencoderStudy(Study):
             rebuilt = load_model(run, allow_import=self.allowed).network(torch.from_numpy(self.shown)).numpy()
         write_cloud(
             stem.with_suffix(".npy"),
-            np.stack([self.shown[:, np.arange(rebuilt.shape[1]) % self.shown.shape[1]], rebuilt]),
+            np.stack([self.shown[:, np.arange(rebuilt.shape[1]) % self.shown.shape[1], : rebuilt.shape[2]], rebuilt]),
         )
         return [
-            {"epoch": epoch} | {k.removeprefix("val/"): v for k, v in by_epoch[epoch].items() if k != "train/loss"}
+            {"epoch": epoch}
+            | {
+                k.removeprefix("val/"): v
+                for k, v in by_epoch[epoch].items()
+                if k not in ("train/loss", "val/exact_clouds")
+            }
             for epoch in self.epochs
         ]
 

@@ -8,14 +8,15 @@ import numpy as np
 from PIL import Image
 
 from .._support.errors import option, require_count
-from ..data.pairs import CloudPair, ImageOptions, open_images, palette
+from ..data.pairs import ImagePair
 from ..io.images import Picture, read_image, write_image
 from ..plotting import draw_images
 from ..tasks import ColorTransfer
+from ..tasks.flow import fingerprint_of
+from ..tools.palette import palette
 from ..tools.recolor import recolored
-from ..training.jobs import fingerprint_of
 from .flow import ALL_SELECTORS, named_pair, run_flow
-from .folder import stem_of
+from .folder import rules_in, stem_of
 from .study import Cell, Request, Study
 from .tables import Row, Table, grouped, pivot
 
@@ -36,20 +37,24 @@ class Color(Study):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self.picture, self.style = pictures = open_images(ImageOptions(**named_pair(request)), request.source is None)
-        self.data = CloudPair(*(palette(picture, 300 if self.quick else 3000) for picture in pictures))
+        images: dict[str, Any] = ImagePair(**named_pair(request), demo=request.source is None).arguments
+        self.picture, self.style, self.rules = images["source"], images["target"], rules_in(request.output)
+        self.data = [
+            palette(picture, 300 if self.quick else 3000, self.rules) for picture in (self.picture, self.style)
+        ]
         self.steps = request.steps if request.steps is not None else 400 if self.quick else 1000
         require_count(option("steps"), self.steps)
 
     def settings(self) -> dict[str, Any]:
-        return {"steps": self.steps, "colours": len(self.data.source), "data": fingerprint_of(self.data)}
+        data = fingerprint_of(*self.data) if self.rules == 1 else fingerprint_of(self.picture.rgb, self.style.rgb)
+        return {"steps": self.steps, "colours": len(self.data[0]), "data": data, "rules": self.rules}
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
         task, (row,) = run_flow(ColorTransfer, self.data, cell, self.steps)
         source = _small(self.picture)
         for name, picture in (("source", source), ("style", _small(self.style))):
             write_image(stem.with_name(f"{name}.png"), picture)
-        write_image(stem.with_suffix(".png"), recolored(source, self.data.source, task.result()))
+        write_image(stem.with_suffix(".png"), recolored(source, self.data[0], task.result()))
         return [row | {"w2": math.sqrt(row["w2_squared"])}]
 
     @staticmethod

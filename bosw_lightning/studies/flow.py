@@ -10,15 +10,16 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger
 
+from .._support.devices import plain_environment
 from .._support.errors import BoswError, option, require_count
 from .._support.lightning_internals import leave_signals_alone
-from ..data.pairs import CloudPair, PairOptions, open_clouds
+from ..data.cloudset import Arrays
+from ..data.pairs import CloudPair
 from ..directions import NAMES, Costs
 from ..ops import slice_costs
-from ..tasks.flow import GradientFlow, is_small
-from ..training.jobs import fingerprint_of
-from ..training.kinds import KINDS
+from ..tasks.flow import GradientFlow, fingerprint_of, is_small
 from ..training.run import quieten_lightning
+from ..training.settings import TRAINER_DEFAULTS
 from .plots import Panel, draw_panels
 from .study import LITERAL_ARBOSW, Cell, Request, Study
 from .tables import Row, Table, grouped, pivot
@@ -48,16 +49,18 @@ class _Scores(Logger):
 
 
 def run_flow(
-    kind: type[GradientFlow], pair: CloudPair, cell: Cell, steps: int, **options: Any
+    kind: type[GradientFlow], pair: Arrays, cell: Cell, steps: int, **options: Any
 ) -> tuple[GradientFlow, list[Row]]:
     """The module that ``bosw train`` runs, without its folder. Returns it, and a row for each score."""
     quieten_lightning()
-    spare, flow = (
-        kind(pair.source, pair.target, **cell.options().arguments(), seed=cell.seed, **options) for _ in range(2)
-    )
+    spare, flow = (kind(*pair, **cell.options().arguments(), seed=cell.seed, **options) for _ in range(2))
     spare.loss(spare.moving, spare.goal)  # compiling the kernel and spreading a design happen once: not timed
     own: dict[str, Any] = {"max_steps": steps, "enable_progress_bar": False, "logger": (scores := _Scores(flow))}
-    leave_signals_alone(trainer := Trainer(**KINDS["flow"].trainer | own))
+    leave_signals_alone(
+        trainer := Trainer(
+            **TRAINER_DEFAULTS | own, accelerator="cpu", devices=1, max_epochs=-1, plugins=plain_environment()
+        )
+    )
     trainer.fit(flow)
     return flow, scores.rows
 
@@ -72,14 +75,14 @@ def named_pair(request: Request) -> dict[str, Any]:
     return {} if request.source is None else {"source": str(request.source), "target": str(request.target)}
 
 
-def open_pair(request: Request) -> CloudPair:
+def open_pair(request: Request) -> Arrays:
     points = request.n_points if request.n_points is not None else 256 if request.quick else 2048
     require_count(option("n_points"), points)
-    return open_clouds(PairOptions(**named_pair(request), n_points=points), demo=request.source is None)
+    return list(CloudPair(**named_pair(request), n_points=points, demo=request.source is None).arguments.values())
 
 
-def costs_of(data: CloudPair) -> Costs:
-    return functools.partial(slice_costs, torch.from_numpy(data.source), torch.from_numpy(data.target))
+def costs_of(data: Arrays) -> Costs:
+    return functools.partial(slice_costs, *map(torch.from_numpy, data))
 
 
 def scaled(rows: list[Row]) -> list[Row]:
@@ -106,11 +109,11 @@ class Flow(Study):
         if not is_small(*self.data):
             raise BoswError(
                 f"{option('source')} and {option('target')} are too large for exact transport. "
-                "Thin them to 5,000 points each."
+                "Thin them to 20,000 points each, or to 5,000 if their sizes differ."
             )
 
     def settings(self) -> dict[str, Any]:
-        return {"steps": self.steps, "data": fingerprint_of(self.data)}
+        return {"steps": self.steps, "data": fingerprint_of(*self.data)}
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
         return run_flow(GradientFlow, self.data, cell, self.steps, exact_every=max(1, self.steps // _MARKS))[1]

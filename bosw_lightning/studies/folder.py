@@ -1,5 +1,6 @@
 """A study's folder: one small file for each finished cell, and the report on all of them."""
 
+import contextlib
 import dataclasses
 import json
 from pathlib import Path
@@ -8,11 +9,23 @@ from typing import Any
 from .._support.errors import BoswError, log, require_version
 from .._support.progress import progress_bar
 from .._support.storage import write_csv, write_json, write_text
+from ..data.options import RULES
 from .study import Cell, Study, selector_order
 from .tables import Row
 
 STUDY_VERSION = 1
 _OURS = ("results.csv", "table.md", "table.tex", "figures", "cells", "runs")
+
+
+def stored_in(folder: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / "study.json").read_text(encoding="utf-8")))
+    return {}
+
+
+def rules_in(folder: Path) -> int:
+    """A study keeps the rules by which its data was read."""
+    return (stored_in(folder) or {"rules": RULES}).get("rules", 1)
 
 
 class StudyFolder:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..directions import PAPER_NAMES, Costs
-from ..training.jobs import fingerprint_of
+from ..tasks.flow import fingerprint_of
 from .flow import costs_of, named_pair, open_pair
 from .plots import Panel, draw_panels
 from .single import directions_once
@@ -51,7 +51,7 @@ class Landscapes(Study):
         if named_pair(request):  # the cost of each direction between two clouds is a landscape too
             data = open_pair(request)
             self.landscapes = {"your clouds": costs_of(data)}
-            self.dim, self.fingerprint = data.source.shape[1], fingerprint_of(data)
+            self.dim, self.fingerprint = data[0].shape[1], fingerprint_of(*data)
 
     def settings(self) -> dict[str, Any]:
         return {"data": self.fingerprint}

@@ -1,37 +1,28 @@
 """Colour transfer by the paper's protocol: the gradient flow on two palettes, in RGB values from 0 to 255."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 
-from .._support.arguments import documenting
 from .._support.errors import BoswError, option, require_count
-from ..data.pairs import palette
-from ..io.images import Picture, read_image
+from ..data.options import RULES
+from ..data.pairs import ImagePair
+from ..directions import Selector
+from ..io import write_cloud
+from ..io.checkpoint import Checkpoint
+from ..io.images import Picture, read_image, write_image
 from ..ops import Array
 from ..ops.clouds import as_tensor
+from ..plotting import draw_images
+from ..tools.palette import palette
 from ..tools.recolor import recolored
-from .flow import FlowOptions, GradientFlow
+from .flow import GradientFlow, fingerprint_of
 
 Colours = str | os.PathLike | Array | Picture | Image.Image
-
-
-@dataclass
-class ColorOptions(FlowOptions):
-    """The flow of the palette. The defaults are the paper's.
-
-    Args:
-        step_size: The length of a step, in RGB levels.
-        p: The order of the distance.
-        exact_every: Score the flow every so many steps, and at its end. With 0, only at its end.
-    """
-
-    step_size: float = 1.0
-    exact_every: int = 0
 
 
 def _opened(name: str, given: Colours) -> Picture | np.ndarray:
@@ -51,7 +42,6 @@ def _opened(name: str, given: Colours) -> Picture | np.ndarray:
     return Picture(levels.double().round().clamp(0, 255).byte().contiguous().numpy())
 
 
-@documenting(ColorOptions)
 class ColorTransfer(GradientFlow):
     """A :class:`GradientFlow` from one image's colours to another's. The result is ``recolor()``.
 
@@ -59,18 +49,39 @@ class ColorTransfer(GradientFlow):
         source: The image to recolour: a file, or an array ``(height, width, 3)`` from 0 to 255 (or to 1, in floats).
             Colours ``(n, 3)`` from 0 to 255 serve too.
         target: The image whose colours it gets, likewise.
+        selector: What chooses the directions: a name, an import path or a :class:`Selector`.
+        n_projections: The number of directions.
         n_colors: Each image is reduced to this many colours by k-means.
+        step_size: The length of a step, in RGB levels.
+        exact_every: Score the flow every so many steps, and at its end. With 0, only at its end.
+        rules: 1 finds the colours that version 0.2 found.
+        **options: :class:`GradientFlow`'s other keywords.
     """
 
-    options_class, refresh_steps = ColorOptions, 50
+    task_name, refresh_steps, data_class = "color", 50, ImagePair
+    defaults = GradientFlow.defaults | {"trainer.max_steps": 1000}
 
-    def __init__(self, source: Colours, target: Colours, *args: Any, n_colors: int = 3000, **options: Any) -> None:
+    def __init__(
+        self,
+        source: Colours,
+        target: Colours,
+        selector: str | Selector = "abosw",
+        n_projections: int = 100,
+        *,
+        n_colors: int = 3000,
+        step_size: float = 1.0,
+        exact_every: int = 0,
+        rules: int = RULES,
+        **options: Any,
+    ) -> None:
         require_count(option("data.n_colors"), n_colors, most=10_000)
         pair = _opened("source", source), _opened("target", target)
-        first, second = (palette(side, n_colors) if isinstance(side, Picture) else side for side in pair)
-        super().__init__(first, second, *args, **options)
+        first, second = (palette(side, n_colors, rules) if isinstance(side, Picture) else side for side in pair)
+        super().__init__(
+            first, second, selector, n_projections, step_size=step_size, exact_every=exact_every, **options
+        )
         self.picture, self.style = (side if isinstance(side, Picture) else None for side in pair)
-        self.remember_arguments({"n_colors": n_colors})
+        self.remember_arguments({"n_colors": n_colors, "rules": rules})
 
     def result(self) -> np.ndarray:
         """Rounded to real colours. The flow itself goes on unrounded."""
@@ -85,3 +96,26 @@ class ColorTransfer(GradientFlow):
         if not isinstance(picture, Picture):
             raise BoswError("this transfer knows only colours, and no image. Pass one as the argument image.")
         return recolored(picture, self.source, self.result()).rgb
+
+    def save_results(self, folder: Path, data: object, step: int) -> None:
+        assert self.picture and self.style
+        picture = recolored(self.picture, self.source, self.result())
+        write_cloud(folder / "final.npy", self.result())
+        write_image(folder / "result.png", picture)
+        images = {"source": self.picture.rgb, "result": picture.rgb, "style": self.style.rgb}
+        draw_images(folder / "figures" / "color.png", images, 3)
+
+    def data_identity(self) -> dict[str, Any]:
+        """Another processor may find other colours in the same images, so a checkpoint's own are used."""
+        if self.hparams["rules"] == 1 or not (self.picture and self.style):
+            return super().data_identity()
+        return {"fingerprint": fingerprint_of(self.picture.rgb, self.style.rgb), "n_colors": len(self.source)}
+
+    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if "clouds" in checkpoint:
+            self.source, self.target = (
+                checkpoint["clouds"][name].cpu().double().numpy() for name in ("source", "target")
+            )
+            self.centre = self.target.mean(0)
+            self.goal.copy_(torch.from_numpy(self.target - self.centre))

@@ -1,54 +1,42 @@
 """The gradient flow: ``Z ← Z - step_size · n · ∇SW(Z, Y)``."""
 
 import time
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
-from .._support.arguments import documenting, require_known
-from .._support.errors import log, option, require_count, require_number
+from .._support.errors import BoswError, log, option, require_count, require_number
+from .._support.randomness import thinned
 from ..callback import SelectorCallback
+from ..data.pairs import CloudPair
+from ..data.stacks import cache_key
 from ..directions import Selector
+from ..io import write_cloud
 from ..io.checkpoint import Checkpoint
 from ..losses import SlicedWassersteinLoss, unbiased_sw2
 from ..ops import Array, as_pair
-from ..plotting import thinned
-from ..tools.exact import wasserstein
+from ..ops.transport import best_plan, is_matched
+from ..plotting import Drawn, draw_clouds
 from ..tools.pairs import single_pair
 from .task import Task, selector_arguments
 
 _SNAPSHOT_STEPS = (0, 25, 50, 100, 200)
 _ENDLESS, _EPOCH_STEPS = 2**31 - 1, 500
-_MOST_EXACT_PAIRS = 25_000_000
+_MOST_MATCHED, _MOST_EXACT_PAIRS = 20_000, 25_000_000
 
 
-@dataclass
-class FlowOptions:
-    """The flow. The defaults are the paper's.
-
-    Args:
-        step_size: The length of a step, in the clouds' units.
-        p: The order of the distance.
-        exact_every: Score the flow every so many steps, and at its end. With 0, only at its end.
-        exact_mean: Slice the centred clouds, and add what their means contribute, which is known exactly.
-    """
-
-    step_size: float = 0.01
-    p: float = 2.0
-    exact_every: int = 100
-    exact_mean: bool = False
-
-    def __post_init__(self) -> None:
-        require_number(option("model.step_size"), self.step_size, 0, strict=True)
-        require_count(option("model.exact_every"), self.exact_every, 0)
+def fingerprint_of(source: np.ndarray, target: np.ndarray) -> str:
+    return cache_key(source.tobytes(), target.tobytes())
 
 
 def is_small(source: Array, target: Array) -> bool:
     """Whether exact transport takes only seconds."""
-    return len(source) * len(target) <= _MOST_EXACT_PAIRS
+    n, m = len(source), len(target)
+    return max(n, m) <= _MOST_MATCHED if is_matched(n, m) else n * m <= _MOST_EXACT_PAIRS
 
 
 def _store_as_points(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -60,25 +48,41 @@ def _load_from_points(module: nn.Module, state: dict[str, Any], prefix: str, *_:
         state[f"{prefix}moving"] = state.pop(f"{prefix}points")
 
 
-@documenting(FlowOptions)
 class GradientFlow(Task):
     """Moves one cloud towards another, down the gradient of their sliced distance. The result is ``points``.
 
     It needs no data loader, and counts steps: ``Trainer(max_steps=500).fit(flow)``. It logs ``train/loss``,
-    ``flow/sw2`` and the exact ``flow/w2_squared``.
+    ``flow/sw2`` and the exact ``flow/w2_squared``. The defaults are the paper's.
 
     Args:
         source: The cloud that moves, ``(n, d)``.
         target: The one that it moves towards, ``(m, d)``.
         selector: What chooses the directions: a name, an import path or a :class:`Selector`.
         n_projections: The number of directions.
+        step_size: The length of a step, in the clouds' units.
+        p: The order of the distance.
+        exact_every: Score the flow every so many steps, and at its end. With 0, only at its end.
+        exact_mean: Slice the centred clouds, and add what their means contribute, which is known exactly.
         selector_options: Keywords for the selector.
         seed: The seed of the directions.
         selector_callback: Used in place of a plain :class:`SelectorCallback`.
     """
 
-    options_class: ClassVar[type[FlowOptions]] = FlowOptions
-    refresh_steps: ClassVar[int] = 25
+    task_name, refresh_steps, headline = "flow", 25, "flow/sw2"
+    data_class: ClassVar[type] = CloudPair
+    linked = (
+        "source",
+        "target",
+        "n_colors",
+        "rules",
+        "selector",
+        "n_projections",
+        "selector_options",
+        "seed",
+        "selector_callback",
+    )
+    cosmetic = ("exact_every",)
+    defaults = {"trainer.accelerator": "cpu", "trainer.devices": 1, "trainer.max_epochs": -1, "trainer.max_steps": 500}
     goal: Tensor
 
     def __init__(
@@ -88,27 +92,32 @@ class GradientFlow(Task):
         selector: str | Selector = "abosw",
         n_projections: int = 100,
         *,
+        step_size: float = 0.01,
+        p: float = 2.0,
+        exact_every: int = 100,
+        exact_mean: bool = False,
         selector_options: dict[str, Any] | None = None,
         seed: int = 0,
         selector_callback: SelectorCallback | None = None,
-        **options: Any,
     ) -> None:
+        arguments = self.arguments_in(locals())
         super().__init__(selector_callback)
-        own = self.options_class(**require_known(self.options_class, options))
-        keywords, values = selector_arguments(selector, selector_options, (self.refresh_steps, "step"))
+        require_number(option("model.step_size"), step_size, 0, strict=True)
+        require_count(option("model.exact_every"), exact_every, 0)
+        keywords, described = selector_arguments(selector, selector_options, (self.refresh_steps, "step"))
         self.loss = SlicedWassersteinLoss(
-            selector, n_projections, own.p, seed, selector_options=keywords, exact_mean=own.exact_mean
+            selector, n_projections, p, seed, selector_options=keywords, exact_mean=exact_mean
         )
         self._given_dtype = as_pair(source, target).x.dtype
         self.source, self.target = (cloud.numpy().copy() for cloud in single_pair(source, target))
+        self.dim = self.target.shape[1]
         self.centre = self.target.mean(0)  # float32 would lose the detail of survey coordinates
         self.moving = nn.Parameter(torch.from_numpy(self.source - self.centre).float())
         self.register_buffer("goal", torch.from_numpy(self.target - self.centre).float(), persistent=False)
         self.register_state_dict_post_hook(_store_as_points)
         self.register_load_state_dict_pre_hook(_load_from_points)
         self.snapshots: dict[int, Tensor] = {}
-        self.scoring_seconds = 0.0
-        self.remember_arguments(values | vars(own) | {"n_projections": n_projections, "seed": seed})
+        self.remember_arguments(arguments | described)
         if not is_small(self.source, self.target):
             log.warning("The clouds are too large for exact transport at every score, so only flow/sw2 is reported.")
 
@@ -123,7 +132,11 @@ class GradientFlow(Task):
     def score(self) -> dict[str, float]:
         points, target = self.result() - self.centre, self.goal.cpu().double().numpy()
         scores = {"flow/sw2": float(unbiased_sw2(torch.from_numpy(points), torch.from_numpy(target)))}
-        return scores | {"flow/w2_squared": wasserstein(points, target) ** 2} if is_small(points, target) else scores
+        return (
+            scores | {"flow/w2_squared": best_plan(points, target, 2.0, 0.0).distance ** 2}
+            if is_small(points, target)
+            else scores
+        )
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.moving], self.hparams["step_size"] * len(self.moving))
@@ -132,11 +145,12 @@ class GradientFlow(Task):
         """A flow sees both clouds whole at each step, so a batch is only a tick."""
         return range(_ENDLESS if self.trainer.max_steps > 0 else _EPOCH_STEPS)
 
-    def training_step(self, batch: int, batch_idx: int) -> dict[str, Tensor]:
+    def training_step(self, batch: int, batch_idx: int) -> Tensor:
         if self.global_step in _SNAPSHOT_STEPS:
-            self.snapshots[self.global_step] = torch.from_numpy(thinned(self.moving.detach().cpu().double().numpy()))
-        distance = self.loss(self.moving, self.goal)
-        return {"loss": distance, "distance": distance.detach()}
+            self.snapshots[self.global_step] = torch.from_numpy(
+                thinned(self.moving.detach().cpu().double().numpy(), 4096)
+            )
+        return self.loss(self.moving, self.goal)
 
     def step_scores(self) -> dict[str, float]:
         every = self.hparams["exact_every"]
@@ -172,3 +186,29 @@ class GradientFlow(Task):
     @classmethod
     def stored_arguments(cls, checkpoint: Checkpoint) -> dict[str, Any]:
         return checkpoint.get("clouds", {})
+
+    def check_trainer(self, trainer: Trainer) -> None:
+        if trainer.world_size > 1 or trainer.accumulate_grad_batches > 1:
+            raise BoswError(
+                "a flow has one pair of clouds, so it runs on one device with no accumulation. Leave those out."
+            )
+        if trainer.max_steps < 1:
+            raise BoswError(f"a flow counts steps, not epochs. Set {option('trainer.max_steps')}.")
+
+    def start_from(self, checkpoint: Checkpoint) -> None:
+        raise BoswError(f"a flow has no weights to start from. Leave out {option('init_from')}.")
+
+    def data_summary(self) -> str:
+        return f"Moving {len(self.source):,} points towards {len(self.target):,}, in {self.dim} dimensions."
+
+    def data_identity(self) -> dict[str, Any]:
+        return {"fingerprint": fingerprint_of(self.source, self.target)}
+
+    def previews(self, data: object) -> tuple[dict[str, list[Drawn]], list[str]]:
+        return {"input": [Drawn(self.target - self.centre)], "reconstruction": [Drawn(self.result() - self.centre)]}, []
+
+    def save_results(self, folder: Path, data: object, step: int) -> None:
+        write_cloud(folder / "final.npy", self.result())
+        stages = {f"step {at}": cloud.numpy()[:, : self.dim] for at, cloud in self.snapshots.items()}
+        stages |= {f"step {step}": self.result() - self.centre, "target": self.target - self.centre}
+        draw_clouds(folder / "figures" / "flow.png", {"": list(stages.values())}, list(stages))

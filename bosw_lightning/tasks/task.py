@@ -4,14 +4,15 @@ import io
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, ClassVar, Self
 
 import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
+from .._support.errors import BoswError
 from .._support.imports import require_allowed
-from .._support.lightning_internals import logger_step, logs_this_step
+from .._support.lightning_internals import is_last_step, logger_step, logs_this_step
 from ..callback import SelectorCallback, TrainerRanks, sliced_losses
 from ..directions import Selector, options_of
 from ..io.checkpoint import CHECKPOINT_VERSION, Checkpoint, open_run, read_checkpoint
@@ -40,13 +41,31 @@ class _Arguments(dict):
 
 
 class Task(LightningModule):
-    """``training_step`` returns ``loss`` to descend on, and ``distance``, which is logged as ``train/loss``."""
+    """``training_step`` returns the loss; or ``loss`` to descend on, and ``distance`` to log as ``train/loss``.
+
+    The attributes are what ``bosw train`` looks for in any LightningModule; docs/extending.md lists them.
+    """
+
+    task_name: ClassVar[str]
+    monitor: ClassVar[str | None] = None
+    mode: ClassVar[str] = "min"
+    linked: ClassVar[tuple[str, ...]]
+    cosmetic: ClassVar[tuple[str, ...]] = ()
+    defaults: ClassVar[dict[str, Any]]
 
     def __init__(self, selector_callback: SelectorCallback | None) -> None:
         super().__init__()
         self.selector_callback = selector_callback
         self._distances: list[Tensor] = []
         self._step_before = 0
+        self.scoring_seconds = 0.0  # in scores that are only taken now and then
+
+    @staticmethod
+    def arguments_in(scope: dict[str, Any]) -> dict[str, Any]:
+        """A constructor's settings, from its ``locals()``."""
+        return {
+            k: v for k, v in scope.items() if k not in ("self", "__class__", "source", "target", "selector_callback")
+        }
 
     def remember_arguments(self, values: dict[str, Any]) -> None:
         """Plain values only, so that a checkpoint loads with ``weights_only=True``."""
@@ -56,7 +75,7 @@ class Task(LightningModule):
         return [self.selector_callback or SelectorCallback()] if sliced_losses(self) else []
 
     def is_last_step(self) -> bool:
-        return self.trainer.should_stop or self.global_step == self.trainer.estimated_stepping_batches
+        return self.trainer.should_stop or is_last_step(self.trainer)
 
     def step_scores(self) -> dict[str, float]:
         """Further metrics of the optimiser step that has just been made. They must be the same on every rank."""
@@ -76,6 +95,7 @@ class Task(LightningModule):
         if not (is_due or scores or batch_idx + 1 == trainer.num_training_batches or self.is_last_step()):
             return
         loss = TrainerRanks(trainer).sum(torch.stack(distances).mean()) / trainer.world_size
+        loss = loss.cpu()  # or Lightning's progress bar would read it from the device at every later step
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         # Lightning would drop what falls between its logging steps, and repeat an old score at each later one.
         self.log_dict(scores, logger=False, batch_size=1)
@@ -84,7 +104,7 @@ class Task(LightningModule):
                 logger.log_metrics(extra, logger_step(trainer))
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
-        checkpoint["format_version"] = CHECKPOINT_VERSION
+        checkpoint |= {"format_version": CHECKPOINT_VERSION, "task": self.task_name}
 
     @classmethod
     def stored_arguments(cls, checkpoint: Checkpoint) -> dict[str, Any]:
@@ -109,10 +129,13 @@ class Task(LightningModule):
             checkpoint = open_run(Path(checkpoint_path)).checkpoint
         else:
             checkpoint = read_checkpoint(checkpoint_path)
+        if checkpoint["task"] != cls.task_name:
+            raise BoswError(f"{checkpoint_path} is from the task {checkpoint['task']}. Load it with that task's class.")
         stored = {k: v for k, v in checkpoint.get("hyper_parameters", {}).items() if not k.startswith("_")}
         for what in PLUGGED_IN:
             if what not in overrides:
                 require_allowed(what, stored.get(what, ""), allow_import)
+                require_allowed("selector", (stored.get(f"{what}_options") or {}).get("selector", ""), allow_import)
             elif overrides[what] != stored.get(what):
                 stored.pop(f"{what}_options", None)
         kept = {

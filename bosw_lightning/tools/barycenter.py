@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.errors import BoswError, require_count
+from .._support.randomness import stream
 from ..directions.randomise import Draws, orthonormal
 from ..ops import Array, Clouds, as_pair, pair_distance
 from ..ops.clouds import as_tensor
@@ -44,7 +45,7 @@ def barycenter(
 
     # The means separate exactly, so the search is among centred clouds. It starts from the heaviest.
     means = torch.stack([cloud.mean(0) for cloud in parts])
-    parts, rng = [cloud - mean for cloud, mean in zip(parts, means)], np.random.default_rng(seed)
+    parts, rng = [cloud - mean for cloud, mean in zip(parts, means)], stream(seed, _STEPS)
     points = parts[int(shares.argmax())]
     if len(points) != n_points:
         noise = torch.from_numpy(rng.standard_normal((n_points, dim))).to(points) * 1e-4 * points.abs().max()

@@ -4,8 +4,11 @@ The costs are regressed on functions of the direction whose means over the spher
 published Gaussian control variates for SW.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .._support.randomness import stream
 
 
 def corrected_means(values: Tensor, controls: Tensor) -> Tensor:
@@ -45,10 +48,10 @@ def controlled_means(costs: Tensor, draws: list[Tensor], moments: Moments, extra
 
     Each draw finds its own from ``extra`` times as many directions, unsorted.
     """
-    generator, (count, dim) = torch.Generator().manual_seed(seed), draws[0].shape
+    generator, (count, dim) = stream(seed, len(draws)), draws[0].shape  # the draws have the keys before it
 
     def more() -> Tensor:
-        normal = torch.randn(min(extra * count, 20_000), dim, generator=generator).to(costs)
+        normal = torch.from_numpy(generator.standard_normal((min(extra * count, 20_000), dim), np.float32)).to(costs)
         return torch.nn.functional.normalize(normal, dim=1)
 
     spare_controls, spare_gaussian = map(torch.stack, zip(*(moments.along(more()) for _ in draws)))

@@ -79,5 +79,6 @@ def max_sliced_wasserstein(
         for pair in each_pair(given):
             own = in_own_unit(Pair(*(part if part is None else part.clone() for part in pair)))[0]  # type: ignore[arg-type]
             found.append(_ascend(own, _starts(own, p, seed), p))
-    direction = torch.stack(found).to(given.x).view(*batch_shape(given), -1)
+    direction = torch.stack(found).to(given.x) if found else given.x.new_empty(0)
+    direction = direction.view(*batch_shape(given), given.x.shape[-1])
     return MaxSliced(pair_distance(given, direction[..., None, :], p).value, direction)

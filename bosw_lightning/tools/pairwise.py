@@ -1,6 +1,6 @@
 """All distances between many clouds. With shared directions, each cloud is sorted only once."""
 
-from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -8,68 +8,92 @@ from torch import Tensor
 
 from .._support.errors import BoswError, require_number
 from .._support.progress import progress_bar
+from .._support.threads import on_threads
 from ..losses.functional import fixed_directions, sliced_wasserstein
 from ..ops import Clouds
-from ..ops.matching import on_threads
-from ..ops.precision import exact_matmul, widest_float
+from ..ops.backends.choice import has_cpu_kernels
 from .pairs import cloud_list
 
 _CPU_VALUES, _DEVICE_VALUES = 1 << 21, 1 << 25  # sorted projections held at once, unless one direction needs more
+_BLOCK_VALUES = 1 << 20  # of the result, worked on at once
+_CANCELLED = 1e-9  # a squared distance below this share of the squared lengths has lost too many digits
 
 
-class _Group:
-    """Clouds of one size, centred, and their places in the whole list."""
-
-    def __init__(self, clouds: list[Tensor], places: list[int]) -> None:
-        stacked = torch.stack([clouds[at] for at in places]).mT.contiguous()
-        self.centres = stacked.mean(2, keepdim=True, dtype=widest_float(stacked.device))
-        self.points, self.places = (
-            (stacked - self.centres).to(stacked.dtype),
-            torch.tensor(places, device=stacked.device),
-        )
-
-    def quantiles(self, directions: Tensor, unit: float) -> tuple[Tensor, Tensor]:
-        """The sorted projections (clouds, L, n) of the centred clouds, and those of the centres (clouds, L, 1)."""
-        values = exact_matmul(directions, self.points)
-        if values.is_cpu:  # NumPy's sort is vectorised
-            on_threads(np.ndarray.sort, np.array_split(values.flatten(0, 1).numpy(), torch.get_num_threads()))
-        else:
-            values = values.sort().values
-        return values.to(self.centres.dtype).div_(unit), directions.to(self.centres.dtype) @ self.centres / unit
+def _sorted_projections(clouds: list[Tensor], directions: Tensor, origin: Tensor, unit: float) -> Tensor:
+    """(clouds, L, n), in float64, of clouds of one size that are moved by ``origin`` and divided by ``unit``."""
+    values = origin.new_empty(len(clouds), len(directions), len(clouds[0]))
+    step = max(1, _BLOCK_VALUES // clouds[0].numel())
+    for first in range(0, len(clouds), step):
+        moved = torch.stack(clouds[first : first + step]) - origin
+        values[first : first + step] = directions.double() / unit @ moved.mT
+    if not values.is_cpu:
+        return values.sort().values
+    on_threads(np.ndarray.sort, np.array_split(values.flatten(0, 1).numpy(), torch.get_num_threads()))  # vectorised
+    return values
 
 
-def _groups(clouds: list[Tensor]) -> list[_Group]:
-    by_size = defaultdict(list)
-    for at, cloud in enumerate(clouds):
-        by_size[len(cloud)].append(at)
-    return [_Group(clouds, places) for places in by_size.values()]
+def _row_blocks(matrix: Tensor) -> Iterator[slice]:
+    step = max(1, _BLOCK_VALUES // matrix.shape[1])
+    return (slice(first, first + step) for first in range(0, len(matrix), step))
 
 
-def _summed_costs(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor], p: float) -> Tensor:
-    """(clouds, clouds): W_p^p, summed over the directions. Unequal sizes meet on their merged quantiles."""
-    (a, a_centres), (b, b_centres) = first, second
-    if p != 2:
-        a, b = a + a_centres, b + b_centres
-    n, m, share = a.shape[2], b.shape[2], 1 / a.shape[2]
-    masses: Tensor | float = share
-    if n != m:
-        ends = np.union1d(np.arange(1, n + 1) * m, np.arange(1, m + 1) * n)
-        a, b = a[..., torch.from_numpy((ends - 1) // m)], b[..., torch.from_numpy((ends - 1) // n)]
-        masses = torch.from_numpy(np.diff(ends, prepend=0) / (n * m)).to(a)
-    if p != 2:
-        return torch.stack([((cloud - b).abs_().pow_(p) * masses).sum((1, 2)) for cloud in a])
-    # The centres add in exactly. What is left is a Euclidean distance, so one matmul gives all pairs.
-    shifts = torch.cdist(a_centres[..., 0], b_centres[..., 0], compute_mode="donot_use_mm_for_euclid_dist").square()
-    if isinstance(masses, Tensor):
-        a, b, share = a * masses.sqrt(), b * masses.sqrt(), 1.0
-    a, b = a.flatten(1), b.flatten(1)
-    products = a @ b.T
-    squares = (
-        [products.diagonal()] * 2
-        if first is second
-        else [torch.linalg.vector_norm(side, dim=1).square() for side in (a, b)]
-    )
-    return share * (squares[0][:, None] + squares[1] - 2 * products) + shifts
+def _by_products(clouds: list[Tensor], count: int, directions: Tensor, origin: Tensor, unit: float) -> Tensor:
+    """Mean costs for p = 2 and one size, between the first ``count`` clouds and the rest, or among them if that is all.
+
+    They are Euclidean distances between sorted projections, so one matmul gives all pairs. That cancels for twins,
+    which get NaN. To cancel less, it leaves out each cloud's mean, which adds in exactly, and what all clouds share.
+    """
+    rows, columns = slice(count), slice(count if count < len(clouds) else 0, None)
+    squares, means = origin.new_zeros(len(clouds)), []
+    costs = origin.new_zeros(count, len(squares[columns]))
+    size = max(1, (_CPU_VALUES if origin.is_cpu else _DEVICE_VALUES) // (len(clouds) * len(clouds[0])))
+    for part in progress_bar(directions.split(size), "Comparing", shown=costs.numel() > 1, unit="block"):
+        values = _sorted_projections(clouds, part, origin, unit)
+        means.append(values.mean(2))
+        values -= means[-1][..., None]
+        values = values.sub_(values[:: -(-len(values) // 3)].median(0).values).flatten(1)
+        squares += torch.linalg.vector_norm(values, dim=1).square()
+        costs.addmm_(values[rows], values[columns].T, alpha=-2)
+    centres = torch.cat(means, 1)
+    for block in _row_blocks(costs):
+        lengths = squares[rows][block, None] + squares[columns]
+        shifts = torch.cdist(centres[rows][block], centres[columns], compute_mode="donot_use_mm_for_euclid_dist")
+        summed = costs[block] + lengths + len(clouds[0]) * shifts.square()
+        costs[block] = summed.where(summed >= _CANCELLED * lengths, torch.nan) / (len(clouds[0]) * len(directions))
+    return costs
+
+
+def _by_merging(clouds: list[Tensor], count: int, directions: Tensor, origin: Tensor, unit: float, p: float) -> Tensor:
+    """The same for any p and any sizes, on the CPU. Among one set, only the upper triangle is filled in."""
+    from ..ops.backends.numba.quantiles import add_costs
+    from ..ops.backends.numba.vectors import WIDTH
+
+    starts, is_one_set = np.cumsum([0, *map(len, clouds)]), count == len(clouds)
+    costs = np.zeros((count, count if is_one_set else len(clouds) - count))
+    values = np.empty((starts[-1], WIDTH))
+
+    def compare(row: int) -> None:
+        first = row + 1 if is_one_set else 0
+        own, others = values[starts[row] : starts[row + 1]], starts[first if is_one_set else count :]
+        add_costs(own, values, others, p, costs[row, first:])
+
+    for part in progress_bar(directions.split(WIDTH), "Comparing", shown=costs.size > 1, unit="block"):
+        lanes = torch.nn.functional.pad(part, (0, 0, 0, WIDTH - len(part))).double().numpy() / unit
+        for cloud, start in zip(clouds, starts):
+            values[start : start + len(cloud)] = np.sort(lanes @ (cloud - origin).numpy().T).T
+        on_threads(compare, range(count))
+    costs /= len(directions)
+    for row in costs:
+        row[(row < 1e-250) | (row > 1e250)] = np.nan  # a high power has left the range of floats
+    return torch.from_numpy(costs)
+
+
+def _mirror(matrix: Tensor) -> None:
+    """Copy the upper triangle to the lower one, in place."""
+    for block in _row_blocks(matrix):
+        corner = matrix[block, block].triu(1)
+        matrix[block, block] = corner + corner.T
+        matrix[block, : block.start] = matrix[: block.start, block].T
 
 
 def pairwise_distances(
@@ -95,34 +119,27 @@ def pairwise_distances(
     dtype = torch.promote_types(rows[0].dtype, columns[0].dtype)
     rows, columns = [cloud.to(dtype) for cloud in rows], [cloud.to(dtype) for cloud in columns]
     directions = fixed_directions(n_projections, rows[0], seed)
-    if torch.is_grad_enabled() and any(cloud.requires_grad for cloud in rows + columns):
+    clouds = rows if ys is None else rows + columns
+    has_products = p == 2 and len(set(map(len, clouds))) == 1 and not directions.is_mps
+    needs_gradients = torch.is_grad_enabled() and any(cloud.requires_grad for cloud in clouds)
+    if needs_gradients or not (has_products or (directions.is_cpu and has_cpu_kernels())):
         return torch.stack([sliced_wasserstein(cloud, columns, directions, p) for cloud in rows])
 
     with torch.no_grad():
-        first = _groups(rows)
-        second = first if ys is None else _groups(columns)
-        unit = max(max(-float(group.points.min()), float(group.points.max())) for group in first + second) or 1.0
-        totals = first[0].centres.new_zeros(len(rows), len(columns))
-        size = max(
-            1,
-            (_CPU_VALUES if totals.is_cpu else _DEVICE_VALUES) // sum(map(len, rows if ys is None else rows + columns)),
-        )
-        for part in progress_bar(directions.split(size), "Comparing", shown=totals.numel() > 1, unit="block"):
-            left = [group.quantiles(part, unit) for group in first]
-            right = left if ys is None else [group.quantiles(part, unit) for group in second]
-            for i, (one, a) in enumerate(zip(first, left)):
-                for j in range(i if ys is None else 0, len(second)):
-                    costs = _summed_costs(a, right[j], p)
-                    totals[one.places[:, None], second[j].places] += costs
-                    if ys is None and j > i:
-                        totals[second[j].places[:, None], one.places] += costs.T
-        means = totals / len(directions)
-        distances = (unit * means.clamp(min=0).pow(1 / p)).to(dtype)
-        # The matmul cancels for twins, and a high power leaves the range of floats. Those pairs are done directly.
-        sizes = torch.stack([(cloud - cloud[0]).abs().max() for cloud in rows]).to(means)[:, None] / unit
-        unsure = ~(
-            (means > ((1e-3 if means.is_mps else 1e-11) * sizes.square() if p == 2 else 1e-250)) & means.isfinite()
-        )
-        for i, j in (unsure.triu(1) if ys is None else unsure).nonzero().tolist():
-            distances[i, j] = sliced_wasserstein(rows[i], columns[j], directions, p)
-        return distances.triu(1) + distances.triu(1).T if ys is None else distances
+        origin = clouds[0].double().median(0).values
+        unit = float(torch.stack([(cloud - origin).abs().max() for cloud in clouds]).max()) or 1.0
+        if has_products:
+            distances = _by_products(clouds, len(rows), directions, origin, unit)
+        else:
+            distances = _by_merging(clouds, len(rows), directions, origin, unit, float(p))
+        distances.pow_(1 / p).mul_(unit)
+        for block in _row_blocks(distances):
+            lost = distances[block].isnan()
+            lost = lost.triu(block.start + 1) if ys is None else lost
+            for at in lost.any(1).nonzero()[:, 0].tolist():
+                row, places = block.start + at, lost[at].nonzero()[:, 0]
+                others = [columns[place] for place in places.tolist()]
+                distances[row, places] = sliced_wasserstein(rows[row], others, directions, p).double()
+        if ys is None:
+            _mirror(distances)
+        return distances.to(dtype)

@@ -15,12 +15,14 @@ from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor
 
 from .._support.errors import BoswError, option, require_number
-from .._support.lightning_internals import ends_an_epoch, settle_counters
-from ..io.checkpoint import BEST, Checkpoint
+from .._support.lightning_internals import settle_counters
+from ..io.checkpoint import BEST, CHECKPOINT_VERSION, Checkpoint
+from ..models.parts import is_plain
+from ..ops.backends.choice import backend_for, prefer
 from .cluster import Agreement
 from .csv_logger import MetricsFile
 from .folder import RunFolder
-from .monitor import BetweenSteps
+from .monitor import BetweenSteps, loss_in
 from .stopping import Halt, StopSignals
 
 
@@ -40,7 +42,7 @@ class CheckpointOptions:
         require_number(option("checkpoint.every_seconds"), self.every_seconds, 0)
 
 
-class Handover(CheckpointIO):
+class InMemoryIO(CheckpointIO):
     """Hands Lightning the checkpoint that was already read and checked, and takes the ones that it dumps."""
 
     def __init__(self, loaded: Checkpoint | None) -> None:
@@ -70,14 +72,13 @@ class Checkpointer(BetweenSteps):
         seconds: float,
     ) -> None:
         self.folder, self.options, self.notes, self.metrics, self.seconds = folder, options, notes, metrics, seconds
-        self.handover, self.signals = Handover(resumed), StopSignals()
-        self.best = resumed["best_val_sw2"] if resumed else math.inf
-        self.saved_step = self.first_step = resumed["global_step"] if resumed else 0
-        self.score = math.inf  # of a validation since the last step
-        self.faulty: Tensor | bool = False
-        self.error = ""
-        # The time of the steps alone, over all jobs.
-        self.step_seconds: float = resumed.get("step_seconds", 0.0) if resumed else 0.0
+        self.io, self.signals, stored = InMemoryIO(resumed), StopSignals(), resumed or {}
+        self.best: float | None = stored.get("best_score")
+        self.saved_step = self.first_step = stored.get("global_step", 0)
+        self.step_seconds: float = stored.get("step_seconds", 0.0)  # of the steps alone, over all jobs
+        self.score: float | None = None  # of a validation since the last step
+        self.losses: Tensor | float = 0.0  # their sum, which stays on the device. It is finite if all were.
+        self.error, self.has_scored = "", False
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.agree, self.saved_at, self.deadline = Agreement(trainer), time.monotonic(), time.monotonic() + self.seconds
@@ -92,21 +93,42 @@ class Checkpointer(BetweenSteps):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.step_seconds += time.monotonic() - self.step_began
-        self.faulty = ~outputs["distance"].isfinite() | self.faulty
+        if (loss := loss_in(outputs)) is not None:
+            self.losses = loss.float() + self.losses
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if not trainer.sanity_checking:
-            self.score = float(trainer.callback_metrics.get("val/sw2", math.inf))
+        self.has_scored = not trainer.sanity_checking
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Checkpoint) -> None:
-        settle_counters(trainer, checkpoint)
-        checkpoint |= {"best_val_sw2": self.best, "step_seconds": self.step_seconds, **self.notes}
+        settle_counters(trainer, checkpoint, *self.position)
+        checkpoint |= {"format_version": CHECKPOINT_VERSION, "best_score": self.best, "step_seconds": self.step_seconds}
+        checkpoint |= {"stopped_early": trainer.should_stop and not self.is_at_end, **self.notes}
+        for key in {"hyper_parameters", "datamodule_hyper_parameters"} & checkpoint.keys():
+            checkpoint[key] = {name: value for name, value in checkpoint[key].items() if is_plain(value)}
+
+    def _better_score(self, trainer: Trainer, epoch_is_over: bool) -> float | None:
+        """The task's ``monitor``, if it is new and the best so far."""
+        task, has_scored, self.has_scored = trainer.lightning_module, self.has_scored, False
+        if not (name := getattr(task, "monitor", None)) or not (
+            has_scored or (epoch_is_over and not trainer.val_dataloaders)
+        ):
+            return None
+        if name not in trainer.callback_metrics:
+            if not has_scored and name.startswith("val"):  # validation is turned off
+                return None
+            self.error = (
+                f"the task's monitor is '{name}', but it logs only {', '.join(trainer.callback_metrics)}. Mend it."
+            )
+            return None
+        score, sign = float(trainer.callback_metrics[name]), -1 if getattr(task, "mode", "min") == "max" else 1
+        return score if sign * score < (math.inf if self.best is None else sign * self.best) else None
 
     def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
-        step, now, score, self.score = trainer.global_step, time.monotonic(), self.score, math.inf
+        step, now, better = trainer.global_step, time.monotonic(), self._better_score(trainer, epoch_is_over)
+        device = trainer.strategy.root_device
+        # Reading the sum waits for a GPU, so that is done only where logging has just waited.
         has_row = self.metrics is not None and bool(self.metrics.waiting)
-        # Reading the flag waits for a GPU, so that is done only where logging has just waited.
-        faulty: int = (has_row or trainer.strategy.root_device.type == "cpu") and bool(self.faulty)
+        faulty: int = (has_row or device.type == "cpu") and not math.isfinite(self.losses)
         if self.metrics is not None and not faulty:
             try:
                 self.metrics.flush(step)
@@ -114,20 +136,28 @@ class Checkpointer(BetweenSteps):
                 self.error = str(error)
         is_late: int = now >= self.deadline and step > self.first_step
         is_due: int = now - self.saved_at >= self.options.every_seconds
-        signal, is_late, is_due, faulty, failed = self.agree(
-            self.signals.received, is_late, is_due, faulty, bool(self.error)
+        is_best: int = better is not None and trainer.is_global_zero
+        flags = (
+            self.signals.received,
+            is_late,
+            is_due,
+            is_best,
+            faulty,
+            bool(self.error),
+            backend_for(device) == "torch",
         )
-        is_best = score < self.best
+        signal, is_late, is_due, is_best, faulty, failed, has_fallen_back = self.agree(*flags)
+        if has_fallen_back and backend_for(device) != "torch":
+            prefer("torch", device)
         if (
             not (faulty or failed)
             and step > self.saved_step
             and (signal or is_late or is_due or epoch_is_over or is_best)
         ):
-            weights = [value for value in trainer.lightning_module.state_dict().values() if isinstance(value, Tensor)]
-            finite = torch.stack([value.isfinite().all() for value in weights]).all()
-            if not (faulty := self.agree(bool(self.faulty) or not finite)[0]):
-                self.best = score if is_best else self.best
-                self._save(trainer, is_best)
+            weights = [own.isfinite().all() for own in trainer.lightning_module.parameters()]
+            if not (faulty := self.agree(not math.isfinite(self.losses) or not torch.stack(weights).all())[0]):
+                self.best = better if is_best else self.best
+                self._save(trainer, bool(is_best))
                 failed = self.agree(bool(self.error))[0]
         if faulty:
             kept = f"The checkpoint of step {self.saved_step} is kept." if self.saved_step else "Nothing was saved."
@@ -136,17 +166,19 @@ class Checkpointer(BetweenSteps):
             )
         if failed:
             raise Halt(error=self.error or "the first rank could not write to the run's folder.")
-        if (signal or is_late) and step != trainer.estimated_stepping_batches:
+        if (signal or is_late) and not (self.is_at_end or trainer.should_stop):
             raise Halt(signal)
 
     def _save(self, trainer: Trainer, is_best: bool) -> None:
         trainer.save_checkpoint("", weights_only=False)
-        checkpoint, self.handover.dumped = self.handover.dumped, {}
+        checkpoint, self.io.dumped, (epoch, done) = self.io.dumped, {}, self.position
         if self.metrics is not None:
-            is_kept = ends_an_epoch(checkpoint) and checkpoint["epoch"] in self.options.keep_epochs
+            copies = [BEST] if is_best else []
+            if done == 0 and epoch in self.options.keep_epochs:
+                copies.append(f"epoch_{epoch}.ckpt")
             try:
                 self.metrics.flush(trainer.global_step, sync=True)
-                self.folder.save(checkpoint, [BEST] * is_best + [f"epoch_{checkpoint['epoch']}.ckpt"] * is_kept)
+                self.folder.save(checkpoint, copies)
             except BoswError as error:
                 self.error = str(error)
                 return

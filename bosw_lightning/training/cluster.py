@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
+from lightning.pytorch import callbacks as stock
+from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import distributed
 
-from .._support.errors import BoswError, Crash, first_line, log, option
+from .._support.devices import plain_environment, require_usable_gpu
+from .._support.errors import BoswError, Crash, first_line, log, option, require_count
 from .._support.lightning_internals import is_plain_ddp, leave_signals_alone, started_ranks
-from .devices import require_usable_gpu
 
 PARENT_FOLDER = "BOSW_PARENT_RUN_DIR"  # how the ranks that Lightning starts learn the folder
 _PARENT_ID = "BOSW_PARENT_PID"
@@ -49,7 +51,9 @@ def _misfit(error: Exception) -> BoswError:
     return BoswError(f"the {option('trainer')} options do not fit: {' '.join(str(error).split())}")
 
 
+_INTERFACE = "If that fails or hangs, set GLOO_SOCKET_IFNAME to the interface between the nodes, such as ib0"
 _CRASHES = {
+    f"the ranks' CPUs could not connect. {_INTERFACE}": ("connectFullMesh", "Unable to find address"),
     "a data loader's worker died, perhaps for lack of memory": ("DataLoader worker",),
     "the device ran out of memory; lower the batch size": ("out of memory",),
     "the connection to another rank was lost": (
@@ -73,8 +77,9 @@ def explaining_failures() -> Iterator[None]:
             if any(sign in str(error) for sign in signs) or (
                 "rank" in cause and isinstance(error, distributed.DistError)
             ):
+                detail = " ".join(str(error).partition("Last error:")[2].split())[:300]  # where NCCL gives the cause
                 raise Crash(
-                    f"{cause} ({first_line(error)}). The same command resumes from the last checkpoint."
+                    f"{cause} ({first_line(error)}{detail and f'; {detail}'}). The same command resumes from the last checkpoint."
                 ) from None
         raise
     except (MisconfigurationException, ValueError) as error:
@@ -84,18 +89,31 @@ def explaining_failures() -> Iterator[None]:
         raise
 
 
+_UNRESUMABLE = (stock.StochasticWeightAveraging, stock.BatchSizeFinder, stock.LearningRateFinder, stock.ModelPruning)
+_UNRESUMABLE += (stock.Checkpoint, stock.Timer, stock.ProgressBar, stock.BaseFinetuning)  # type: ignore[assignment]
+
+
+def _require_resumable(options: dict[str, Any]) -> None:
+    """These save, stop or change the network in ways of their own."""
+    given = [
+        own
+        for name in ("callbacks", "plugins")
+        for own in (options[name] if isinstance(options[name], list) else [options[name]])
+    ]
+    refused = [option(f"trainer.{name}") for name in ("enable_checkpointing", "barebones") if options[name]]
+    refused += [type(own).__name__ for own in given if isinstance(own, (*_UNRESUMABLE, CheckpointIO))]
+    if refused:
+        raise BoswError(f"{refused[0]} does not go with exact resume. Leave it out, or use a Trainer of your own.")
+
+
 def build_trainer(options: dict[str, Any]) -> Trainer:
     options, launched = dict(options), _launched()
     if launched:
         options["devices"] = launched.tasks if options["devices"] == "auto" else options["devices"]
         options["num_nodes"] = launched.nodes if options["num_nodes"] == 1 else options["num_nodes"]
-    for name in ("enable_checkpointing", "use_distributed_sampler", "overfit_batches", "barebones"):
-        if options[name]:
-            raise BoswError(
-                f"{option(f'trainer.{name}')} does not go with exact resume. Leave it out, "
-                "or use a Trainer of your own."
-            )
-    require_usable_gpu(options["accelerator"])
+    _require_resumable(options)
+    options["plugins"] = plain_environment(options["plugins"])
+    require_usable_gpu(options["accelerator"], None)
     if options["max_time"] is not None and options["max_epochs"] is None:
         options["max_epochs"] = -1
     options |= {"enable_progress_bar": False, "max_time": None}  # the run has a bar and a clock of its own
@@ -118,6 +136,15 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
         raise BoswError(f"{option('trainer.strategy')} {options['strategy']} is not supported. Use auto or ddp.")
     if options["sync_batchnorm"] and trainer.world_size > 1 and strategy.root_device.type == "cpu":
         raise BoswError(f"{option('trainer.sync_batchnorm')} needs GPUs. Leave it out on CPUs.")
+    if strategy.root_device.type == "cuda":
+        require_usable_gpu("cuda", strategy.root_device)
+    require_count(option("trainer.accumulate_grad_batches"), trainer.accumulate_grad_batches)
+    if trainer.check_val_every_n_epoch is not None:
+        require_count(option("trainer.check_val_every_n_epoch"), trainer.check_val_every_n_epoch)
+    if 0 in (trainer.max_epochs, trainer.max_steps, trainer.limit_train_batches):
+        raise BoswError(
+            f"{option('trainer.max_epochs')}, max_steps and limit_train_batches cannot be 0. Train at least one step."
+        )
     leave_signals_alone(trainer)
     return trainer
 
@@ -158,10 +185,12 @@ class Agreement:
     """The largest of each number over all ranks. It goes through the CPUs, so that no rank waits for its GPU."""
 
     def __init__(self, trainer: Trainer) -> None:
-        self.alone = trainer.world_size == 1
-        self.group = (
-            None if self.alone or distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
-        )
+        self.alone, self.group = trainer.world_size == 1, None
+        if self.alone or distributed.get_backend() == "gloo":
+            return
+        if trainer.num_nodes > 1 and "GLOO_SOCKET_IFNAME" not in os.environ:
+            log.info(f"The ranks' CPUs connect over the interface that this node's name points to. {_INTERFACE}")
+        self.group = distributed.new_group(backend="gloo")
 
     def __call__(self, *numbers: int) -> list[int]:
         if self.alone:

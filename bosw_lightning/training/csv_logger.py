@@ -14,6 +14,8 @@ from lightning.pytorch.loggers import Logger
 from .._support.storage import write_error, write_text
 from .folder import RunFolder
 
+_NEWER = {"val/sw2": "val/fscore", "val/w2": "val/exact_clouds"}  # a run of an earlier release keeps its columns
+
 
 def read_rows(path: Path) -> list[dict[str, float]]:
     """The rows that are whole. A kill may have cut the last one short."""
@@ -42,8 +44,9 @@ class MetricsFile(Logger):
         self.latest = {name: value for row in self.rows for name, value in row.items() if name != "step"}
         self.waiting: dict[int, dict[str, float]] = {}
         self._rewrite()
-        began_without_fscore = "val/sw2" in self.columns and "val/fscore" not in self.columns
-        self.left_out = {"epoch", "val/fscore"} if began_without_fscore else {"epoch"}  # a run keeps its columns
+        self.left_out = {"epoch"} | {
+            new for old, new in _NEWER.items() if old in self.columns and new not in self.columns
+        }
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """They are in ``config.yaml``."""

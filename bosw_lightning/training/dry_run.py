@@ -3,7 +3,6 @@
 import datetime
 import math
 import shutil
-import statistics
 import sys
 import time
 from pathlib import Path
@@ -13,42 +12,53 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from .._support.errors import BoswError
+from .._support.lightning_internals import is_last_step
+from .monitor import loss_in
 from .stopping import Halt
 
-_STEPS = 5
 _CHECKPOINTS = 7  # last, previous, best, three kept epochs, and one being written
+_CPU_STEPS, _GPU_STEPS = (1, 5), (10, 50)  # the steps that warm up, and all
 
 
 class DryRun(Callback):
+    """The device is waited for only at both ends of the timed steps, as in a real run."""
+
     def __init__(self) -> None:
-        self.marks: list[float] = []
-        self.validating = 0.0
+        self.marks: dict[int, float] = {}
+        self.scoring: list[float] = []  # the seconds of each batch of validation
 
     def _now(self, trainer: Trainer) -> float:
-        if trainer.strategy.root_device.type == "cuda":
-            torch.cuda.synchronize()
+        if trainer.strategy.root_device.type != "cpu":
+            torch.accelerator.synchronize()
         return time.perf_counter()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self.total, self.marks = trainer.estimated_stepping_batches, [self._now(trainer)]
-        self.epoch_steps = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
+        self.total, self.marks = trainer.estimated_stepping_batches, {0: self._now(trainer)}
+        self.warm, self.last = _CPU_STEPS if trainer.strategy.root_device.type == "cpu" else _GPU_STEPS
+        self.epoch_steps = math.ceil(min(trainer.num_training_batches, 1e12) / trainer.accumulate_grad_batches)
         self.validate_every, trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch or 1, 10**9
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if trainer.strategy.reduce_boolean_decision(not outputs["distance"].isfinite(), all=False):
-            raise Halt(
-                error="the loss turned NaN or infinite in the first steps. Lower the learning rate or step size."
-            )
-        if trainer.global_step == len(self.marks):
-            self.marks.append(self._now(trainer))
-        if trainer.global_step >= _STEPS:
+        step, loss = trainer.global_step, loss_in(outputs)
+        if step >= self.last or is_last_step(trainer):
             trainer.should_stop, trainer.check_val_every_n_epoch = True, 1
+        if step not in self.marks and (trainer.should_stop or len(self.marks) == 1 and step >= self.warm):
+            self.marks[step] = self._now(trainer)
+            if trainer.strategy.reduce_boolean_decision(loss is not None and not loss.isfinite(), all=False):
+                raise Halt(
+                    error="the loss turned NaN or infinite in the first steps. Lower the learning rate or step size."
+                )
 
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.validating = self._now(trainer) - self.marks[-1]
+    def on_validation_batch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.scoring.append(-self._now(trainer))
+
+    def on_validation_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.scoring[-1] += self._now(trainer)
 
     def report(self, trainer: Trainer, folder: Path, done: int) -> str:
-        step = statistics.median(later - earlier for earlier, later in zip(self.marks, self.marks[1:]))
+        (first, began), (last, ended) = sorted(self.marks.items())[-2:]
+        step, occasional = (ended - began) / (last - first), getattr(trainer.lightning_module, "scoring_seconds", 0.0)
+        validating = max(0.0, sum(self.scoring) - occasional)
         weights = sum(value.numel() * value.element_size() for value in trainer.lightning_module.parameters())
         needed = 3 * weights * _CHECKPOINTS  # Adam holds two values for each weight
         free = shutil.disk_usage(folder).free
@@ -58,14 +68,14 @@ class DryRun(Callback):
             )
         left = max(0, self.total - done)
         if 0 < self.total < math.inf:
-            seconds = left * (step + self.validating / (self.epoch_steps * self.validate_every))
+            seconds = left * (step + validating / (self.epoch_steps * self.validate_every))
             expected = f"{datetime.timedelta(seconds=round(seconds))} for {left:,} steps"
         else:
             expected = "unbounded, since the run has no limit on epochs or steps"
         lines = [
             "Dry run: the data, the folder and the devices are in order. Nothing was written.",
             f"  devices        {trainer.world_size} x {trainer.strategy.root_device.type}",
-            f"  one step       {step:.3g} s" + (f"; one validation {self.validating:.3g} s" if self.validating else ""),
+            f"  one step       {step:.3g} s" + (f"; one validation {validating:.3g} s" if validating else ""),
             f"  expected time  {expected}",
             f"  disk           up to {needed / 1e6:.0f} MB of {free / 1e6:,.0f} MB free",
         ]

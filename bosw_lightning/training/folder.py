@@ -17,11 +17,8 @@ import torch
 import yaml
 
 from .._support.errors import BoswError, log, option
-from .._support.storage import PARTIAL, atomic, write_text
+from .._support.storage import PARTIAL, RUN_FILES, RUN_MARK, atomic, is_run_folder, write_text
 from ..io.checkpoint import LAST, PREVIOUS, Stored, newest_checkpoint
-
-_MARK = "# The settings of a bosw-lightning run."
-_OURS = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures", "final.npy", "result.png")
 
 
 def default_folder(task: str, selector: str) -> Path:
@@ -36,8 +33,8 @@ def default_folder(task: str, selector: str) -> Path:
         return Path("runs", f"slurm-{env['SLURM_JOB_ID']}")
     if "TORCHELASTIC_RUN_ID" in env:
         raise BoswError(f"under torchrun, every process must be told the same folder. Add {option('run_dir')}.")
-    name = re.sub(r"[^\w.]", "", selector.lower())
-    return Path("runs", f"{task}-{name}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
+    name = re.sub(r"[^\w.-]", "", f"{task}-{selector}".lower().rstrip("-"))
+    return Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
 
 
 def _lock(file: IO[bytes]) -> None:
@@ -62,9 +59,8 @@ class RunFolder:
     def claim(self) -> None:
         """Create the folder and lock it. One that holds someone else's files under our names is refused."""
         try:
-            config, taken = self.path / "config.yaml", [name for name in _OURS if (self.path / name).exists()]
-            is_run = config.is_file() and config.read_bytes().startswith(_MARK.encode())
-            if taken and not is_run and not any((self.checkpoints / name).exists() for name in (LAST, PREVIOUS)):
+            taken = [name for name in RUN_FILES if (self.path / name).exists()]
+            if taken and not is_run_folder(self.path):
                 raise BoswError(
                     f"{self.path} is not a run's folder, and its {taken[0]} would be overwritten. "
                     f"Use a new {option('run_dir')}."
@@ -131,12 +127,20 @@ class RunFolder:
         for folder in (self.path, self.checkpoints, self.path / "figures"):
             for leftover in folder.glob(f".*{PARTIAL}"):  # of a write that was killed
                 leftover.unlink(missing_ok=True)
-        write_text(self.path / "config.yaml", f"{_MARK}\n{yaml.safe_dump(values, sort_keys=False, allow_unicode=True)}")
+        write_text(
+            self.path / "config.yaml", f"{RUN_MARK}\n{yaml.safe_dump(values, sort_keys=False, allow_unicode=True)}"
+        )
 
     def save(self, checkpoint: dict[str, Any], also: list[str]) -> None:
         """Write ``last.ckpt``, and copies under the names in ``also``. At every moment a whole checkpoint exists."""
         data = io.BytesIO()
         torch.save(checkpoint, data)
+        data.seek(0)
+        if pickled := torch.serialization.get_unsafe_globals_in_checkpoint(data):
+            raise BoswError(
+                f"the checkpoint would hold an object of {pickled[0]}, and a pickle is never opened again. "
+                "Keep only tensors and plain values in the state of the task and of callbacks."
+            )
         self.require_own()
         for name in also:  # before last.ckpt, so that a resume makes any copy that a crash has left out
             with atomic(self.checkpoints / name) as partial:

@@ -1,4 +1,4 @@
-"""Callbacks that show how a run goes: the progress bar, and the speed, directions and shapes for W&B."""
+"""Callbacks that follow a run: its steps, its hardware, the progress bar, and the speed and pictures for W&B."""
 
 import math
 import time
@@ -9,37 +9,82 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 from tqdm import tqdm
 
-from .._support.lightning_internals import align_logger_step
+from .._support.devices import device_name
+from .._support.errors import log
+from .._support.lightning_internals import align_logger_step, is_last_step, position
 from .._support.progress import progress_bar
-from ..callback import sliced_losses
+from .._support.randomness import thinned
+from ..callback import agree_on_backend, sliced_losses
 from ..losses.schedule import Ranks
-from ..plotting import thinned
-from .jobs import Job
+from ..ops.backends.choice import prefer
+from ..plotting import clouds_figure, heat
+from ..rendering import in_3d
 from .wandb_logger import WandbRunLogger
 
-_MEDIA_PER_RUN = 20
-_HEADLINES = ("train/loss", "val/sw2", "flow/sw2")
+_MEDIA_PER_RUN, _MOST_POINTS = 20, 4096
+
+
+def _headline(task: object) -> Any:
+    return getattr(task, "headline", None) or getattr(task, "monitor", None)
+
+
+def loss_in(outputs: Any) -> Tensor | None:
+    loss = outputs.get("loss") if isinstance(outputs, dict) else outputs
+    return loss.detach().sum() if isinstance(loss, Tensor) and loss.ndim else loss
 
 
 class BetweenSteps(Callback):
-    """Acts when an optimiser step, and any validation after it, is over."""
+    """Acts when an optimiser step is over, with any validation after it and all that the end of an epoch brings.
+
+    ``position`` is then the epoch, and the batches that are done of it.
+    """
+
+    position, has_ended_epoch, is_at_end = (0, 0), False, False
 
     def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
         raise NotImplementedError
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        if batch_idx % trainer.accumulate_grad_batches == 0:
+        if batch_idx and batch_idx % trainer.accumulate_grad_batches == 0:
+            self.position = trainer.current_epoch, batch_idx
             self.between_steps(trainer, epoch_is_over=False)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.between_steps(trainer, epoch_is_over=True)
+        self.position, self.has_ended_epoch, self.is_at_end = position(trainer), True, is_last_step(trainer)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.has_ended_epoch:
+            self.has_ended_epoch = False
+            self.between_steps(trainer, epoch_is_over=True)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.on_train_epoch_start(trainer, pl_module)
 
 
-class AlignedSteps(BetweenSteps):
-    """Keeps the steps that loggers are told the same as in a run that was never resumed."""
+class Pace(Callback):
+    """Keeps the steps that loggers are told the same as in a run that was never resumed, and scores the final weights."""
 
-    def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
         align_logger_step(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if is_last_step(trainer):
+            trainer.should_stop, trainer.check_val_every_n_epoch = True, 1
+
+
+class Hardware(Callback):
+    """Settles the back end, and says what the run computes with. On its kind of device, a resumed run keeps its own."""
+
+    def __init__(self, before: dict[str, Any]) -> None:
+        self.facts = dict(before)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        device, ranks, precision = trainer.strategy.root_device, trainer.world_size, str(trainer.precision)
+        if self.facts.get("device") == device.type:
+            prefer(self.facts["backend"], device)
+        name, backend = device_name(device), agree_on_backend(trainer)
+        self.facts.update(device=device.type, device_name=name, devices=ranks, backend=backend, precision=precision)
+        log.info(f"Device: {ranks} x {device.type} ({name}); back end: {backend}; precision: {precision}.")
 
 
 class StepBar(BetweenSteps):
@@ -57,56 +102,58 @@ class StepBar(BetweenSteps):
 
     def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
         if self.bar is not None and not self.bar.disable:
-            shown = ", ".join(f"{name}={self.latest[name]:.4g}" for name in _HEADLINES if name in self.latest)
+            names = dict.fromkeys(
+                [name for name in self.latest if "loss" in name][:1] + [_headline(trainer.lightning_module)]
+            )
+            shown = ", ".join(f"{name}={self.latest[name]:.4g}" for name in names if name in self.latest)
             self.bar.set_postfix_str(shown, refresh=False)
             self.bar.update(trainer.global_step - self.bar.n)
 
-    def on_train_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        super().on_train_end(trainer, pl_module)
+        self.on_exception(trainer)
+
+    def on_exception(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self.bar is not None:
             self.bar.close()
 
-    def on_exception(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        self.on_train_end(trainer)
-
-
-def _coloured(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    from matplotlib import colormaps
-
-    shares = (values - values.min()) / (np.ptp(values) or 1)
-    return np.hstack([points, colormaps["viridis"](shares, bytes=True)[:, :3]])
-
 
 class WandbMonitor(BetweenSteps):
-    def __init__(self, logger: WandbRunLogger, job: Job) -> None:
-        self.logger, self.job = logger, job
+    def __init__(self, logger: WandbRunLogger, data: object) -> None:
+        self.logger, self.data = logger, data
         self.clouds, self.since, self.next_media = 0, time.perf_counter(), 0.0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        clouds = batch[0] if isinstance(batch, tuple) else batch
+        clouds = batch[0] if isinstance(batch, tuple | list) else batch
         self.clouds += len(clouds) * trainer.world_size if isinstance(clouds, Tensor) else 1
 
     def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
-        step, total, logged = trainer.global_step, trainer.estimated_stepping_batches, self.logger.logged
-        is_scored = "val/sw2" in logged or "flow/sw2" in logged
-        if not (is_scored or "train/loss" in logged):
+        task, step, total = trainer.lightning_module, trainer.global_step, trainer.estimated_stepping_batches
+        if not self.logger.logged:
             return
         values: dict[str, Any] = {"speed/clouds_per_second": self.clouds / (time.perf_counter() - self.since)}
-        for loss in sliced_losses(self.job.task)[:1]:
+        for loss in sliced_losses(task)[:1]:
             values |= {"selector/seconds": loss.schedule.seconds, "selector/slices": loss.schedule.slices}
-        if is_scored and (step >= self.next_media or step == total):
+        if _headline(task) in self.logger.logged and (step >= self.next_media or self.is_at_end):
             self.next_media = step + max(total / _MEDIA_PER_RUN, 1) if 0 < total < math.inf else 1.5 * step
             with self.logger.guarded():
-                values |= self._media()
+                values |= self._media(task)
         self.logger.log_metrics(values, step - 1)
         self.clouds, self.since, self.logger.logged = 0, time.perf_counter(), set()
 
-    def _media(self) -> dict[str, Any]:
+    def _media(self, task: Any) -> dict[str, Any]:
         import wandb
 
         media: dict[str, Any] = {}
-        for loss in sliced_losses(self.job.task)[:1]:
-            directions, costs = (values[:4096].double().numpy() for values in loss.schedule.last_on_cpu(Ranks()))
-            media["selector/directions"] = wandb.Object3D(_coloured(thinned(directions), costs))
-        for name, clouds in self.job.previews().items() if self.logger.shows_geometry else ():
-            media[f"clouds/{name}"] = [wandb.Object3D(thinned(cloud)) for cloud in clouds[:4]]
+        for loss in sliced_losses(task)[:1]:
+            directions, costs = (
+                values[:_MOST_POINTS].double().numpy() for values in loss.schedule.last_on_cpu(Ranks())
+            )
+            colors = (255 * heat(costs - costs.min(), np.ptp(costs))).round()
+            media["selector/directions"] = wandb.Object3D(np.hstack([in_3d(directions), colors]))
+        if self.logger.shows_geometry and hasattr(task, "previews"):
+            rows, titles = task.previews(self.data)
+            media["clouds/picture"] = wandb.Image(clouds_figure(rows, titles))
+            for name, row in rows.items():
+                media[f"clouds/{name}"] = [wandb.Object3D(in_3d(thinned(own.points, _MOST_POINTS))) for own in row[:4]]
         return media

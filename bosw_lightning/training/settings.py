@@ -1,6 +1,8 @@
 """The settings of a run. From weakest to strongest: the task's defaults, configs in order, flags."""
 
 import argparse
+import contextlib
+import inspect
 import json
 import os
 import re
@@ -11,185 +13,207 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from lightning.pytorch import Trainer
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.cli import LightningArgumentParser
 
 from .._support.errors import BoswError, option, require_version, unknown
-from ..data.options import DataOptions
-from ..data.pairs import ImageOptions, PairOptions
+from .._support.imports import import_class, look_in_working_folder
+from ..datamodules import PointCloudDataModule
 from ..directions import SelectorOptions
-from ..tasks.autoencoder import AutoencoderOptions
-from ..tasks.flow import FlowOptions
+from ..io.checkpoint import LAST, open_run
+from ..io.content import naming
+from ..tasks import TASKS
 from .checkpointer import CheckpointOptions
 from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, read_config, shipped_configs
-from .fine_tuning import inherited_settings
-from .jobs import Job
-from .kinds import KINDS, TaskKind
+from .usage import usage_of
 from .wandb_logger import WandbOptions
 
+# Checkpoints, metrics and the progress bar are the run's own.
+TRAINER_DEFAULTS = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+TRAINER_DEFAULTS |= {"num_sanity_val_steps": 0, "log_every_n_steps": 10}
 _NO_DEMO = ("BOSW_DATA", "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID")
+_OFFERED = ("n_points", "dim", "n_features", "n_classes", "seed")
+_GLOBS = ("data.include", "data.exclude", "data.eval_include", "data.eval_exclude")
+_OWN: dict[str, tuple[Any, Any, str]] = {
+    "format_version": (int, CONFIG_VERSION, "The version of the config format."),
+    "task": (str, "autoencoder", f"{', '.join(TASKS)}, or the import path of any LightningModule (my_file.Mine)."),
+    "run_dir": (str | None, None, "The run's folder. The same one again resumes the run."),
+    "seed_everything": (bool | int, 0, "All randomness follows from this."),
+    "demo": (bool | None, None, "Run on generated input. By default, when no data is found."),
+    "dry_run": (bool, False, "Check everything, and estimate time and memory."),
+    "init_from": (str | None, None, "Start from this run's weights, and take its network."),
+    "allow_import": (list[str] | str | None, None, "Modules that the run of init_from may import its classes from."),
+}
 
 
 @dataclass
 class Settings:
-    """``values`` holds everything as plain data, as ``config.yaml`` stores it."""
+    """``values`` holds everything as plain data, as ``config.yaml`` stores it. The rest is ready to build from.
+
+    ``linked`` names the task's arguments that come from the data, the selector's section or the seed.
+    """
 
     values: dict[str, Any]
-    kind: TaskKind
+    task: type[LightningModule]
+    linked: Sequence[str]
+    data_class: type | None
     trainer: dict[str, Any]
-    model: AutoencoderOptions | FlowOptions
-    data: DataOptions | PairOptions | ImageOptions
+    model: dict[str, Any]
+    data: dict[str, Any]
     selector: SelectorOptions
     wandb: WandbOptions
     checkpoint: CheckpointOptions
 
-    def job(self, seed: int) -> Job:
-        arguments = vars(self.model) | self.selector.arguments() | {"seed": seed}
-        return self.kind.job(self.data, arguments, self.values["demo"])
+
+def _task_named(name: str) -> tuple[str, Any]:
+    if "." not in name:
+        name = name.strip().lower().replace("colour", "color")
+        if name not in TASKS:
+            raise unknown("task", name, TASKS)
+    kind = TASKS.get(name) or import_class("task", name)
+    if not (isinstance(kind, type) and issubclass(kind, LightningModule)):
+        raise BoswError(f"the task '{name}' is not a LightningModule. Subclass lightning.LightningModule.")
+    return name, kind
 
 
-class _Parser(LightningCLI):
-    """LightningCLI's parser, with one task's options. The objects are built later, once the run's folder is known."""
+def _linked(task: type, given: dict[str, Any]) -> Sequence[str]:
+    """Of a user's task, only arguments that have no default and are not given."""
+    required = [name for name, own in inspect.signature(task).parameters.items() if own.default is own.empty]
+    return getattr(task, "linked", [name for name in required if name in _OFFERED and f"model.{name}" not in given])
 
-    def __init__(self, task: str, configs: list[Config], flags: list[str]) -> None:
-        self.task, self.kind, self.configs, self.flags = task, KINDS[task], configs, flags
-        description = f"Train with the sliced Wasserstein distance. Shipped configs: {', '.join(shipped_configs())}."
-        super().__init__(
-            seed_everything_default=0,
-            parser_kwargs={
-                "prog": "bosw train",
-                "description": description,
-                "exit_on_error": False,
-                "dump_header": None,
-            },
-            run=False,
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
+
+def _parser(task: type, linked: Sequence[str], data_class: Any) -> LightningArgumentParser:
+    parser = LightningArgumentParser(prog="bosw train", exit_on_error=False, dump_header=None, add_help=False)
+    parser.add_argument("--config", action="config", help="A YAML file of settings. It may be given several times.")
+    for name, (kind, default, text) in _OWN.items():
+        parser.add_argument(f"--{name}", type=kind, default=default, help=text)
+    parser.add_class_arguments(SelectorOptions, "selector")
+    parser.add_class_arguments(data_class, "data", skip={"seed", "demo"}, instantiate=False, sub_configs=True)
+    parser.add_class_arguments(task, "model", skip=set(linked), instantiate=False, fail_untyped=False, sub_configs=True)
+    parser.add_class_arguments(WandbOptions, "wandb")
+    parser.add_class_arguments(CheckpointOptions, "checkpoint")
+    parser.add_lightning_class_args(Trainer, "trainer")
+    parser.set_defaults(
+        {f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()} | getattr(task, "defaults", {})
+    )
+    return parser
+
+
+def _values_of(flags: Sequence[str]) -> dict[str, Any]:
+    """A first look, for the few settings on which the parser and its layers depend."""
+    values: dict[str, Any] = {}
+    for key, _, text in (flag.lstrip("-").partition("=") for flag in flags):
+        value = None if text == "null" else text
+        with contextlib.suppress(yaml.YAMLError):
+            value = yaml.safe_load(text) if key in ("demo", *SECTIONS) or text[:1] == "[" else value
+        values |= {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
+    return values
+
+
+def _inherited(task: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """What a run takes from that of ``init_from``. A resume needs only its own folder."""
+    source, folder = str(given["init_from"]), str(given.get("run_dir"))
+    has_begun = Path(folder, "checkpoints", LAST).expanduser().exists()
+    if not has_begun and not Path(source).expanduser().exists():
+        raise BoswError(f"{option('init_from')}: '{source}' does not exist. Name a run's folder, or a checkpoint.")
+    path, checkpoint = open_run(Path(folder if has_begun else source).expanduser())
+    with naming(path):
+        return (
+            task.inherited(checkpoint, set(given), given.get("allow_import") or ())
+            if hasattr(task, "inherited")
+            else {}
         )
 
-    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument(
-            "--format_version", type=int, default=CONFIG_VERSION, help="The version of the config format."
+
+def _require_known(key: str, known: set[str], task: str) -> None:
+    if key == "selector":
+        raise BoswError(
+            f"name a selector with {option('selector.name')}, or in a config with `selector: {{name: ...}}`."
         )
-        parser.add_argument(
-            "--task", choices=list(KINDS), default=self.task, help="It decides the model and data options."
+    if key not in SECTIONS and not any(f"{key.rstrip('+')}.".startswith(f"{name}.") for name in known):
+        hint = re.search(r" Did you mean[^?]*\?|$", str(unknown("option", key, sorted(known))))
+        raise BoswError(
+            f"the {task} task has no option '{key}'.{hint and hint[0]} `bosw train --task {task} --help` lists them."
         )
-        parser.add_argument("--run_dir", type=str | None, help="The run's folder. The same one again resumes the run.")
-        parser.add_argument(
-            "--demo", type=bool | None, help="Run on generated input. By default, when no data is found."
-        )
-        parser.add_argument(
-            "--dry_run", type=bool, default=False, help="Check everything, and estimate time and memory."
-        )
-        parser.add_argument("--init_from", type=str | None, help="Start from this run's weights, and take its network.")
-        parser.add_argument(
-            "--allow_import",
-            type=list[str] | str | None,
-            help="Modules that the run of init_from may import its classes from.",
-        )
-        parser.add_class_arguments(SelectorOptions, "selector")
-        parser.add_class_arguments(self.kind.data_options, "data")
-        parser.add_class_arguments(self.kind.model_options, "model")
-        parser.add_class_arguments(WandbOptions, "wandb")
-        parser.add_class_arguments(CheckpointOptions, "checkpoint")
-        parser.add_lightning_class_args(Trainer, "trainer")
-        parser.set_defaults({f"trainer.{name}": value for name, value in self.kind.trainer.items()})
-
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.known = {*parser.get_defaults().keys(), "help", "print_config"} - set(SECTIONS)
-        for config in self.configs:
-            self._check(config)
-        layers = [config.values for config in self.configs]
-        first = self._parse(layers, [flag for flag in self.flags if not flag.startswith("--print_config")])
-        demo = first.demo
-        if demo is None:
-            named = self.kind.job.has_input(self.kind.data_options(**first.data.as_dict()))
-            demo = not named and not any(os.environ.get(name) for name in _NO_DEMO)
-        inherited = {}
-        if first.init_from and self.task == "autoencoder":
-            named_keys = {key for values in layers for key in values} | {
-                flag[2:].partition("=")[0] for flag in self.flags
-            }
-            inherited = inherited_settings(first.init_from, first.run_dir, named_keys, first.allow_import or ())
-        if demo:  # its schedule replaces the shipped recipes, but not what the user has chosen
-            shipped = [path.resolve() for path in shipped_configs().values()]
-            own = [config.values for config in self.configs if config.path.resolve() not in shipped]
-            defaults = parser.get_defaults()
-            chosen = {key for values in own for key, value in values.items() if value != defaults.get(key)}
-            recipe = self.kind.demo_for(first.model.get("encoder"))
-            layers.append({key: recipe[key] for key in recipe.keys() - chosen - inherited.keys()})
-        self.config = self._parse([inherited, *layers], [*self.flags, f"--demo={demo}".lower()])
-
-    def _check(self, config: Config) -> None:
-        try:
-            self._parse([config.values], [])
-        except BoswError as error:
-            for key, text in config.texts.items():
-                value = config.values.get(key)
-                if key in str(error) and isinstance(value, int | float) and "str" in str(error):
-                    raise BoswError(
-                        f"{config.path}: {key} is text, but YAML reads {text} as {json.dumps(value)}. "
-                        f'Put it in quotes: "{text}".'
-                    ) from None
-            raise BoswError(f"{config.path}: {error}") from None
-
-    def _parse(self, layers: list[dict[str, Any]], flags: list[str]) -> Any:
-        keys = [key for values in layers for key in values]
-        keys += [flag[2:].partition("=")[0] for flag in flags if flag.startswith("--")]
-        for key in keys:
-            is_section = key in SECTIONS and key != "selector"
-            if not is_section and not any(f"{key.rstrip('+')}.".startswith(f"{known}.") for known in self.known):
-                raise BoswError(self._unknown(key))
-        try:
-            return self.parser.parse_args(
-                [f"--config={json.dumps(values, ensure_ascii=False)}" for values in layers if values] + flags
-            )
-        except (argparse.ArgumentError, TypeError, ValueError) as error:
-            raise BoswError(_one_line(str(error))) from None
-
-    def _unknown(self, key: str) -> str:
-        if key == "selector":
-            return f"name a selector with {option('selector.name')}, or in a config with `selector: {{name: ...}}`."
-        hint = re.search(r" Did you mean[^?]*\?", str(unknown("option", key, sorted(self.known))))
-        listing = f"`bosw train --task {self.task} --help` lists them."
-        return f"the {self.task} task has no option '{key}'.{hint[0] if hint else ''} {listing}"
-
-    def _set_seed(self) -> None:
-        """The run does this, since a resumed one takes its seed from the checkpoint."""
-
-    def instantiate_classes(self) -> None:
-        self.config.pop("config", None)
-        values = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
-        require_version(option("format_version"), values["format_version"], CONFIG_VERSION)
-        try:
-            built = self.parser.instantiate(self.config)
-        except ValueError as error:
-            raise BoswError(_one_line(str(error.__cause__ or error))) from None
-        sections = (built[name] for name in ("model", "data", "selector", "wandb", "checkpoint"))
-        self.settings = Settings(values, self.kind, dict(vars(built.trainer)), *sections)
 
 
-def _one_line(message: str) -> str:
-    key = re.search(r'Parser key "([^"]+)"', message)
-    expected = dict.fromkeys(re.findall(r"Expected an? <class '(\w+)'>", message))
-    given = re.search(r"(?:Given|Got) value: (.*)", message)
-    if key and expected and given:
-        kinds = " or ".join(expected).replace("NoneType", "null")
-        return f"{key[1]} must be of type {kinds}, not '{given[1][:60]}'. Correct it."
-    return " ".join(message.split())[:400]
+def _explained(error: Exception, configs: list[Config], flagged: dict[str, Any]) -> BoswError:
+    """The parser's message in one line, with the config that it is about."""
+    message = " ".join(str(error).split())[:400]
+    key = (re.findall(r'Parser key "([^"]+)"', str(error)) or [""])[-1]
+    expected = dict.fromkeys(re.findall(r"Expected an? <class '(\w+)'>", str(error)))
+    if key and expected and (given := re.search(r"(?:Given|Got) value: (.*)", str(error))):
+        message = f"{key} must be of type {' or '.join(expected).replace('NoneType', 'null')}, not '{given[1][:60]}'. Correct it."
+    for path, values, texts in (config for config in reversed(configs) if key in config.values and key not in flagged):
+        if isinstance(values[key], int | float) and "str" in message:
+            message = f'{key} is text, but YAML reads {texts[key]} as {json.dumps(values[key])}. Put it in quotes: "{texts[key]}".'
+        return BoswError(f"{path}: {message}")
+    return BoswError(message)
+
+
+def _as_lists(flags: Sequence[str]) -> list[str]:
+    """A glob is no YAML, and its flag may be repeated."""
+    kept, globs = [], dict[str, list[str]]()
+    for key, equals, text in (flag.partition("=") for flag in flags):
+        if key[2:] in _GLOBS and not re.fullmatch(r'null|\[\s*["\'].*\]', text):
+            globs.setdefault(key, []).append(text)
+        elif key != "--task":
+            kept.append(key + equals + text)
+    return kept + [f"{key}={json.dumps(texts, ensure_ascii=False)}" for key, texts in globs.items()]
+
+
+def _layers(task: Any, configs: list[Config], given: dict[str, Any], defaults: Any, demo: bool) -> list[dict[str, Any]]:
+    """The demo's schedule replaces the shipped recipes, but not what the user has chosen."""
+    inherited = _inherited(task, given) if given.get("init_from") else {}
+    shipped = [path.resolve() for path in shipped_configs().values()]
+    own = [config.values for config in configs if config.path.resolve() not in shipped]
+    chosen = {key for values in own for key, value in values.items() if value != defaults.get(key)} | inherited.keys()
+    recipe = task.demo_settings(given) if demo and hasattr(task, "demo_settings") else {}
+    return [inherited, *(config.values for config in configs), {key: recipe[key] for key in recipe.keys() - chosen}]
 
 
 def resolve(config_names: Sequence[str], flags: Sequence[str]) -> Settings:
     """``flags`` are as the parser takes them: ``--key=value`` each."""
-    configs = [read_config(path) for path in map(find_config, config_names)]
-    tasks = [config.values["task"] for config in configs if "task" in config.values]
-    task = str(["autoencoder", *tasks, *(flag.partition("=")[2] for flag in flags if flag.startswith("--task="))][-1])
-    task = task.strip().lower().replace("colour", "color")
-    if task not in KINDS:
-        raise unknown("task", task, KINDS)
-    configs = [config._replace(values=config.values | {"task": task}) for config in configs]
+    look_in_working_folder()
+    configs, flagged = [read_config(find_config(name)) for name in config_names], _values_of(flags)
+    given = {key: value for config in configs for key, value in config.values.items()} | flagged
+    name, task = _task_named(str(given.get("task", "autoencoder")))
+    data_class, linked = getattr(task, "data_class", PointCloudDataModule), _linked(task, given)
     with warnings.catch_warnings(action="ignore"):
-        return _Parser(task, configs, [flag for flag in flags if not flag.startswith("--task=")]).settings
+        parser = _parser(task, linked, data_class)
+        if flagged.keys() & {"h", "help", "help_all"}:
+            print(usage_of(parser, name, is_whole="help_all" in flagged))
+            raise SystemExit(0)
+        known = {action.dest for action in parser._actions} - {*SECTIONS, "config"} | {"print_config"}
+        for path, keys in [*((config.path, config.values) for config in configs), (None, flagged)]:
+            for key in keys:
+                with naming(path) if path else contextlib.nullcontext():
+                    _require_known(key, known, name)
+
+        has_input = data_class.has_input({key[5:]: value for key, value in given.items() if key.startswith("data.")})
+        if not hasattr(task, "data_class") and task.train_dataloader is not LightningModule.train_dataloader:
+            data_class = data_class if given.get("data.root") else None  # it has loaders of its own
+        demo = (
+            str(given["demo"]).lower() == "true"
+            if given.get("demo") is not None
+            else not (has_input or data_class is None or any(map(os.environ.get, _NO_DEMO)))
+        )
+        layers = [values | {"task": name} for values in _layers(task, configs, given, parser.get_defaults(), demo)]
+        words = [f"--config={json.dumps(values, ensure_ascii=False)}" for values in layers]
+        try:
+            parsed = parser.parse_args([*words, *_as_lists(flags), f"--demo={demo}".lower()])
+            parsed.pop("config")
+            values = yaml.safe_load(parser.dump(parsed, skip_unset=False))
+            require_version(option("format_version"), values["format_version"], CONFIG_VERSION)
+            built = parser.instantiate(parsed)
+        except (argparse.ArgumentError, TypeError, ValueError) as error:
+            raise _explained(
+                error.__cause__ if isinstance(error.__cause__, BoswError) else error, configs, flagged
+            ) from None
+    trainer, model, data = (dict(vars(built[part])) if built.get(part) else {} for part in ("trainer", "model", "data"))
+    return Settings(
+        values, task, linked, data_class, trainer, model, data, built.selector, built.wandb, built.checkpoint
+    )
 
 
 def settings_of(config_names: Sequence[str], values: dict[str, Any]) -> Settings:

@@ -20,10 +20,17 @@ def write_summary(
 
 def print_summary(folder: RunFolder) -> None:
     summary, path = folder.summary(), folder.path
-    print(f"After {summary['step']:,} steps with {summary['selector']}{'' if summary['finished'] else ', unfinished'}:")
+    selector = f" with {summary['selector']}" if summary["selector"] else ""
+    print(f"After {summary['step']:,} steps{selector}{'' if summary['finished'] else ', unfinished'}:")
     for name, value in summary["metrics"].items():
-        print(f"  {name:<16} {math.nan if value is None else value:.5g}")
-    files = [path / "metrics.csv", folder.checkpoints / LAST, *path.glob("*.npy"), *path.glob("**/*.png")]
+        print(f"  {name:<18} {math.nan if value is None else value:.5g}")
+    files = [
+        path / "metrics.csv",
+        folder.checkpoints / LAST,
+        *path.glob("*.npy"),
+        *path.glob("*.png"),
+        *path.glob("figures/*"),
+    ]
     print(f"Files in {path}:", *(file.relative_to(path) for file in files), sep="\n  ")
     if summary["demo"]:
         print(DEMO)

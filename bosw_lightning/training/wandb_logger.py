@@ -4,8 +4,8 @@ import contextlib
 import json
 import os
 import shlex
+import signal
 import threading
-import time
 import urllib.error
 import urllib.request
 import uuid
@@ -116,10 +116,10 @@ class WandbRunLogger(Logger):
         }
         quiet = {"console": "off", "disable_git": True, "save_code": False, "finish_timeout": 60}
         if wants_online and wandb.login(prompt=False, verify=False):
-            deadline, cause = time.monotonic() + _PATIENCE, f"no answer within {_PATIENCE:g} s"
+            cause = f"no answer within {_PATIENCE:g} s"
             if _answers(wandb.setup().settings.base_url):
                 try:
-                    settings = wandb.Settings(**quiet, init_timeout=max(1.0, deadline - time.monotonic()))
+                    settings = wandb.Settings(**quiet)  # a service that answers gets W&B's own 90 s to start the run
                     self.run = wandb.init(**shared, id=known["id"], resume="allow", mode="online", settings=settings)
                 except Exception as error:
                     cause = first_line(error)
@@ -162,7 +162,7 @@ class WandbRunLogger(Logger):
             if checkpoint and self.options.upload_checkpoints:
                 self.run.log_artifact(str(checkpoint), name=f"model-{self.run.id}", type="model")
         with self.guarded():
-            if exit_code > 128:
+            if exit_code > 128 and exit_code != 128 + signal.SIGINT:  # a sweep puts a pre-empted run back in its queue
                 self.run.mark_preempting()
             if self.run.offline:
                 log.info(f"W&B logged offline. {self._sync_hint()}")

@@ -6,8 +6,7 @@ import torch
 from support import make_clouds
 
 from bosw_lightning import PointCloudDataModule
-from bosw_lightning.data.batches import BatchMaker, Request
-from bosw_lightning.datamodules.loader import TrainingBatches
+from bosw_lightning.data.transforms import Request
 from bosw_lightning.io import write_cloud
 
 AUGMENTED = {"rotate": True, "stretch": 0.2, "jitter": 0.01}
@@ -22,10 +21,9 @@ def ragged():
 
 def batch_of(root, request, kept=True, device="cpu", **options):
     data = PointCloudDataModule(root, eval_root=root, n_points=32, **options)
-    batches = TrainingBatches(
-        BatchMaker(data.sets.train, data.sets.preprocessing, data.options, 0), torch.device(device), kept
-    )
-    return batches.finish(*batches[request])
+    batches = data.train_dataloader().dataset
+    batches.device, batches.kept = torch.device(device), batches.kept if kept else None
+    return next(batches.finish(iter([batches[request]])))
 
 
 def test_a_batch_is_normalised_and_uses_each_point_once_before_any_twice(ragged):

@@ -10,7 +10,8 @@ import pytest
 import trimesh
 from support import BOSW, TINY, bosw, bosw_json, make_clouds, refusal, summary
 
-from bosw_lightning.data.options import DataOptions, open_sets
+from bosw_lightning.data.options import DataOptions
+from bosw_lightning.data.sets import open_sets
 from bosw_lightning.datamodules.clouds import ModelNet40DataModule
 from bosw_lightning.io import write_cloud
 
@@ -100,7 +101,7 @@ def test_modelnets_lists_give_the_splits_and_repeated_shards_count_once():
 def test_the_modelnet40_preset_uses_its_own_splits():
     lay_out("modelnet40-hdf5", "data/modelnet40")
     data = ModelNet40DataModule()
-    assert (data.sets.train.splits(), data.sets.evaluation.splits()) == ({"train": 6}, {"test": 6})
+    assert (data.sets.train.splits(), data.sets.test.clouds.splits()) == ({"train": 6}, {"test": 6})
 
 
 def test_the_resampled_layout_follows_its_lists():
@@ -111,7 +112,7 @@ def test_the_resampled_layout_follows_its_lists():
     Path("set/modelnet40_test.txt").write_text("bed_0001\n")
     sets = open_sets(DataOptions("set"))
     assert sets.train.layout == "modelnet-resampled" and len(sets.train) == 2
-    np.testing.assert_allclose(sets.evaluation[0], CLOUDS[1])
+    np.testing.assert_allclose(sets.test.clouds[0], CLOUDS[1])
 
 
 @pytest.mark.parametrize("category", ["chair", "Chair", "03001627", "3001627"])
@@ -125,16 +126,17 @@ def test_a_category_is_picked_by_name_or_synset(category):
 def test_modelnets_meshes_are_turned_to_y_up():
     lay_out("modelnet-meshes")
     sets = open_sets(DataOptions("set"))
-    assert np.ptp(sets.preprocessing.apply(sets.evaluation[0], sets.eval_up_axis)[0], axis=0).argmax() == 1
+    assert np.ptp(sets.preprocessing.examples(sets.test.clouds, [0], sets.test.up_axis)[0].points[0].numpy(), axis=0).argmax() == 1
 
 
 def test_alignment_undoes_a_pose_and_a_shared_scale_keeps_sizes():
     cloud = np.random.default_rng(0).exponential((3, 2, 1), (200, 3))
     np.save("set.npy", [cloud, 0.5 * cloud @ trimesh.transformations.euler_matrix(1, 2, 3)[:3, :3] + 7])
     sets = open_sets(DataOptions("set.npy", n_points=200, align=True, shared_scale=True))
-    (large, _), (small, frame) = (sets.preprocessing.apply(cloud, "y") for cloud in sets.train)
+    batch, frames = sets.preprocessing.examples(sets.train, [0, 1], "y")
+    large, small = batch.points
     np.testing.assert_allclose(large, 2 * small, atol=1e-5)
-    np.testing.assert_allclose(frame.restore(small), sets.train[1], atol=1e-5)
+    np.testing.assert_allclose(frames.restore(batch.points)[1], sets.train[1], atol=1e-5)
 
 
 def test_the_cache_is_reused_and_notices_changes(tmp_path, monkeypatch):
@@ -143,7 +145,7 @@ def test_the_cache_is_reused_and_notices_changes(tmp_path, monkeypatch):
     assert "Reading" in bosw("inspect", "set").err and "Reading" not in bosw("inspect", "set").err
     write_cloud(Path("set/a.PLY"), CLOUDS[5])
     Path("set/b.stl").unlink()
-    sets = open_sets(DataOptions("set", "set"))
+    sets = open_sets(DataOptions("set", eval_root="set"))
     assert len(sets.train) == 4
     np.testing.assert_allclose(sets.train[0], CLOUDS[5])
 

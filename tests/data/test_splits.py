@@ -179,7 +179,7 @@ def test_an_older_run_whose_layout_is_now_read_differently_says_so():
 
     lay_out(PLAIN)
     bosw("train", *TINY, "--data.root=set", "--run_dir=run")
-    del (stored := checkpoint("run"))["settings"]["data.evaluation_set"]
+    del (stored := checkpoint("run"))["settings"]["data.labels"]
     torch.save(stored, "run/checkpoints/last.ckpt")
     lay_out("", {"train.txt": "b", "test.txt": "c"})
     assert "reads their layout differently" in refusal("train", *TINY, "--data.root=set", "--run_dir=run")

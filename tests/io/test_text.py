@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 from bosw_lightning._support.errors import BoswError
-from bosw_lightning.io import read_shape
+from bosw_lightning.io import ReadOptions, read_shape
 
 POINTS = np.array([[1.5, -2.25, 3.0], [4.0, 5.125, -6.5], [0.75, 8.0, 9.5], [10.5, 0.0, 1.25]])
 
 
 def read(text, encoding="utf-8", columns="auto"):
     Path("cloud.txt").write_bytes(text.encode(encoding))
-    return read_shape("cloud.txt", columns)
+    return read_shape("cloud.txt", ReadOptions(columns=columns))
 
 
 def test_any_mix_of_the_usual_ways_to_save_reads_the_same():

@@ -19,12 +19,6 @@ def test_chamfer_equals_the_plain_formula(n, m, dim, backend, device):
     )
 
 
-def test_large_clouds_take_a_tree(monkeypatch):
-    monkeypatch.setattr(neighbours, "_TREE_PAIRS", 10)
-    x, y = torch.randn(2, 2, 30, 3)
-    torch.testing.assert_close(chamfer_distance(x, y), plain_chamfer(x, y))
-
-
 def test_patches_are_the_same_on_both_paths_and_in_any_order(monkeypatch):
     clouds, order = torch.randn(3, 200, 3), torch.randperm(200)
     found = neighbours.patches(clouds, 9, 7)

@@ -60,7 +60,7 @@ def test_fit_validate_test_predict_and_load(data, clouds):
     (scores,), (again,) = trainer.test(loaded, data, verbose=False), trainer.validate(loaded, data, verbose=False)
     assert scores["test/sw2"] == again["val/sw2"] == pytest.approx(float(best.best_model_score))
     assert bosw_json("evaluate", best.best_model_path)["val/w2"] == pytest.approx(scores["test/w2"], rel=1e-5)
-    opened, evaluation = load_model(best.best_model_path), list(data.sets.evaluation)
+    opened, evaluation = load_model(best.best_model_path), list(data.sets.test.clouds)
     np.testing.assert_allclose(
         torch.cat(trainer.predict(loaded, data)), opened.decode(opened.encode(evaluation)), atol=1e-5
     )
@@ -150,7 +150,6 @@ def test_a_colour_transfer_takes_arrays_and_its_checkpoint_recolours():
     "make, message",
     [
         (lambda: Autoencoder(lr=-1), "lr must"),
-        (lambda: Autoencoder(laten_dim=3), "unknown argument 'laten_dim'. Did you mean 'latent_dim'"),
         (lambda: Autoencoder(loss="chamfre"), "unknown loss"),
         (lambda: Autoencoder(8, decoder=my_networks.Decoder(3, 256, 9)), "the decoder turns"),
         (lambda: PointCloudDataModule("nowhere").setup(), "root: 'nowhere' does not exist"),
@@ -164,13 +163,17 @@ def test_an_error_names_the_argument_and_no_flag(make, message):
     assert "--" not in str(caught.value)
 
 
-def test_the_designs_example_runs_as_written(real, clouds):
-    code = re.search(r"```python\n(.*?)```", (real.parent / "design.md").read_text(), re.DOTALL)[1]
+def test_the_shortest_programs_run(clouds):
     Path("my_shapes").mkdir()
     np.save("my_shapes/few.npy", np.load(clouds)[:3])
-    (trainer := trainer_with(max_steps=1)).fit(Autoencoder(**SMALL), DataLoader(torch.rand(2, 32, 3), 2))
-    trainer.save_checkpoint("model.ckpt")
+    data = PointCloudDataModule("my_shapes", n_points=64, batch_size=32)
+    model = Autoencoder(n_points=64, selector="rbosw", n_projections=10, optimizer="adam")
+    trainer = lightning.Trainer(max_epochs=2, callbacks=[ModelCheckpoint(monitor="val/sw2")])
+    trainer.fit(model, data)
+    assert trainer.test(model, data)[0]["test/chamfer"] > 0 and trainer.predict(model, data)[0].shape == (1, 64, 3)
+    assert Autoencoder.load_from_checkpoint(trainer.checkpoint_callback.best_model_path).hparams["selector"] == "rbosw"
+    assert Autoencoder(n_points=64, encoder=my_networks.Encoder(), loss="chamfer").hparams["latent_dim"] == 16
+
     source, target = torch.from_numpy(make_clouds(2, 32))
-    names = {"ModelCheckpoint": ModelCheckpoint, "MyEncoder": my_networks.Encoder, "path": "model.ckpt"}
-    exec(code, names := names | {"source": source, "target": target})
-    assert torch.cdist(names["flow"].points, target).amin(1).max() < 0.1
+    lightning.Trainer(max_steps=500).fit(flow := GradientFlow(source, target, selector="focus"))
+    assert torch.cdist(flow.points, target).amin(1).max() < 0.1

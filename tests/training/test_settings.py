@@ -18,7 +18,7 @@ def test_each_shipped_config_runs_its_demo(config):
     assert "DEMO" in err and "DEMO" in out and str(run) in out
     assert summary(run)["demo"] is True and summary(run)["step"] == 3 and len(summary(run)["metrics"]) >= 3
     assert summary(run)["selector"] == yaml.safe_load((ROOT / "configs" / config).read_text())["selector"]["name"]
-    assert list(run.glob("figures/*.png")) and checkpoint(run)["format_version"] == 2
+    assert list(run.glob("figures/*.png")) and checkpoint(run)["format_version"] == 3
     assert "bosw_lightning" not in (run / "config.yaml").read_text()
 
 
@@ -29,7 +29,7 @@ def test_the_spelt_out_recipe_is_the_default():
 def test_a_flag_wins_wherever_it_stands_and_later_configs_win():
     Path("ae_sw.yaml").write_text("selector: {name: axial, n_projections: 7}\nmodel: {lr: 1e-2}")
     settings = parse(["--selector.n_projections", "9", "--config", "ae_bosw", "--config", "ae_sw.yaml"])
-    assert (settings.selector.name, settings.selector.n_projections, settings.model.lr) == ("axial", 9, 0.01)
+    assert (settings.selector.name, settings.selector.n_projections, settings.model["lr"]) == ("axial", 9, 0.01)
 
 
 def test_quoted_numbers_and_letter_case_mean_the_same():
@@ -49,7 +49,7 @@ def test_a_runs_config_and_a_printed_one_repeat_the_run(clouds):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_config_saved_on_windows_reads_the_same(encoding):
     Path("mine.yaml").write_bytes("# résumé\r\ndata:\r\n  categories: 03001627\r\n".encode(encoding))
-    assert parse(["--config=mine.yaml"]).data.categories == ["03001627"]
+    assert parse(["--config=mine.yaml"]).data["categories"] == "03001627"
 
 
 @pytest.mark.parametrize("variable", ["BOSW_DATA", "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID"])
@@ -107,7 +107,7 @@ def test_a_dry_run_reports_and_writes_nothing(clouds):
         (["--data.batchsize=4"], "Did you mean 'data.batch_size'"),
         (["--model.lr=fast"], "model.lr"),
         (["--model.lr=-1"], "--model.lr"),
-        (["--trainer.accelerator=gpu"], "--trainer"),
+        (["--trainer.accelerator=abacus"], "--trainer"),
         (["--trainer.max_epochs=0"], "cannot be 0"),
         (["--config=ae_abows.yaml"], "Did you mean 'ae_abosw.yaml'"),
         (["--config=tabs.yaml"], "tabs.yaml: line 2"),

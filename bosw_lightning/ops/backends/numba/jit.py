@@ -28,6 +28,11 @@ def compiled(function: Callable[..., Any]) -> Any:
     return njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A small part of a hot loop. It may not make arrays, since it counts no references, which is slow."""
+    return njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+
 class _Notice(event.Listener):
     given = False
 

@@ -1,18 +1,12 @@
-"""Runs the kernel on as many Python threads as torch uses.
-
-The kernel releases the GIL, so it needs no OpenMP runtime of its own, which could clash with torch's or hang after
-a fork.
-"""
+"""Runs the kernels of the slice costs, on as many threads as torch uses."""
 
 import functools
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...._support.threads import on_threads
 from ...precision import exact_matmul
 from ..interface import Problem, Solution
 from ..torch import centred
@@ -25,19 +19,6 @@ _WORK_PER_THREAD = 40_000  # projections; less than this does not repay waking a
 _SCRATCH_BYTES = 1 << 29  # for all threads together
 _MATMUL_DIM = 24  # above this, projecting takes longer than sorting, and BLAS does it faster
 _CHUNK_PROJECTIONS = 1 << 20
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="bosw")
-
-
-def in_parallel(jobs: Sequence[Callable[[], object]]) -> None:
-    others = [_pool(os.getpid()).submit(job) for job in jobs[1:]]
-    jobs[0]()
-    for other in others:
-        other.result()
 
 
 def array_of(values: Tensor, dtype: type | None = None) -> np.ndarray:
@@ -84,7 +65,7 @@ def _solve_fused(problem: Problem, by_axis: bool = False) -> Solution:
         edges = [min(slices, -(-groups * t // copies) * group) for t in range(copies + 1)]
         parts = [(t, (0, count), (edges[t], edges[t + 1])) for t in range(copies)]
     gx, gy = np.zeros((copies, count, dim, n * problem.need_x)), np.zeros((copies, count, dim, m * problem.need_y))
-    in_parallel([functools.partial(run, batch, gx[copy], gy[copy], clouds, span) for copy, clouds, span in parts])
+    on_threads(lambda part: run(batch, gx[part[0]], gy[part[0]], *part[1:]), parts)
     return Solution(torch.from_numpy(costs), _gather(gx, finite, dtype, by_axis), _gather(gy, finite, dtype, by_axis))
 
 

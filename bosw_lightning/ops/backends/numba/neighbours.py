@@ -1,119 +1,139 @@
-"""Searches among 3-D float32 points by brute force, with one query in each SIMD lane. Clouds are held as (3, n)."""
+"""Nearest neighbours. A block of queries, one in each lane, visits only the blocks whose boxes are near enough.
 
-import functools
-from collections.abc import Callable
+Where no box can be ruled out, as between a sphere and a blob at its centre, this is brute force at full speed.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .jit import compiled, entry
-from .launch import array_of, in_parallel
+from ...._support.threads import on_threads
+from .blocks import blocked, boxes_of, squares_to, tree_order
+from .jit import entry, inlined
+from .launch import array_of
+from .vectors import WIDTH, bits_of, filled, greatest, least, load, lowest_bit, store, total, where
 
-_TILE = 1024  # queries whose coordinates and best matches stay in the first-level cache
-
-
-@compiled
-def _square(a: float, b: float, c: float) -> float:
-    return a * a + b * b + c * c
+_BLOCKS_PER_JOB = 256
 
 
-@compiled
-def _search(a: np.ndarray, b: np.ndarray, c: np.ndarray, y: np.ndarray, best: np.ndarray, found: np.ndarray) -> None:
-    """Four targets at a time, so that each load of a query serves four distances."""
-    last = y.shape[1] - 1
-    for first in range(0, last + 1, 4):
-        j0, j1, j2, j3 = (
-            np.int32(first),
-            np.int32(min(first + 1, last)),
-            np.int32(min(first + 2, last)),
-            np.int32(min(first + 3, last)),
-        )
-        u0, v0, w0, u1, v1, w1 = y[0, j0], y[1, j0], y[2, j0], y[0, j1], y[1, j1], y[2, j1]
-        u2, v2, w2, u3, v3, w3 = y[0, j2], y[1, j2], y[2, j2], y[0, j3], y[1, j3], y[2, j3]
-        for i in range(len(a)):
-            d0, d1 = _square(a[i] - u0, b[i] - v0, c[i] - w0), _square(a[i] - u1, b[i] - v1, c[i] - w1)
-            d2, d3 = _square(a[i] - u2, b[i] - v2, c[i] - w2), _square(a[i] - u3, b[i] - v3, c[i] - w3)
-            low, high, held, before = min(d0, d1), min(d2, d3), found[i], best[i]
-            left, right = j1 if d1 < d0 else j0, j3 if d3 < d2 else j2
-            least, place = min(low, high), right if high < low else left
-            found[i] = place if least < before else held
-            best[i] = min(before, least)
+class Tree(NamedTuple):
+    """A cloud in k-d order. Copies of its last point fill the last block."""
+
+    order: np.ndarray  # (n,): each point's place in the cloud as it was given
+    points: np.ndarray  # (blocks * WIDTH, d)
+    blocks: np.ndarray  # (blocks, d, WIDTH)
+    lows: np.ndarray  # (groups, d, WIDTH): the corners of WIDTH blocks' boxes
+    highs: np.ndarray
 
 
 @entry
-def _nearest(x: np.ndarray, y: np.ndarray, out: np.ndarray, thread: int, threads: int) -> None:
-    best, tiles = np.empty(_TILE, np.float32), -(-x.shape[2] // _TILE)
-    for job in range(thread, len(x) * tiles, threads):
-        cloud, part = job // tiles, slice(job % tiles * _TILE, (job % tiles + 1) * _TILE)
-        best[:] = np.inf
-        _search(x[cloud, 0][part], x[cloud, 1][part], x[cloud, 2][part], y[cloud], best, out[cloud][part])
+def tree_of(cloud: np.ndarray) -> Tree:
+    (n, dim), order = cloud.shape, tree_order(cloud, np.int64(WIDTH))
+    points = np.empty(((n + WIDTH - 1) // WIDTH * WIDTH, dim), cloud.dtype)
+    for at in range(len(points)):
+        for k in range(dim):
+            points[at, k] = cloud[order[min(at, n - 1)], k]
+    blocks = blocked(points)
+    lows, highs = boxes_of(blocks)
+    return Tree(order, points, blocks, blocked(lows), blocked(highs))
 
 
-@compiled
-def _farthest(distances: np.ndarray) -> int:
-    """Floats that are not negative order as their bits do, and a maximum of integers is vectorised."""
-    bits, largest = distances.view(np.int32), np.int32(0)
-    for i in range(len(bits)):
-        largest = max(largest, bits[i])
-    for i in range(len(bits)):
-        if bits[i] == largest:
-            return i
-    return 0
+@inlined
+def _between_boxes(x: Tree, block: int, y: Tree, group: int) -> Any:
+    """The squared distances from one box of x to a group of y's."""
+    dim, squares = x.points.shape[1], filled(x.points, 0)
+    for k in range(dim):
+        low, high = x.lows[block // WIDTH, k, block % WIDTH], x.highs[block // WIDTH, k, block % WIDTH]
+        gap = max(max(load(y.lows, dim * group + k) - high, filled(x.points, low) - load(y.highs, dim * group + k)), 0)
+        squares = squares + gap * gap
+    return squares
 
 
-@compiled
-def _reach(distances: np.ndarray, count: int, guess: float) -> np.float32:
-    """A limit that at least ``count`` distances lie below, and not many more.
+@inlined
+def _to_box(x: Tree, block: int, y: Tree, target: int) -> Any:
+    """The squared distances from a block's points to one box of y."""
+    dim, squares = x.points.shape[1], filled(x.points, 0)
+    for k in range(dim):
+        values = load(x.blocks, dim * block + k)
+        low, high = y.lows[target // WIDTH, k, target % WIDTH], y.highs[target // WIDTH, k, target % WIDTH]
+        gap = values - min(max(values, low), high)
+        squares = squares + gap * gap
+    return squares
 
-    Counting is vectorised; sorting is not.
-    """
-    limit, may_shrink = np.float32(max(guess, 1e-30)), True
-    while limit < np.inf:
-        below = np.int32(0)
-        for i in range(len(distances)):
-            below = np.int32(below + np.int32(distances[i] < limit))
-        if below >= count and not (may_shrink and 4 * below > 5 * count and limit > 1e-30):
+
+@inlined
+def _to_block(x: Tree, block: int, y: Tree, target: int) -> Any:
+    """The squared distances from a block's points to their nearest in one block of y."""
+    squares = filled(x.points, np.inf)
+    for point in range(target * WIDTH, target * WIDTH + WIDTH):
+        squares = min(squares_to(y.points, point, x.blocks, block), squares)
+    return squares
+
+
+@inlined
+def _search(x: Tree, block: int, y: Tree, apart: np.ndarray) -> tuple:
+    """For a block's points: the squared distance to y, and the first block of y that is so near."""
+    start, nearest = 0, np.inf
+    for group in range(len(y.lows)):
+        squares = _between_boxes(x, block, y, group)
+        store(apart, group, squares)
+        if least(squares) < nearest:
+            nearest = least(squares)
+            start = group * WIDTH + lowest_bit(~bits_of(filled(apart, nearest) < squares))
+    best = _to_block(x, block, y, start) * (1 + 4 * np.finfo(apart.dtype).eps)  # so that the first of a tie wins
+    winners = filled(x.order, start)
+    for group in range(len(y.lows)):
+        wanted = bits_of(load(apart, group) < greatest(best))
+        wanted &= (1 << min(WIDTH, len(y.blocks) - group * WIDTH)) - 1
+        while wanted:
+            target = group * WIDTH + lowest_bit(wanted)
+            wanted &= wanted - 1
+            if bits_of(_to_box(x, block, y, target) < best):
+                squares = _to_block(x, block, y, target)
+                winners = where(squares < best, target, winners)
+                best = min(squares, best)
+    return best, winners
+
+
+@entry
+def _nearest(x: Tree, y: Tree, first: int, last: int, found: np.ndarray) -> None:
+    """Fill in ``found`` for a range of x's blocks."""
+    apart, targets = np.empty(len(y.lows) * WIDTH, x.points.dtype), np.empty(WIDTH, np.uint32)
+    for block in range(first, min(last, len(x.blocks))):
+        store(targets, 0, _search(x, block, y, apart)[1])
+        for point in range(block * WIDTH, min(block * WIDTH + WIDTH, len(x.order))):
+            target = np.int64(targets[point % WIDTH])
+            squares = squares_to(x.points, point, y.blocks, target)
+            lane = lowest_bit(~bits_of(filled(apart, least(squares)) < squares))
+            found[x.order[point]] = y.order[min(target * WIDTH + lane, len(y.order) - 1)]
+
+
+@entry
+def mean_square(x: Tree, y: Tree, cutoff: float) -> float:
+    """The mean squared distance from x to y; or, once that is sure to pass ``cutoff``, a part of it that does."""
+    n, apart, squares = len(x.order), np.empty(len(y.lows) * WIDTH, x.points.dtype), np.empty(WIDTH, x.points.dtype)
+    whole = 0.0
+    for block in range(len(x.blocks)):
+        store(squares, 0, _search(x, block, y, apart)[0])
+        squares[n - block * WIDTH :] = 0
+        whole += total(load(squares, 0))
+        if whole > cutoff * n:
             break
-        may_shrink &= bool(below >= count)
-        limit = np.float32(limit * min(1.12 * count / max(int(below), 1), 4.0))
-    return limit
+    return whole / n
 
 
-@entry
-def _patches(x: np.ndarray, out: np.ndarray, thread: int, threads: int) -> None:
-    n, size = x.shape[2], out.shape[2]
-    near, apart, kept = np.empty(n, np.float32), np.empty(n, np.float32), np.empty(size, np.float32)
-    for cloud in range(thread, len(x), threads):
-        a, b, c = x[cloud, 0], x[cloud, 1], x[cloud, 2]
-        for i in range(n):
-            near[i], apart[i] = _square(a[i], b[i], c[i]), np.inf
-        centre, limit = _farthest(near), np.float32(0.03)
-        for members in out[cloud]:
-            u, v, w = a[centre], b[centre], c[centre]
-            for i in range(n):
-                near[i] = _square(a[i] - u, b[i] - v, c[i] - w)
-                apart[i] = min(apart[i], near[i])
-            limit, filled = _reach(near, size, limit), 0
-            for i in range(n):
-                if near[i] < limit:
-                    at, filled = min(filled, size - 1), filled + 1
-                    while at and kept[at - 1] > near[i]:
-                        kept[at], members[at], at = kept[at - 1], members[at - 1], at - 1
-                    kept[at], members[at] = near[i], i
-                    limit = limit if filled < size else kept[size - 1]
-            centre = _farthest(apart)
+def nearest(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    count, sides = len(x), (array_of(x), array_of(y))
+    found = [np.empty(clouds.shape[:2], np.int64) for clouds in sides]
+    trees = on_threads(tree_of, [*sides[0], *sides[1]])
 
+    def search(job: tuple[int, int, int]) -> None:
+        side, pair, first = job
+        own, other = trees[side * count + pair], trees[(1 - side) * count + pair]
+        _nearest(own, other, first, first + _BLOCKS_PER_JOB, found[side][pair])
 
-def _run(kernel: Callable[..., None], clouds: list[Tensor], shape: tuple[int, ...]) -> Tensor:
-    arrays, out, threads = [array_of(c.mT) for c in clouds], np.zeros(shape, np.int32), torch.get_num_threads()
-    in_parallel([functools.partial(kernel, *arrays, out, thread, threads) for thread in range(threads)])
-    return torch.from_numpy(out).long()
-
-
-def nearest(x: Tensor, y: Tensor) -> Tensor:
-    return _run(_nearest, [x, y], x.shape[:2])
-
-
-def patches(x: Tensor, count: int, size: int) -> Tensor:
-    return _run(_patches, [x], (len(x), count, size))
+    starts = [range(0, -(-clouds.shape[1] // WIDTH), _BLOCKS_PER_JOB) for clouds in sides]
+    on_threads(search, [(side, pair, first) for side in (0, 1) for pair in range(count) for first in starts[side]])
+    return torch.from_numpy(found[0]), torch.from_numpy(found[1])

@@ -11,7 +11,7 @@ from ..losses import sliced_wasserstein
 from ..models import Network
 from ..ops.backends.choice import backend_for, is_interpreting, module_of
 from ..ops.backends.trial import error_of, sample, seconds_of
-from .devices import device_name, nvidia_driver
+from .._support.devices import device_name, nvidia_driver
 
 Distance = Callable[[Tensor, Tensor, Tensor], Tensor]
 

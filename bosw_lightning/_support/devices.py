@@ -5,13 +5,15 @@ import shutil
 import subprocess
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from .._support.errors import BoswError, first_line, option
-from .._support.machine import processor_name
+from .errors import BoswError, Crash, first_line, option
+from .machine import processor_name
 
 _ALLOCATIONS = ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_ON_NODE")
+_MPI_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK", "MV2_COMM_WORLD_SIZE")
 _NONE = ("", "-1", "NoDevFiles")
 
 
@@ -27,8 +29,8 @@ def nvidia_driver() -> str | None:
     return done.stdout.strip().splitlines()[0][:60] if done.returncode == 0 and done.stdout.strip() else None
 
 
-def gpu_fault() -> str:
-    """Why torch cannot use a GPU that this job has. Empty if it can, or if the job has none."""
+def gpu_fault(device: torch.device | None) -> str:
+    """Why torch cannot use a GPU that this job has. Empty if it can, or if the job has none. Only ``device`` is touched."""
     env = os.environ
     if env.get("CUDA_VISIBLE_DEVICES", "0") in _NONE:
         return ""
@@ -41,9 +43,8 @@ def gpu_fault() -> str:
         )
     if not cause:
         try:
-            torch.ones(
-                1, device=f"cuda:{int(env.get('LOCAL_RANK', env.get('SLURM_LOCALID', 0))) % torch.cuda.device_count()}"
-            ).add(1).item()
+            if device is not None:
+                torch.ones(1, device=device).add(1).item()
             return ""
         except RuntimeError as error:  # such as a card that this build has no code for
             cause = first_line(error)
@@ -61,10 +62,29 @@ def gpu_fault() -> str:
     )
 
 
-def require_usable_gpu(accelerator: object) -> None:
-    if accelerator in ("auto", "gpu", "cuda") and (fault := gpu_fault()):
-        raise BoswError(f"{fault} To train on the CPU, set {option('trainer.accelerator')} to cpu.")
+def require_usable_gpu(accelerator: object, device: torch.device | None) -> None:
+    """It is a fault of the node, so a scheduler may try the job again on another."""
+    if accelerator in ("auto", "gpu", "cuda") and (fault := gpu_fault(device)):
+        raise Crash(f"{fault} To train on the CPU, set {option('trainer.accelerator')} to cpu.")
+
+
+def usable_device(device: str | torch.device) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise BoswError(f"the device '{device}' is not available ({first_line(error)}). Use cpu.") from None
 
 
 def device_name(device: torch.device) -> str:
     return torch.cuda.get_device_name(device) if device.type == "cuda" else processor_name()
+
+
+def plain_environment(plugins: Any = None) -> list[Any]:
+    """A Trainer's ``plugins``. Where no launcher shows, Lightning would start MPI only to ask it, which can abort."""
+    from lightning.pytorch.plugins import environments as known
+
+    plugins = list(plugins) if isinstance(plugins, list) else [plugins] if plugins else []
+    launchers = known.TorchElasticEnvironment, known.SLURMEnvironment, known.LSFEnvironment
+    is_launched = any(kind.detect() for kind in launchers) or any(name in os.environ for name in _MPI_LAUNCHERS)
+    is_given = any(isinstance(plugin, known.ClusterEnvironment) for plugin in plugins)
+    return plugins if is_launched or is_given else [*plugins, known.LightningEnvironment()]

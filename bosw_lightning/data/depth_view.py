@@ -1,0 +1,7 @@
+from dataclasses import dataclass
+
+
+@dataclass
+class DepthView:
+    points: int
+    normals: int | None

@@ -1,0 +1,131 @@
+"""The datasets behind the loaders, whose items are whole batches."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from .._support.errors import BoswError
+from ..data.batch import Batch, CloudBatch, each_field, joined, read_batch, target_of
+from ..data.preprocessing import applied
+from ..data.sets import Scored, Sets
+from ..data.transforms import Randomness, Request, Transform, integers
+from ..directions.ahead import send
+
+_AHEAD_STEPS, _AHEAD_POINTS = 64, 1 << 23  # the most that are made at once on a GPU
+
+
+def _sent(values: Any, device: torch.device) -> Any:
+    if isinstance(values, list):
+        return list(_sent(torch.cat(values), device).split(list(map(len, values))))
+    return send(values, values.new_empty(0, device=device))
+
+
+@dataclass(eq=False)
+class TrainingBatches(Dataset):
+    """Workers only read and normalise. The rest is done on the device, by the process that owns it.
+
+    With ``is_plain``, a batch is a tensor, or a :class:`Batch` where it has a target.
+    """
+
+    sets: Sets
+    augmentations: Sequence[Transform]
+    own_transforms: Sequence[Transform]
+    seed: int
+    device: torch.device
+    is_plain: bool
+    notes: dict[str, Any]  # for checkpoints
+    kept: CloudBatch | None = None
+
+    def __post_init__(self) -> None:
+        self.once, self.each_step = self.sets.preprocessing.in_training(self.augmentations)
+
+    def __len__(self) -> int:
+        return len(self.sets.train)
+
+    def _read(self, rows: np.ndarray, views: np.ndarray | None = None) -> CloudBatch:
+        return applied(self.once, read_batch(self.sets.train, rows, self.sets.preprocessing.classes, views))[0]
+
+    def keep_on_device(self) -> None:
+        everything = joined([self._read(rows) for rows in self.sets.train.chunks()])
+        self.kept = each_field(everything, lambda values: _sent(values, self.device))
+
+    def __getitem__(self, request: Request) -> tuple[Request, CloudBatch | None]:
+        if self.kept:
+            return request, None
+        views = np.random.default_rng((self.seed, request.epoch, request.number, 1)).integers(
+            1 << 30, size=len(request.indices)
+        )
+        return request, self._read(
+            request.own(request.indices), request.own(views) if self.sets.preprocessing.views else None
+        )
+
+    def _taken(self, requests: Sequence[Request]) -> CloudBatch:
+        assert self.kept is not None
+        rows = np.concatenate([request.own(request.indices) for request in requests])
+        places = integers(rows, self.kept.points[0])
+        return each_field(
+            self.kept, lambda own: [own[at] for at in rows] if isinstance(own, list) else own.index_select(0, places)
+        )
+
+    def finish(self, items: Iterator[tuple[Request, CloudBatch | None]]) -> Iterator[CloudBatch | Batch | Tensor]:
+        """On a GPU, the batches of many steps are made together, so that a step needs no copy and no launch for them."""
+        for request, read in items:
+            requests = [request]
+            if read is None and self.device.type != "cpu":
+                points = len(request.indices) // request.ranks * self.sets.train.entries[0].store.mean_points
+                requests += [
+                    more for more, _ in itertools.islice(items, min(_AHEAD_STEPS - 1, int(_AHEAD_POINTS / points)))
+                ]
+            batch = self._taken(requests) if read is None else each_field(read, lambda own: _sent(own, self.device))
+            generator = Randomness(self.seed, requests, self.device)
+            for transform in self.each_step:
+                batch = transform(batch, generator)
+            size = len(batch.points) // len(requests)
+            for at, each in enumerate(requests):
+                own = slice(at * size, at * size + size)
+                yield self._delivered(
+                    batch if len(requests) == 1 else each_field(batch, lambda values, own=own: values[own]), each
+                )
+
+    def _delivered(self, batch: CloudBatch, request: Request) -> CloudBatch | Batch | Tensor:
+        generator = Randomness(self.seed + (1 << 32), [request], self.device) if self.own_transforms else None
+        for transform in self.own_transforms:
+            if not isinstance(batch := transform(batch, generator), CloudBatch):
+                raise BoswError(
+                    f"the transform {getattr(transform, '__name__', transform)} returned a {type(batch).__name__}. "
+                    "Return the batch, as batch._replace(points=...)."
+                )
+        if not self.is_plain:
+            return batch
+        return batch.points if batch.target is None else Batch(batch.points, batch.target, batch.index, len(self))
+
+
+@dataclass(eq=False)
+class ScoringBatches(Dataset):
+    """A batch is always the same, so with ``is_kept`` it is made once."""
+
+    sets: Sets
+    scored: Scored
+    is_plain: bool
+    is_kept: bool
+    made: dict[tuple[int, ...], CloudBatch | Batch] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.scored.clouds)
+
+    def __getitems__(self, rows: list[int]) -> CloudBatch | Batch:
+        if tuple(rows) in self.made:
+            return self.made[tuple(rows)]
+        with torch.inference_mode(False):
+            made, _ = self.sets.preprocessing.examples(self.scored.clouds, rows, self.scored.up_axis)
+        batch = Batch(made.points, target_of(made), made.index, len(self)) if self.is_plain else made
+        return self.made.setdefault(tuple(rows), batch) if self.is_kept else batch
+
+    def finish(self, items: Iterator[CloudBatch | Batch]) -> Iterator[CloudBatch | Batch]:
+        return items

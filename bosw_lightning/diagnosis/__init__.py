@@ -1,0 +1,1 @@
+"""The checks and timings of `bosw doctor` and `deploy/check_gpu.py`."""

@@ -1,0 +1,208 @@
+"""Bertsekas' auction for the best one-to-one matching, from coarse clouds to fine ones. docs/method.md explains it.
+
+Both clouds come in the order of ``tree_order``. Any prices give a lower bound on the best mean cost:
+``mean_i min_j (cost_ij + price_j) - mean_j price_j``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .blocks import blocked, squares_to
+from .jit import compiled, entry
+from .market import LEAST_COST, UNSCANNED, Market, best_two, cost_of, fit_planes, new_market, scan
+from .vectors import WIDTH, filled, store
+
+_RUN = 4  # points that one coarser point stands for
+_COARSEST = 64
+_COARSE_TOLERANCE = 0.04
+_FIRST_STEP = 0.05  # of a level, as a share of the coarser level's mean cost
+_SHRINK = 5  # of the step, from one round to the next
+_FITS = 8  # how often the blocks' planes are fitted while each bidder scans once
+_MOST_STEPS = 4  # that one bid adds to a price; an outlier's would be so large that the others drown in its rounding
+_MOST_ROUNDS = 500
+_BIDS_PER_POINT = 48  # past this a round is a price war, and its step grows
+
+
+class Outcome(NamedTuple):
+    """Mean costs of the matching and of the bound, the last step of the prices, and how far the prices spread."""
+
+    upper: float
+    typical: float
+    lower: float
+    step: float
+    span: float
+
+
+@compiled
+def _bid(market: Market, partners: np.ndarray, step: float, patience: int) -> float:
+    """One round: all bid until each has a partner. Returns the step, which grows after each ``patience`` bids."""
+    n, prices, thresholds = len(partners), market.prices, market.thresholds
+    owners = np.empty(n, np.int32)
+    owners[:] = -1
+    bids, allowed, scans, wanted = 0, patience, 0, 0
+    for first in range(n):
+        bidder = first
+        while bidder >= 0:
+            best = second = np.inf
+            if thresholds[bidder] != UNSCANNED:
+                wanted, best, second = best_two(market, bidder)
+            if best > thresholds[bidder] + step / 2:
+                if scans % (n // _FITS + 1) == 0:
+                    fit_planes(market)
+                scans += 1
+                scan(market, bidder, wanted // WIDTH, 2 * step)
+                wanted, best, second = best_two(market, bidder)
+            prices[wanted] += min(min(second, thresholds[bidder]) - best, _MOST_STEPS * step) + step
+            partners[bidder] = wanted
+            bidder, owners[wanted] = owners[wanted], bidder
+            bids += 1
+            if bids > allowed:
+                step, allowed = step * _SHRINK, allowed + patience
+    return step
+
+
+@compiled
+def _mean_costs(market: Market, partners: np.ndarray) -> tuple:
+    """The mean cost of a matching, and that mean with each cost as its own weight, which follows the largest."""
+    plain = weighted = 0.0
+    for bidder in range(len(partners)):
+        block, lane, square = partners[bidder] // WIDTH, partners[bidder] % WIDTH, 0.0
+        for k in range(market.x.shape[1]):
+            square += (np.float64(market.x[bidder, k]) - market.y[block, k, lane]) ** 2
+        square *= market.scale
+        cost = square if market.p == 2 else np.sqrt(square) if market.p == 1 else min(square ** (market.p / 2), 1e150)
+        plain, weighted = plain + cost, weighted + cost * cost
+    return plain / len(partners), weighted / max(plain, 1e-300)
+
+
+@compiled
+def _lower_bound(market: Market, values: np.ndarray) -> tuple:
+    """The bound before rounding is allowed for, and the largest price. ``values`` gets each bidder's least value."""
+    lower, span = 0.0, 0.0
+    for at in range(len(values)):
+        values[at] = min(best_two(market, at)[1], market.thresholds[at])
+        lower += np.float64(values[at]) - market.prices[at]
+        span = max(span, abs(market.prices[at]))
+    return lower / len(values), span
+
+
+@entry
+def needs_new_unit(upper: float, span: float, n: int) -> bool:
+    """Whether the costs are near the ends of their range, or far below the prices. The best prices span under n costs."""
+    return not 1e-25 < upper < 1e25 or span > 256 * n * upper
+
+
+@compiled
+def _settle(market: Market, partners: np.ndarray, values: np.ndarray, step: float, goal: tuple) -> Outcome:
+    """Rounds with ever smaller steps, until the bound is near the cost or past the cutoff, or rounding is in the way."""
+    tolerance, cutoff = goal
+    precision = np.finfo(market.x.dtype).eps
+    patience = _BIDS_PER_POINT * len(partners)
+    for number in range(_MOST_ROUNDS):
+        asked, step = step, _bid(market, partners, step, patience)
+        if step > asked and number > 0:  # or the step might go up and down for ever
+            patience *= 2
+        upper, typical = _mean_costs(market, partners)
+        lower, span = _lower_bound(market, values)
+        rounding = (market.x.shape[1] + 8) * precision * (span + market.p * upper) + LEAST_COST
+        lower -= rounding
+        gap, allowed = upper - lower, upper * tolerance / (1 + tolerance)
+        if gap <= allowed or lower > cutoff or step < 2 * rounding or needs_new_unit(upper, span, len(values)):
+            break
+        step = min(step * max(1 / _SHRINK, min(0.8 * allowed / gap, 0.7)), upper * len(values) / 4)
+    return Outcome(upper, typical, lower, step, span)
+
+
+@compiled
+def _level(points: np.ndarray, run: int, centre: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """The means of runs of points, less ``centre``, in the type of ``like``."""
+    n, dim = points.shape
+    means = np.empty(((n + run - 1) // run, dim), like.dtype)
+    for at in range(len(means)):
+        first, last = at * run, min(at * run + run, n)
+        for k in range(dim):
+            offset = 0.0
+            for point in range(first, last):
+                offset += points[np.uintp(point), k] - centre[k]
+            means[at, k] = offset / (last - first)
+    return means
+
+
+@compiled
+def _lift(market: Market, values: np.ndarray, points: np.ndarray, prices: np.ndarray) -> float:
+    """The least price at each point that tempts no coarse bidder away from its value. Returns their mean."""
+    blocks = blocked(points)
+    for block in range(len(blocks)):
+        highest = filled(prices, -np.inf)
+        for bidder in range(len(market.x)):
+            costs = cost_of(squares_to(market.x, bidder, blocks, block), market)
+            highest = max(highest, filled(prices, values[bidder]) - costs)
+        store(prices, block, highest)
+    mean = 0.0
+    for at in range(len(points)):
+        mean += prices[at] / len(points)
+    return mean
+
+
+@compiled
+def _lifted_bound(market: Market, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> float:
+    """A bound for the whole clouds from coarse ones, for p = 1.
+
+    Lifted prices change by at most the distance, so a point of x has at least the value of the price at its own place.
+    """
+    prices = np.empty(len(x) + WIDTH, x.dtype)
+    at_x, at_y = _lift(market, values, x, prices), _lift(market, values, y, prices)
+    return at_x - at_y - 1e-5 * (abs(at_x) + abs(at_y) + np.sqrt(market.scale))
+
+
+@compiled
+def _rounding_of(points: np.ndarray, centre: np.ndarray, rounded: np.ndarray) -> float:
+    """The farthest that rounding has moved any point. No W_p changes by more."""
+    largest = 0.0
+    for at in range(len(points)):
+        square = 0.0
+        for k in range(len(centre)):
+            square += (points[at, k] - centre[k] - rounded[at, k]) ** 2
+        largest = max(largest, square)
+    return np.sqrt(largest)
+
+
+@entry
+def run_auction(
+    x: np.ndarray, y: np.ndarray, centre: np.ndarray, cost: tuple, prices: np.ndarray, step: float, goal: tuple
+) -> tuple:
+    """Each point's partner, the :class:`Outcome`, and the distance by which the type of ``prices`` blurs the clouds.
+
+    ``cost`` is p and the scale of squared distances, and ``goal`` the relative tolerance and the cutoff of the mean
+    cost. With a ``step`` of 0 it starts on coarse clouds, and otherwise from ``prices``, where it leaves its own.
+    """
+    (p, scale), n, run = cost, len(x), np.int64(1)
+    whole_x, whole_y = _level(x, run, centre, prices), _level(y, run, centre, prices)
+    blur = _rounding_of(x, centre, whole_x) + _rounding_of(y, centre, whole_y)
+    while step == 0 and n > _COARSEST * run:
+        run *= _RUN
+    partners, values = np.empty(n, np.int32), np.empty(n, prices.dtype)
+    bidders, offers = _level(x, run, centre, prices), _level(y, run, centre, prices)
+    while True:
+        count = len(bidders)
+        prices[count:] = np.inf
+        market = new_market(bidders, offers, prices, p, scale)
+        if step == 0:
+            for at in range(count):
+                partners[at] = at
+            step = _mean_costs(market, partners[:count])[1] / _SHRINK + 1e-30
+        own_goal = goal if run == 1 else (_COARSE_TOLERANCE, np.inf)
+        outcome = _settle(market, partners[:count], values[:count], step, own_goal)
+        if run == 1:
+            return partners, outcome, blur
+        if p == 1 and outcome.upper > goal[1]:
+            lower = _lifted_bound(market, values, whole_x, whole_y)
+            if lower > goal[1]:
+                return partners[:0], Outcome(np.inf, np.inf, lower, 0.0, 0.0), blur
+        run //= _RUN
+        bidders, offers = _level(x, run, centre, prices), _level(y, run, centre, prices)
+        mean = _lift(market, values, offers, prices)
+        for at in range(len(offers)):
+            prices[at] -= mean
+        step = max(_FIRST_STEP * outcome.typical, outcome.step, 1e-30)

@@ -1,0 +1,227 @@
+"""A Numba type for ``WIDTH`` numbers that are worked on at once, and stay in SIMD registers.
+
+Vectors take ``+ - * / <``, ``min`` and ``max``, with each other or with a number on the right. LLVM lowers them to AVX-512, AVX2
+or NEON, so the speed does not hang on what a loop vectoriser happens to find. Arrays must be C-contiguous.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .bitonic import data_of
+
+WIDTH = 16
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), WIDTH))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+    """A vector as it is, or a number in every lane."""
+    if isinstance(kind, Vector):
+        return value
+    number = context.cast(builder, value, kind, dtype)
+    empty = ir.VectorType(number.type, WIDTH)(None)
+    first = builder.insert_element(empty, number, _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, WIDTH)(None))
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    bits = 32 if value.type.element == ir.FloatType() else 64
+    signature = ir.FunctionType(value.type, [value.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{WIDTH}f{bits}"), [value])
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _define(function: Callable, generate: Callable, result: Any = None) -> None:
+    """Make a Python function or operator of two arguments work on vectors."""
+
+    @type_callable(function)
+    def typing(_: Any) -> Callable:
+        return lambda a, b: (result or a) if isinstance(a, Vector) else None
+
+    @lower_builtin(function, Vector, Vector)
+    @lower_builtin(function, Vector, types.Number)
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = signature.args
+        return generate(builder, args[0], _as_vector(context, builder, args[1], right, left.dtype))
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), Vector(types.boolean))
+_define(min, _smaller)
+_define(max, _larger)
+
+
+def _of_each(name: str) -> Any:
+    @intrinsic
+    def apply(typing: Any, values: Any) -> Any:
+        return values(values), lambda context, builder, signature, args: _call(builder, name, args[0])
+
+    return apply
+
+
+sqrt, magnitude = _of_each("llvm.sqrt"), _of_each("llvm.fabs")
+
+
+def _reduction(combine: Callable) -> Any:
+    @intrinsic
+    def reduce(typing: Any, values: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            rest, size = args[0], WIDTH
+            while size := size // 2:
+                halves = (ir.VectorType(_INDEX, size)(list(range(at, at + size))) for at in (0, size))
+                rest = combine(builder, *[builder.shuffle_vector(rest, rest, half) for half in halves])
+            return builder.extract_element(rest, _INDEX(0))
+
+        return values.dtype(values), generate
+
+    return reduce
+
+
+least, greatest, total = _reduction(_smaller), _reduction(_larger), _reduction(ir.IRBuilder.fadd)
+
+
+def _row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    vector = context.get_value_type(Vector(signature.args[0].dtype))
+    rows = builder.bitcast(data_of(context, builder, signature, args, 0), vector.as_pointer())
+    return builder.gep(rows, [args[1]])
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """``array.reshape(-1, WIDTH)[row]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_row(context, builder, signature, args), align=4)
+
+    return Vector(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, values: Any) -> Any:
+    """``array.reshape(-1, WIDTH)[row] = values``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _row(context, builder, signature, args), align=4)
+
+    return types.void(array, types.intp, Vector(array.dtype)), generate
+
+
+@intrinsic
+def filled(typing: Any, like: Any, number: Any) -> Any:
+    """A number in every lane, in the type of an array's elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _as_vector(context, builder, args[1], number, like.dtype)
+
+    return Vector(like.dtype)(like, number), generate
+
+
+@intrinsic
+def by_lane(typing: Any, array: Any, rows: Any, row: Any) -> Any:
+    """Lane l gets ``array[rows[row, l], l]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, places = (data_of(context, builder, signature, args, index) for index in (0, 1))
+        whole = args[2].type
+        places = builder.gep(places, [builder.mul(args[2], whole(WIDTH))])
+        found = context.get_value_type(signature.return_type)(None)
+        for lane in range(WIDTH):
+            place = builder.zext(builder.load(builder.gep(places, [whole(lane)])), whole)
+            value = builder.gep(values, [builder.add(builder.mul(place, whole(WIDTH)), whole(lane))])
+            found = builder.insert_element(found, builder.load(value), _INDEX(lane))
+        return found
+
+    return Vector(array.dtype)(array, rows, types.intp), generate
+
+
+@intrinsic
+def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    """``chosen`` may be a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(args[0], _as_vector(context, builder, args[1], chosen, other.dtype), args[2])
+
+    return other(condition, chosen, other), generate
+
+
+@intrinsic
+def bits_of(typing: Any, condition: Any) -> Any:
+    """A whole number whose bit l is set where lane l is true."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(condition), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], ir.IntType(1)(0))
+
+
+@intrinsic
+def power(typing: Any, values: Any, exponent: Any) -> Any:
+    """``values ** exponent`` as 2 ** (exponent * log2(values)). Both it and the values must be normal numbers."""
+    width = values.dtype.bitwidth
+    fraction, terms = (23, 5) if width == 32 else (52, 11)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        floats, integers = args[0].type, ir.VectorType(ir.IntType(width), WIDTH)
+
+        def real(number: float) -> Any:
+            return floats([number] * WIDTH)
+
+        def whole(number: int) -> Any:
+            return integers([number] * WIDTH)
+
+        def polynomial(coefficients: list[float], at: Any) -> Any:
+            result = real(coefficients[-1])
+            for coefficient in reversed(coefficients[:-1]):
+                result = builder.fadd(builder.fmul(result, at), real(coefficient))
+            return result
+
+        # values = mantissa * 2 ** octave, with the mantissa from 0.75 to 1.5; its logarithm is a series in ratio.
+        bits = builder.bitcast(args[0], integers)
+        octave = builder.ashr(builder.sub(bits, builder.bitcast(real(0.75), integers)), whole(fraction))
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(octave, whole(fraction))), floats)
+        ratio = builder.fdiv(builder.fsub(mantissa, real(1)), builder.fadd(mantissa, real(1)))
+        series = polynomial([2 / (2 * k + 1) / math.log(2) for k in range(terms)], builder.fmul(ratio, ratio))
+        logarithm = builder.fadd(builder.sitofp(octave, floats), builder.fmul(ratio, series))
+
+        scaled = builder.fmul(logarithm, _as_vector(context, builder, args[1], exponent, values.dtype))
+        rounded = _call(builder, "llvm.rint", scaled)
+        taylor = [math.log(2) ** k / math.factorial(k) for k in range(terms + 3)]
+        rest = builder.bitcast(polynomial(taylor, builder.fsub(scaled, rounded)), integers)
+        octaves = builder.shl(builder.fptosi(rounded, integers), whole(fraction))
+        return builder.bitcast(builder.add(rest, octaves), floats)
+
+    return values(values, exponent), generate

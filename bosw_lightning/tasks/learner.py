@@ -1,0 +1,194 @@
+"""What the tasks with a network have in common: their optimiser, their batches, and what they take from their data."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .._support.errors import BoswError, option, require_count, require_number, unknown
+from .._support.imports import require_allowed
+from ..data.batch import CloudBatch, as_cloud_batch, input_of
+from ..data.options import RULES
+from ..data.preprocessing import Preprocessing
+from ..datamodules import PointCloudDataModule
+from ..io.checkpoint import Checkpoint
+from ..models import Network
+from ..models.network import load_weights, output_shape
+from ..models.parts import describe
+from .schedule import WarmUpCosine
+from .task import Task
+
+_CHOICES = {"optimizer": ("sgd", "adam", "adamw"), "schedule": ("constant", "cosine")}
+
+
+class Learner(Task):
+    data_class: ClassVar[type] = PointCloudDataModule
+    pretrained: ClassVar[tuple[str, ...]]  # the parts of the network that another run can give
+
+    @classmethod
+    def demo_settings(cls, given: dict[str, Any]) -> dict[str, Any]:
+        schedule = {"trainer.accelerator": "cpu", "trainer.max_epochs": 16, "trainer.check_val_every_n_epoch": 4}
+        return schedule | {"data.batch_size": 16, "data.n_points": 1024}
+
+    def build(self, arguments: dict[str, Any]) -> None:
+        """Check the constructor's arguments, make the network, and keep them as hyperparameters."""
+        for name in ("optimizer", "schedule", "encoder", "decoder", "loss"):
+            if isinstance(arguments.get(name), str) and "." not in arguments[name]:
+                arguments[name] = arguments[name].strip().lower()
+        for name, known in _CHOICES.items():
+            if arguments[name] not in known:
+                raise unknown(option(f"model.{name}"), str(arguments[name]), known)
+        for name, least in (("n_points", 1), ("dim", 1), ("n_features", 0)):
+            require_count(name, arguments[name], least)
+        require_number(option("model.lr"), arguments["lr"], 0, strict=True)
+        require_number(option("model.momentum"), arguments["momentum"], 0, 0.9999)
+        require_number(option("model.weight_decay"), arguments["weight_decay"], 0)
+        require_count(option("model.latent_dim"), arguments["latent_dim"], most=65536)
+        if isinstance(arguments["encoder"], nn.Module):
+            sizes = 2, arguments["n_points"], arguments["dim"] + arguments["n_features"]
+            arguments["latent_dim"] = output_shape("encoder", arguments["encoder"], *sizes)[-1]
+        self.network, self._arguments = Network.of(arguments), dict(arguments)
+        self.data_notes: dict[str, Any] = {}  # how the training clouds were read and preprocessed
+        self._input_points = arguments["n_points"]
+        for what in ("encoder", "decoder", "loss"):
+            if isinstance(arguments.get(what), nn.Module):
+                arguments[what], arguments[f"{what}_options"] = self.describe_part(arguments[what])
+        self.remember_arguments(arguments)
+
+    def describe_part(self, part: nn.Module) -> tuple[str, dict[str, Any]]:
+        return describe(part)
+
+    def setup(self, stage: str) -> None:
+        """An untrained network learns from its DataModule how many features a point has."""
+        data = getattr(self.trainer, "datamodule", None)
+        n_features = data.arguments["n_features"] if isinstance(data, PointCloudDataModule) else 0
+        if stage == "fit" and n_features and not (self.hparams["n_features"] or self.data_notes):
+            self.hparams["n_features"] = self.hparams_initial["n_features"] = n_features
+            self.network = Network.of(self._arguments | {"n_features": n_features})
+        if self.hparams["compile"]:
+            self.network.compile()  # in place, so that the weights keep their names
+
+    def forward(self, clouds: Tensor) -> Tensor:
+        return self.network(clouds)
+
+    def configure_optimizers(self) -> Any:
+        own = self.hparams
+        optimizer: torch.optim.Optimizer
+        if own["optimizer"] == "sgd":
+            optimizer = torch.optim.SGD(self.parameters(), own["lr"], own["momentum"], weight_decay=own["weight_decay"])
+        else:
+            kind = torch.optim.Adam if own["optimizer"] == "adam" else torch.optim.AdamW
+            # With a scaler, Lightning cannot clip the gradients of a fused optimiser.
+            is_clipped = self.trainer.gradient_clip_val and "16" in str(self.trainer.precision)
+            fused = self.device.type in ("cpu", "cuda") and not is_clipped and self.trainer.precision != "16-mixed"
+            betas = own["momentum"], 0.99
+            optimizer = kind(self.parameters(), own["lr"], betas, weight_decay=own["weight_decay"], fused=fused or None)
+        if own["schedule"] == "constant":
+            return optimizer
+        steps = self.trainer.estimated_stepping_batches
+        scheduler = WarmUpCosine(optimizer, steps if steps > 0 else math.inf)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def run(self, given: Any) -> tuple[Tensor, CloudBatch]:
+        """The network's output for a loader's batch, and that batch in our form."""
+        batch, dim, n_features = as_cloud_batch(given), self.hparams["dim"], self.hparams["n_features"]
+        clouds = input_of(batch) if isinstance(batch.points, Tensor) else batch.points
+        if not isinstance(clouds, Tensor) or clouds.ndim != 3 or clouds.shape[2] != dim + n_features:
+            found = (
+                f"has shape {tuple(clouds.shape)}" if isinstance(clouds, Tensor) else f"is a {type(clouds).__name__}"
+            )
+            raise BoswError(
+                f"a batch must be a tensor (clouds, points, {dim + n_features}), and this one {found}. "
+                "Transpose it, or set dim and n_features."
+            )
+        self._input_points = clouds.shape[1]
+        with self._running_statistics() if self.training and len(clouds) == 1 else contextlib.nullcontext():
+            return self(clouds.to(self.dtype)), batch._replace(points=batch.points[..., :dim])
+
+    @contextlib.contextmanager
+    def _running_statistics(self) -> Iterator[None]:
+        """A lone cloud, as at the end of a plain loader, has no statistics of its own."""
+        norms = [own for own in self.modules() if isinstance(own, nn.BatchNorm1d | nn.SyncBatchNorm) and own.training]
+        nn.ModuleList(norms).eval()
+        try:
+            yield
+        finally:
+            nn.ModuleList(norms).train()
+
+    def on_train_start(self) -> None:
+        loader = self.trainer.train_dataloader
+        if isinstance(loader, list | tuple | dict):
+            raise BoswError(f"{type(self).__name__} trains on one loader. Join your loaders' sets with ConcatDataset.")
+        self.data_notes = getattr(getattr(loader, "dataset", None), "notes", self.data_notes)
+
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_idx, dataloader_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self.on_validation_epoch_end()
+
+    def scoring_loaders(self) -> list[Any]:
+        loaders = self.trainer.test_dataloaders if self.trainer.testing else self.trainer.val_dataloaders
+        return (
+            list(loaders.values())
+            if isinstance(loaders, dict)
+            else loaders
+            if isinstance(loaders, list | tuple)
+            else [loaders]
+        )  # type: ignore[return-value]
+
+    def log_scores(self, scores: list[dict[str, Tensor]]) -> None:
+        """Those of each loader. All ranks hold the same values."""
+        stage = "test" if self.trainer.testing else "val"
+        for at, own in enumerate(scores):
+            for name, value in own.items():
+                key = f"{stage}/{name}/dataloader_idx_{at}" if len(scores) > 1 else f"{stage}/{name}"
+                self.log(key, value.float(), prog_bar=f"val/{name}" == self.monitor, sync_dist=True, reduce_fx="max")
+
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        super().on_save_checkpoint(checkpoint)
+        data = getattr(self.trainer, "datamodule", None)
+        if not self.data_notes and isinstance(data, PointCloudDataModule):  # it trained in processes that were spawned
+            self.data_notes = data.notes()
+        n_points = self.hparams["n_points"] if hasattr(self.network, "decoder") else self._input_points
+        untouched = Preprocessing(n_points, self.hparams["dim"], normalise=False, rules=RULES)
+        checkpoint |= self.data_notes or {"preprocessing": dataclasses.asdict(untouched)}
+
+    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self.data_notes = {key: checkpoint[key] for key in ("preprocessing", "data") if key in checkpoint}
+        if isinstance(data := getattr(self._trainer, "datamodule", None), PointCloudDataModule):
+            data.continue_from(checkpoint)
+
+    @classmethod
+    def inherited(cls, checkpoint: Checkpoint, named: set[str], allowed: list[str] | str) -> dict[str, Any]:
+        """The settings that a run takes from the one that it starts from, as far as the user has not ``named`` them."""
+        if "preprocessing" not in checkpoint or "network" not in {
+            key.partition(".")[0] for key in checkpoint["state_dict"]
+        }:
+            raise BoswError(f"it is from the task {checkpoint['task']}, which has no encoder. Name another run.")
+        stored = checkpoint["hyper_parameters"]
+        values = {"model.latent_dim": stored["latent_dim"], "data.n_points": checkpoint["preprocessing"]["n_points"]}
+        values["data.features"] = list(checkpoint["preprocessing"].get("features", ())) or None
+        for what in (what for what in cls.pretrained if f"model.{what}" not in named and what in stored):
+            require_allowed(what, stored[what], allowed)
+            values |= {f"model.{what}": stored[what], f"model.{what}_options": stored.get(f"{what}_options") or None}
+        return {key: value for key, value in values.items() if key not in named}
+
+    def start_from(self, checkpoint: Checkpoint) -> None:
+        stored, state = checkpoint["hyper_parameters"], checkpoint["state_dict"]
+        sizes = (
+            f"{option('data.n_points')} {stored['n_points']} and {option('model.latent_dim')} {stored['latent_dim']}"
+        )
+        parts = [what for what in self.pretrained if what == "encoder" or checkpoint["task"] == self.task_name]
+        shared = {
+            key: value for key, value in state.items() if key.startswith(tuple(f"network.{what}." for what in parts))
+        }
+        own = nn.ModuleDict({what: self.network.get_submodule(what) for what in parts})
+        load_weights(own, shared, "network.", f"Keep that run's {', '.join(parts)}, {sizes}.")
