@@ -3,10 +3,11 @@
 ``tests/test_lightning_internals.py`` fails when any of it moves.
 """
 
+from argparse import Action, ArgumentParser
 from subprocess import Popen
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
 
 
@@ -81,3 +82,12 @@ def settle_counters(trainer: Trainer, checkpoint: dict[str, Any], epoch: int, do
             "is_last_batch": False,
         }
     checkpoint["epoch"] = epoch
+
+
+def options_in(parser: ArgumentParser) -> list[Action]:
+    return parser._actions
+
+
+def datamodule_of(module: LightningModule) -> object:
+    """None where the module has no trainer, and the public property would raise."""
+    return getattr(module._trainer, "datamodule", None)

@@ -15,7 +15,7 @@ from .depth_view import DepthView
 from .prepare import DENSE, LEAST_SAMPLED, Sampling
 from .transforms import Frames, Normalise, Resample, Thin, Transform, Untouched
 
-_VIEW_CROP = 0.4  # partial views get as much room as a crop of this share
+_VIEW_CROP, _DEPTH_CROP = 0.4, 0.2  # stored and simulated views get as much room as crops of these shares
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ class Preprocessing:
 
     def _normalise(self, up_axis: str, is_partial: bool) -> Normalise:
         """A partial input is made smaller, so that the whole shape fits the unit cube around its centre."""
-        share = 0.0 if self.depth_views or not is_partial else _VIEW_CROP if self.views else self.crop
+        share = 0.0
+        if is_partial:
+            share = self.crop or _VIEW_CROP * self.views or _DEPTH_CROP * self.depth_views
         kind = Normalise if self.normalise else Untouched
         return kind(up_axis, self.align, self.scale, (1 + share) / (1 - share), self.normals)
 

@@ -49,15 +49,15 @@ def read_checkpoint(path: Path | IO[bytes]) -> Checkpoint:
     if not isinstance(checkpoint, dict) or not {"state_dict", "format_version"} <= checkpoint.keys():
         raise BoswError(f"{path} is not a checkpoint of a bosw run. Name a run's folder, or one of its checkpoints.")
     require_version(path, checkpoint.get("format_version"), CHECKPOINT_VERSION)
+    if "selector.name" in checkpoint.get("settings", {}):  # version 1 has the module's arguments only there
+        checkpoint["hyper_parameters"] = _arguments_in(checkpoint) | checkpoint.get("hyper_parameters", {})
     for version in range(checkpoint["format_version"], CHECKPOINT_VERSION):
         _UPGRADES[version](checkpoint)
     return checkpoint
 
 
 def _from_version_1(checkpoint: Checkpoint) -> None:
-    """It has the module's arguments only in its settings, a schedule without a scheduler, and a time limit's callback."""
-    if "settings" in checkpoint:
-        checkpoint["hyper_parameters"] = _arguments_in(checkpoint) | checkpoint.get("hyper_parameters", {})
+    """Its schedule has no scheduler, and its time limit is a callback."""
     if checkpoint.get("settings", {}).get("model.schedule") == "cosine":
         checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"]}]
     checkpoint.get("callbacks", {}).pop("Timer", None)

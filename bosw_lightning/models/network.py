@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from .._support.errors import BoswError, first_line, option
+from .graph import GraphEncoder
 from .parts import Part, build_part, parameters_of
 from .patches import PatchDecoder, PatchEncoder
 from .pointnet import ClassHead, MLPDecoder, PointNetEncoder
 
-ENCODERS: dict[str, type[nn.Module]] = {"pointnet": PointNetEncoder, "patches": PatchEncoder, "graph": PatchEncoder}
+ENCODERS: dict[str, type[nn.Module]] = {"pointnet": PointNetEncoder, "patches": PatchEncoder, "graph": GraphEncoder}
 DECODERS: dict[str, type[nn.Module]] = {"mlp": MLPDecoder, "patches": PatchDecoder}
 
 

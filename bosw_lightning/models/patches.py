@@ -61,10 +61,15 @@ class PatchEncoder(nn.Module):
         if dim == 3:
             inputs.append(_UPRIGHT_FEATURES)
         width = -(-latent_dim // (2 * len(inputs)))
-        self.branches = nn.ModuleList(
-            nn.Sequential(nn.BatchNorm1d(count), layers(count, 64, 128, width)) for count in inputs
-        )
+        self.branches = nn.ModuleList(self._branch(count, width) for count in inputs)
         self.norm = nn.BatchNorm1d(latent_dim, affine=False)
+
+    def _branch(self, inputs: int, outputs: int) -> nn.Module:
+        return nn.Sequential(nn.BatchNorm1d(inputs), layers(inputs, 64, 128, outputs))
+
+    def _context(self, centres: Tensor) -> tuple[Tensor, ...]:
+        """What a branch is given besides each patch's description."""
+        return ()
 
     def forward(self, clouds: Tensor) -> Tensor:
         batch, points, columns = clouds.shape
@@ -78,9 +83,9 @@ class PatchEncoder(nn.Module):
             described = _describe(values[..., : self.dim])
             if columns > self.dim:
                 described[0] = torch.cat([described[0], values[..., self.dim :].mean(1)], 1)
-        pooled = []
+        pooled, context = [], self._context(described[0][:, : self.dim].unflatten(0, (-1, members.shape[1])))
         for branch, features in zip(self.branches, described):
-            outputs = branch(features.to(clouds.dtype)).view(batch, members.shape[1], -1)
+            outputs = branch(features.to(clouds.dtype), *context).view(batch, members.shape[1], -1)
             pooled += [outputs.amax(1), (outputs.mean(1) + 1e-4).sqrt()]
         return nn.functional.normalize(self.norm(torch.cat(pooled, 1)[:, : self.norm.num_features]), dim=1)
 

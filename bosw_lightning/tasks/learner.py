@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._support.errors import BoswError, option, require_count, require_number, unknown
 from .._support.imports import require_allowed
+from .._support.lightning_internals import datamodule_of
 from ..data.batch import CloudBatch, as_cloud_batch, input_of
 from ..data.options import RULES
 from ..data.preprocessing import Preprocessing
@@ -64,7 +65,7 @@ class Learner(Task):
 
     def setup(self, stage: str) -> None:
         """An untrained network learns from its DataModule how many features a point has."""
-        data = getattr(self.trainer, "datamodule", None)
+        data = datamodule_of(self)
         n_features = data.arguments["n_features"] if isinstance(data, PointCloudDataModule) else 0
         if stage == "fit" and n_features and not (self.hparams["n_features"] or self.data_notes):
             self.hparams["n_features"] = self.hparams_initial["n_features"] = n_features
@@ -150,11 +151,11 @@ class Learner(Task):
         for at, own in enumerate(scores):
             for name, value in own.items():
                 key = f"{stage}/{name}/dataloader_idx_{at}" if len(scores) > 1 else f"{stage}/{name}"
-                self.log(key, value.float(), prog_bar=f"val/{name}" == self.monitor, sync_dist=True, reduce_fx="max")
+                self.log(key, value.float(), prog_bar=f"val/{name}" == self.monitor, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)
-        data = getattr(self.trainer, "datamodule", None)
+        data = datamodule_of(self)
         if not self.data_notes and isinstance(data, PointCloudDataModule):  # it trained in processes that were spawned
             self.data_notes = data.notes()
         n_points = self.hparams["n_points"] if hasattr(self.network, "decoder") else self._input_points
@@ -163,7 +164,7 @@ class Learner(Task):
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         self.data_notes = {key: checkpoint[key] for key in ("preprocessing", "data") if key in checkpoint}
-        if isinstance(data := getattr(self._trainer, "datamodule", None), PointCloudDataModule):
+        if isinstance(data := datamodule_of(self), PointCloudDataModule):
             data.continue_from(checkpoint)
 
     @classmethod

@@ -18,6 +18,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 from .._support.errors import BoswError, option, require_version, unknown
 from .._support.imports import import_class, look_in_working_folder
+from .._support.lightning_internals import options_in
 from ..datamodules import PointCloudDataModule
 from ..directions import SelectorOptions
 from ..io.checkpoint import LAST, open_run
@@ -184,7 +185,7 @@ def resolve(config_names: Sequence[str], flags: Sequence[str]) -> Settings:
         if flagged.keys() & {"h", "help", "help_all"}:
             print(usage_of(parser, name, is_whole="help_all" in flagged))
             raise SystemExit(0)
-        known = {action.dest for action in parser._actions} - {*SECTIONS, "config"} | {"print_config"}
+        known = {action.dest for action in options_in(parser)} - {*SECTIONS, "config"} | {"print_config"}
         for path, keys in [*((config.path, config.values) for config in configs), (None, flagged)]:
             for key in keys:
                 with naming(path) if path else contextlib.nullcontext():

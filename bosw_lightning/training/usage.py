@@ -4,6 +4,7 @@ import argparse
 import re
 import textwrap
 
+from .._support.lightning_internals import options_in
 from .config_files import SECTIONS, shipped_configs
 
 _RARE = re.compile(
@@ -17,7 +18,7 @@ _RARE = re.compile(
 def usage_of(parser: argparse.ArgumentParser, task: str, is_whole: bool) -> str:
     lines = ["usage: bosw train [--config FILE] [--task TASK] [--OPTION VALUE ...]", f"\nThe task is {task}."]
     lines += [textwrap.fill(f"Shipped configs: {', '.join(shipped_configs())}.", 110), ""]
-    for action in parser._actions:
+    for action in options_in(parser):
         if action.dest in SECTIONS or action.dest.endswith(".help") or (_RARE.match(action.dest) and not is_whole):
             continue
         text = " ".join(re.sub(r":\w+:|[`~]", "", str(action.help or "")).split())
