@@ -10,13 +10,14 @@ data:
   batch_size: 32
 
 model:
-  encoder: patches
+  encoder: graph
+  encoder_options: {patches: 64, dropout: 0.25, links: 8, width: 128}
   decoder: patches
   loss: sliced_chamfer
   latent_dim: 1024
-  optimizer: adam
+  optimizer: adamw
   lr: 0.002
-  weight_decay: 0.0
+  weight_decay: 0.3
   schedule: cosine   # it ends at max_epochs, so set that to the time that you have
 
 trainer:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..losses import sliced_wasserstein
 from ..models import Network
-from ..ops.backends.choice import backend_for, is_interpreting, module_of
+from ..ops.backends.choice import backend_for, is_interpreting, solver_of
 from ..ops.backends.trial import error_of, sample, seconds_of
 from .._support.devices import device_name, nvidia_driver
 
@@ -53,7 +53,7 @@ def _max_error(device: torch.device, points: int) -> float:
     problem = sample(device, 2, points, 4)
     ties = problem._replace(x=problem.x.round(), y=problem.y.round(), need_x=False)
     far = problem._replace(x=problem.x + 1e4, y=problem.y + 1e4, centre=problem.centre + 1e4, need_x=False)
-    return max(error_of(module_of(backend_for(device)), each) for each in (problem, ties, far))
+    return max(error_of(solver_of(backend_for(device), each), each) for each in (problem, ties, far))
 
 
 def diagnose(device: torch.device) -> Diagnosis:

@@ -12,7 +12,7 @@ from ..ops.clouds import batch_shape, flat, flattened
 from ..ops.moments import mean_of, power_mean, root
 from ..ops.neighbours import pair_chamfer
 from ..ops.precision import exact_matmul, without_autocast
-from ..ops.scaling import Slicing, solve_scaled, unit_of
+from ..ops.scaling import SliceInput, solve_scaled, unit_of
 from .base import CloudLoss
 from .sliced import SlicedWassersteinLoss
 
@@ -20,10 +20,20 @@ _MOMENTUM, _RIDGE = 0.6, 0.1
 
 
 class ChamferLoss(CloudLoss):
-    """:func:`chamfer_distance` as a module. It is called as :class:`SlicedWassersteinLoss` is."""
+    """:func:`chamfer_distance` as a module. It is called as :class:`SlicedWassersteinLoss` is.
+
+    Args:
+        reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
+        squared: Without it, the distances to the nearest points are not squared, which gives twice ``cd_l1``. Where
+            the target is uncertain, that favours one likely surface over a blur between several.
+    """
+
+    def __init__(self, reduction: str = "mean", *, squared: bool = True) -> None:
+        super().__init__(reduction)
+        self.squared = squared
 
     def distances(self, pair: Pair, step: int | None) -> Tensor:
-        return pair_chamfer(pair)
+        return pair_chamfer(pair, self.squared)
 
 
 class SlicedChamferLoss(SlicedWassersteinLoss):
@@ -81,7 +91,7 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
             offset = (mean_of(x, wx) - mean_of(y, wy)).expand_as(x)  # momentum would overshoot a plain shift
             for at in range(count):
                 part = thetas[:, at::count]
-                found = solve_scaled(Slicing(x - offset, y, part, wx, wy), 2.0, None, True, False)
+                found = solve_scaled(SliceInput(x - offset, y, part, wx, wy), 2.0, None, True, False)
                 pulls = found.x_gradient * found.unit[:, None, None] / (2 * shares.where(shares > 0, 1))[..., None]
                 velocity = _MOMENTUM * velocity + exact_matmul(pulls, _evening_out(part))
                 offset = offset + velocity

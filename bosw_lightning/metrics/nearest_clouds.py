@@ -88,7 +88,7 @@ class ChamferSearch(Search):
     """By ``cd_l2``."""
 
     def __init__(self, clouds: list[np.ndarray], guesses: np.ndarray) -> None:
-        from ..ops.backends.numba.neighbours import mean_square, tree_of
+        from ..ops.backends.numba.nearest import mean_square, tree_of
 
         super().__init__(guesses, np.zeros_like(guesses))
         self.trees, self.mean_square = [tree_of(cloud) for cloud in clouds], mean_square

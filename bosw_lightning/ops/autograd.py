@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import differentiable
 from .precision import widest_float
-from .scaling import Scaled, Slicing, solve_scaled
+from .scaling import Scaled, SliceInput, solve_scaled
 
 
 @torch.library.custom_op("bosw::transport", mutates_args=())
@@ -23,7 +23,7 @@ def _operator(
     need_x: bool,
     need_y: bool,
 ) -> list[Tensor]:
-    return [part.contiguous() for part in solve_scaled(Slicing(x, y, directions, wx, wy), p, factors, need_x, need_y)]
+    return [part.contiguous() for part in solve_scaled(SliceInput(x, y, directions, wx, wy), p, factors, need_x, need_y)]
 
 
 @_operator.register_fake
@@ -33,11 +33,11 @@ def _shapes(x: Tensor, y: Tensor, directions: Tensor, *rest: Any) -> list[Tensor
     return [x.new_empty(count), x.new_empty(count, directions.shape[1], dtype=widest_float(x.device)), *gradients]
 
 
-def _transport(slicing: Slicing, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:
+def _transport(given: SliceInput, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:
     """One opaque operator while compiling. Otherwise a direct call, since the operator would import the compiler."""
     if torch.compiler.is_compiling():
-        return Scaled(*_operator(*slicing, p, factors, need_x, need_y))
-    return solve_scaled(slicing, p, factors, need_x, need_y)
+        return Scaled(*_operator(*given, p, factors, need_x, need_y))
+    return solve_scaled(given, p, factors, need_x, need_y)
 
 
 def _formulas(costs: Any, unit: Any, p: float) -> tuple[Any, Any, Any]:
@@ -60,9 +60,9 @@ def _summary(found: Scaled, p: float) -> list[Tensor]:
 def _graphed_gradients(ctx: Any, output: int, upstream: Tensor) -> list[Tensor | None]:
     """For ``create_graph=True``. The views keep x and y apart even if they are one tensor."""
     x, y, *rest = ctx.saved_tensors[:5]
-    slicing = Slicing(x.view_as(x), y.view_as(y), *rest)
-    result = differentiable.value_and_costs(slicing, ctx.p)[output]
-    return differentiable.gradients(result, slicing, upstream, ctx.needs_input_grad[:2])
+    given = SliceInput(x.view_as(x), y.view_as(y), *rest)
+    result = differentiable.value_and_costs(given, ctx.p)[output]
+    return differentiable.gradients(result, given, upstream, ctx.needs_input_grad[:2])
 
 
 class Costs(torch.autograd.Function):
@@ -74,14 +74,14 @@ class Costs(torch.autograd.Function):
     ) -> Tensor:
         ctx.save_for_backward(x, y, directions, wx, wy)
         ctx.p = p
-        return _summary(_transport(Slicing(x, y, directions, wx, wy), p, None, False, False), p)[2]
+        return _summary(_transport(SliceInput(x, y, directions, wx, wy), p, None, False, False), p)[2]
 
     @staticmethod
     def backward(ctx: Any, factors: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             return *_graphed_gradients(ctx, 1, factors), None, None, None, None
         need_x, need_y = ctx.needs_input_grad[:2]
-        found = _transport(Slicing(*ctx.saved_tensors), ctx.p, factors, need_x, need_y)
+        found = _transport(SliceInput(*ctx.saved_tensors), ctx.p, factors, need_x, need_y)
         scale = found.unit.to(found.costs.dtype).pow(ctx.p - 1)[:, None, None]
         gx, gy = ((gradient * scale).to(factors.dtype) for gradient in (found.x_gradient, found.y_gradient))
         return gx if need_x else None, gy if need_y else None, None, None, None, None
@@ -101,7 +101,7 @@ class Distance(torch.autograd.Function):
         p: float,
         needs: tuple[bool, bool],
     ) -> tuple[Tensor, Tensor]:
-        found = _transport(Slicing(x, y, directions, wx, wy), p, None, *needs)
+        found = _transport(SliceInput(x, y, directions, wx, wy), p, None, *needs)
         value, slope, costs = _summary(found, p)
         ctx.save_for_backward(x, y, directions, wx, wy, found.x_gradient, found.y_gradient, slope)
         ctx.p, ctx.needs = p, needs

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .backends.torch import centred, match
+from .backends.torch.slices import centred, match
 from .precision import widest_float
-from .scaling import Slicing, centre_of
+from .scaling import SliceInput, centre_of
 
 
 def is_transformed() -> bool:
@@ -42,20 +42,20 @@ def plain_values(values: Tensor) -> Tensor:
     return inner.select(axis, 0) if axis >= 0 else inner
 
 
-def is_needed(slicing: Slicing) -> bool:
+def is_needed(given: SliceInput) -> bool:
     """The back ends' gradients reach the clouds only, and only backwards."""
-    if torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in slicing[2:]):
+    if torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in given[2:]):
         return True
     if torch.compiler.is_compiling():
         return False
     is_forward = forward_ad._current_level >= 0
     return is_transformed() or (
-        is_forward and any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in slicing)
+        is_forward and any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in given)
     )
 
 
-def value_and_costs(slicing: Slicing, p: float) -> tuple[Tensor, Tensor]:
-    x, y, directions, wx, wy = slicing
+def value_and_costs(given: SliceInput, p: float) -> tuple[Tensor, Tensor]:
+    x, y, directions, wx, wy = given
     centre = centre_of(y.detach(), wy, cached=False)
     plan = match(centred(x, wx, centre), centred(y, wy, centre), directions, wx, wy)
     gap = plan.gap.to(widest_float(x.device))
@@ -70,8 +70,8 @@ def value_and_costs(slicing: Slicing, p: float) -> tuple[Tensor, Tensor]:
     return value.to(x.dtype), (costs * unit[:, None].pow(p)).to(x.dtype)
 
 
-def gradients(output: Tensor, slicing: Slicing, upstream: Tensor, needs: tuple[bool, ...]) -> list[Tensor | None]:
+def gradients(output: Tensor, given: SliceInput, upstream: Tensor, needs: tuple[bool, ...]) -> list[Tensor | None]:
     """The gradients of ``output`` in x and y, with a graph of their own."""
-    wanted = [cloud for cloud, need in zip((slicing.x, slicing.y), needs) if need]
+    wanted = [cloud for cloud, need in zip((given.x, given.y), needs) if need]
     found = iter(torch.autograd.grad(output, wanted, upstream, create_graph=True))
     return [next(found) if need else None for need in needs]

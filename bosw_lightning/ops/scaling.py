@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .backends.choice import has_cpu_kernels, module_of, solve
-from .backends.interface import Problem
+from .backends.interface import SliceProblem
 
 _PROBES = 15
 
 
-class Slicing(NamedTuple):
-    """Checked input, with its batch as one axis. The shapes are those of :class:`Problem`."""
+class SliceInput(NamedTuple):
+    """Checked input, with its batch as one axis. The shapes are those of :class:`SliceProblem`."""
 
     x: Tensor
     y: Tensor
@@ -67,17 +67,17 @@ def unit_of(x: Tensor, y: Tensor, x_weights: Tensor | None, y_weights: Tensor | 
     return size.clamp(min=torch.finfo(size.dtype).tiny).log2_().floor_().exp2_()
 
 
-def centre_and_unit(slicing: Slicing) -> tuple[Tensor, Tensor]:
-    x, y, _, wx, wy = slicing
+def centre_and_unit(given: SliceInput) -> tuple[Tensor, Tensor]:
+    x, y, _, wx, wy = given
     if x.is_cpu and x.dtype == torch.float32 and wx is None and wy is None and has_cpu_kernels():
         return module_of("numba", "scaling").centre_and_unit(x, y, _probes(y.shape[1], y.device))
     return centre_of(y, wy), unit_of(x, y, wx, wy)
 
 
-def solve_scaled(slicing: Slicing, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:
+def solve_scaled(given: SliceInput, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:
     """Powers above 2 need the largest gap as their unit, which takes one more pass. Autograd must be off."""
-    x, (centre, unit) = slicing.x, centre_and_unit(slicing)
-    problem = Problem(*slicing, centre, unit, p, factors, need_x, need_y)
+    x, (centre, unit) = given.x, centre_and_unit(given)
+    problem = SliceProblem(*given, centre, unit, p, factors, need_x, need_y)
     if p > 2:
         gaps = solve(problem._replace(p=math.inf, need_x=False, need_y=False)).costs.amax(1)
         unit = (gaps * unit).to(x.dtype).where(gaps > 1e-30, unit).clamp(min=torch.finfo(x.dtype).tiny)

@@ -9,7 +9,7 @@ from .._support.errors import BoswError, require_number
 from . import differentiable
 from .autograd import Costs, Distance
 from .clouds import Array, Clouds, Pair, as_pair, as_tensor, batch_shape, flat, flattened
-from .scaling import Slicing
+from .scaling import SliceInput
 
 
 class Sliced(NamedTuple):
@@ -17,7 +17,7 @@ class Sliced(NamedTuple):
     costs: Tensor  # (..., L), detached
 
 
-def _slicing(pair: Pair, directions: Array, p: float) -> tuple[tuple[int, ...], Slicing]:
+def _slicing(pair: Pair, directions: Array, p: float) -> tuple[tuple[int, ...], SliceInput]:
     if not torch.compiler.is_compiling():
         require_number("p", p, 1)
     directions, dim = as_tensor("directions", directions), pair.x.shape[-1]
@@ -25,28 +25,28 @@ def _slicing(pair: Pair, directions: Array, p: float) -> tuple[tuple[int, ...], 
         raise BoswError(f"directions must have shape (..., L, {dim}) with L >= 1, not {tuple(directions.shape)}.")
     batch = batch_shape(pair, tuple(directions.shape[:-2]))
     x, y, wx, wy = flattened(pair, batch)
-    return batch, Slicing(x, y, flat(directions.to(x), batch, 2, shared=True), wx, wy)
+    return batch, SliceInput(x, y, flat(directions.to(x), batch, 2, shared=True), wx, wy)
 
 
 def pair_costs(pair: Pair, directions: Array, p: float) -> Tensor:
     """:func:`slice_costs` of clouds that are already checked."""
-    batch, slicing = _slicing(pair, directions, p)
-    if differentiable.is_needed(slicing):
-        costs = differentiable.value_and_costs(slicing, p)[1]
+    batch, given = _slicing(pair, directions, p)
+    if differentiable.is_needed(given):
+        costs = differentiable.value_and_costs(given, p)[1]
     else:
-        costs = Costs.apply(*slicing, float(p))
+        costs = Costs.apply(*given, float(p))
     return costs.reshape(*batch, costs.shape[-1])
 
 
 def pair_distance(pair: Pair, directions: Array, p: float) -> Sliced:
     """SW_p of clouds that are already checked, and the costs from the same pass."""
-    batch, slicing = _slicing(pair, directions, p)
-    if differentiable.is_needed(slicing):
-        value, costs = differentiable.value_and_costs(slicing, p)
+    batch, given = _slicing(pair, directions, p)
+    if differentiable.is_needed(given):
+        value, costs = differentiable.value_and_costs(given, p)
     else:
         grad = torch.is_grad_enabled()
-        needs = grad and slicing.x.requires_grad, grad and slicing.y.requires_grad
-        value, costs = Distance.apply(*slicing, float(p), needs)
+        needs = grad and given.x.requires_grad, grad and given.y.requires_grad
+        value, costs = Distance.apply(*given, float(p), needs)
     return Sliced(value.reshape(batch), costs.detach().reshape(*batch, costs.shape[-1]))
 
 

@@ -8,7 +8,7 @@ from support import unit
 
 from bosw_lightning import SlicedWassersteinLoss, slice_costs, sliced_wasserstein
 from bosw_lightning.ops import clouds
-from bosw_lightning.ops.scaling import Slicing, centre_and_unit
+from bosw_lightning.ops.scaling import SliceInput, centre_and_unit
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -123,6 +123,6 @@ def test_channels_first_clouds_get_one_warning(caplog):
 def test_the_kernel_finds_the_centre_and_unit_that_torch_defines(monkeypatch):
     x, y = torch.randn(2, 6, 50, 4) * 10.0 ** torch.arange(-9, 9, 3)[:, None, None]
     y[2, :2] = 1e8
-    found = centre_and_unit(slicing := Slicing(x, y, x, None, None))
+    found = centre_and_unit(slicing := SliceInput(x, y, x, None, None))
     monkeypatch.setenv("BOSW_BACKEND", "torch")
-    torch.testing.assert_close(found, centre_and_unit(slicing), rtol=1e-6, atol=0)
+    torch.testing.assert_close(found, centre_and_unit(given), rtol=1e-6, atol=0)

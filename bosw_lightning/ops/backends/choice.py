@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import math
 import os
 from collections.abc import Hashable
 from typing import Any
@@ -10,9 +9,8 @@ from typing import Any
 import torch
 
 from ..._support.errors import BoswError, first_line, log, unknown
-from . import torch as torch_backend
-from .interface import Problem, Solution
-from .trial import TOLERANCE, error_of, sample, seconds_of
+from .interface import OPERATIONS, AnyProblem
+from .trial import TOLERANCE, error_of, sample, sample_like, seconds_of
 
 BACKENDS = ("torch", "numba", "triton")
 _CPU = torch.device("cpu")
@@ -28,8 +26,16 @@ def _requested() -> str:
 
 
 @functools.cache
-def module_of(name: str, part: str = "launch") -> Any:
-    return torch_backend if name == "torch" else importlib.import_module(f".{name}.{part}", __package__)
+def module_of(name: str, part: str) -> Any:
+    return importlib.import_module(f".{name}.{part}", __package__)
+
+
+def solver_of(name: str, problem: AnyProblem) -> Any:
+    return module_of(name, OPERATIONS[type(problem)])
+
+
+def _is_interpreted() -> bool:
+    return module_of("triton", "launch").is_interpreted()
 
 
 def _fall_back(name: str, device: torch.device, cause: str) -> str:
@@ -40,52 +46,45 @@ def _fall_back(name: str, device: torch.device, cause: str) -> str:
     return "torch"
 
 
-def _fault_of_triton(problem: Problem) -> str:
-    """Try the program that ``problem`` needs, on small clouds of its own. Empty if it compiles and is right."""
-    backend, (_, points, dim) = module_of("triton"), problem.x.shape
-    variant = backend.variant_of(problem)
-    if variant in _verified or backend.is_interpreted():
+def _fault_of_triton(problem: AnyProblem) -> str:
+    """Try the programs that ``problem`` needs, on clouds of our own. Empty if they compile and are right."""
+    solver = solver_of("triton", problem)
+    programs = solver.programs_of(problem)
+    if programs in _verified or _is_interpreted():
         return ""
     log.info("Compiling and checking a GPU kernel. This takes up to a minute, and is cached for later runs.")
-    trial = sample(problem.x.device, 2, points, 8, dim)
-    trial = trial._replace(
-        p=problem.p if problem.p in (2, math.inf) else 3.0, need_x=problem.need_x, need_y=problem.need_y
-    )
     try:
-        error = error_of(backend, trial)
+        error = error_of(solver, sample_like(problem))
     except Exception as fault:  # a compiler, a driver and a C toolchain are involved, and each fails in its own way
         return f"its kernel could not be compiled or run ({first_line(fault)})"
     if error > TOLERANCE:
         return f"its kernel is off by {error:.1g} on this device"
-    _verified.add(variant)
+    _verified.add(programs)
     return ""
 
 
 def _objection(name: str, device: torch.device, timed: bool) -> str:
     try:
-        backend = module_of(name)
+        solver = module_of(name, "slices")
     except (ImportError, AttributeError, OSError) as error:
         return f"it cannot be imported ({first_line(error)})"
-    if not backend.covers(sample(device, 1, 2, 1)):
+    if not solver.covers(sample(device, 1, 2, 1)):
         return f"it does not run on the device {device.type}"
-    if name != "triton" or backend.is_interpreted() or not timed:
+    if name != "triton" or _is_interpreted() or not timed:
         return ""
     problem = sample(device, 32, 2048, 100)
     if fault := _fault_of_triton(problem):
         return fault
-    own, plain = (seconds_of(functools.partial(each.solve, problem), device) for each in (backend, torch_backend))
+    own = seconds_of(lambda: solver.solve(problem), device)
+    plain = seconds_of(lambda: solver_of("torch", problem).solve(problem), device)
     return f"it is slower on this device ({1000 * own:.2g} ms against {1000 * plain:.2g})" if own > plain else ""
 
 
 @functools.cache
 def _checked_request(name: str, device: torch.device) -> str:
-    if (
-        device.type == "cpu"
-        and name == "triton"
-        and not os.environ.get("TRITON_INTERPRET")
-        and torch.cuda.is_available()
-    ):
-        return "torch"  # the request is meant for the GPU
+    is_for_gpu = name == "triton" and not os.environ.get("TRITON_INTERPRET") and torch.cuda.is_available()
+    if device.type == "cpu" and is_for_gpu:
+        return "torch"
     objection = "" if device.type == "meta" else _objection(name, device, timed=False)
     return _fall_back(name, device, objection) if objection else name
 
@@ -110,17 +109,18 @@ def prefer(name: str, device: torch.device) -> None:
 
 def is_interpreting(device: torch.device) -> bool:
     """Whether Triton's interpreter stands in for a GPU. It takes some tenths of a second for each slice."""
-    return _requested() == "triton" and backend_for(device) == "triton" and module_of("triton").is_interpreted()
+    return _requested() == "triton" and backend_for(device) == "triton" and _is_interpreted()
 
 
 def has_cpu_kernels() -> bool:
     return backend_for(_CPU) == "numba"
 
 
-def solve(problem: Problem) -> Solution:
-    name = backend_for(problem.x.device)
-    if not module_of(name).covers(problem):
+def solve(problem: AnyProblem) -> Any:
+    device = problem[0].device
+    name = backend_for(device)
+    if not solver_of(name, problem).covers(problem):
         name = "torch"
     elif name == "triton" and (fault := _fault_of_triton(problem)):
-        name = _fall_back(name, problem.x.device, fault)
-    return module_of(name).solve(problem)
+        name = _fall_back(name, device, fault)
+    return solver_of(name, problem).solve(problem)

@@ -1,11 +1,14 @@
-"""What every back end is given, and what it returns. A back end only computes: its input is checked and prepared."""
+"""What every back end is given, and what it returns. A back end only computes: its input is checked and prepared.
 
-from typing import NamedTuple, Protocol
+A back end is a package with a :class:`Solver` module for each of ``OPERATIONS``.
+"""
+
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 
-class Problem(NamedTuple):
+class SliceProblem(NamedTuple):
     """Transport along each direction, between the clouds ``(x - centre) / unit`` and ``(y - centre) / unit``."""
 
     x: Tensor  # (B, n, d)
@@ -32,7 +35,30 @@ class Solution(NamedTuple):
     y_gradient: Tensor  # (B, m, d)
 
 
-class Backend(Protocol):
-    def covers(self, problem: Problem) -> bool: ...
+class NearestProblem(NamedTuple):
+    """The solution is, for each point of x, the index of its nearest in y, (B, n); and the other way, (B, m)."""
 
-    def solve(self, problem: Problem) -> Solution: ...
+    x: Tensor  # (B, n, d)
+    y: Tensor  # (B, m, d)
+
+
+class PatchProblem(NamedTuple):
+    """The solution is one tensor of indices (B, centres, size): each centre's nearest points, the nearest first.
+
+    The first centre is the point farthest from the origin, and each further one the farthest from all before it. So
+    the order of the points does not matter.
+    """
+
+    clouds: Tensor  # (B, n, d) in float32
+    centres: int
+    size: int  # at most n
+
+
+AnyProblem = SliceProblem | NearestProblem | PatchProblem
+OPERATIONS: dict[type, str] = {SliceProblem: "slices", NearestProblem: "nearest", PatchProblem: "patches"}
+
+
+class Solver(Protocol):
+    def covers(self, problem: Any) -> bool: ...
+
+    def solve(self, problem: Any) -> tuple[Tensor, ...]: ...

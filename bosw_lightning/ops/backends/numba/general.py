@@ -16,7 +16,7 @@ _HUGE = 1e150
 
 
 class Batch(NamedTuple):
-    """A :class:`Problem` as the kernels take it, with room for the costs."""
+    """A :class:`SliceProblem` as the kernels take it, with room for the costs."""
 
     x: np.ndarray
     y: np.ndarray

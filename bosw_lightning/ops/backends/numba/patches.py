@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from ...._support.threads import on_threads
+from ..interface import PatchProblem
 from .jit import compiled, entry
-from .launch import array_of
+from .slices import array_of
 
 
 @compiled
@@ -69,11 +70,12 @@ def _patches(x: np.ndarray, out: np.ndarray, thread: int, threads: int) -> None:
             centre = _farthest(apart)
 
 
-def patches(clouds: Tensor, count: int, size: int) -> Tensor:
-    axes, members, threads = (
-        array_of(clouds.mT),
-        np.zeros((len(clouds), count, size), np.int32),
-        torch.get_num_threads(),
-    )
+def covers(problem: PatchProblem) -> bool:
+    return problem.clouds.is_cpu and problem.clouds.shape[2] == 3
+
+
+def solve(problem: PatchProblem) -> tuple[Tensor]:
+    axes, threads = array_of(problem.clouds.mT), torch.get_num_threads()
+    members = np.zeros((len(axes), problem.centres, problem.size), np.int32)
     on_threads(lambda thread: _patches(axes, members, thread, threads), range(threads))
-    return torch.from_numpy(members).long()
+    return (torch.from_numpy(members).long(),)

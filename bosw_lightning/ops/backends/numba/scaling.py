@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .general import largest_bits
 from .jit import entry
-from .launch import array_of
+from .slices import array_of
 
 
 @entry

@@ -1,74 +1,47 @@
-"""Runs the Triton kernel, in chunks of directions so that its buffers stay small."""
+"""What every kernel's launch needs."""
 
 import contextlib
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import triton
 from torch import Tensor
 
-from ...precision import exact_matmul
-from ..interface import Problem, Solution
-from . import kernel
 
-MOST_POINTS, MOST_DIM = 4096, 8
-_BUFFER_VALUES = 1 << 26
+class Program(NamedTuple):
+    """A kernel with its compile-time constants. Each set of them is compiled, and so checked, on its own."""
 
+    kernel: Any
+    constants: tuple[tuple[str, Any], ...]
+    warps: int
 
-class Variant(NamedTuple):
-    """The kernel's compile-time constants. Each set of them is a program of its own."""
+    @classmethod
+    def of(cls, kernel: Any, warps: int, **constants: Any) -> "Program":
+        return cls(kernel, tuple(constants.items()), warps)
 
-    DIM: int
-    COST: int
-    NEED_X: bool
-    NEED_Y: bool
-    BITS: int
-    THREAD_BITS: int
-
-    @property
-    def warps(self) -> int:
-        return 1 << (self.THREAD_BITS - 5)
+    def run(self, jobs: int, first: Tensor, *rest: Any) -> None:
+        with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
+            self.kernel[(jobs,)](first, *rest, **dict(self.constants), num_warps=self.warps)
 
 
 def is_interpreted() -> bool:
     return bool(triton.knobs.runtime.interpret)
 
 
-def variant_of(problem: Problem) -> Variant:
-    _, n, dim = problem.x.shape
-    cost = {2: kernel.SQUARE, math.inf: kernel.LARGEST}.get(problem.p, kernel.POWER).value
-    bits = max(1, (n - 1).bit_length())
-    return Variant(dim, cost, problem.need_x, problem.need_y, bits, max(5, bits - 4))  # 16 points for each thread
-
-
-def covers(problem: Problem) -> bool:
-    (count, n, dim), x = problem.x.shape, problem.x
-    is_plain = problem.x_weights is None and problem.y_weights is None and x.dtype == torch.float32
-    fits = count > 0 and n == problem.y.shape[1] <= MOST_POINTS and dim <= MOST_DIM
-    return is_plain and fits and (x.is_cuda or (x.is_cpu and is_interpreted()))
+def can_read(clouds: Tensor) -> bool:
+    is_reachable = clouds.is_cuda or (clouds.is_cpu and is_interpreted())
+    return is_reachable and clouds.dtype == torch.float32 and len(clouds) > 0
 
 
 def new_buffer(like: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     return like.new_empty(shape, dtype=dtype)
 
 
-def solve(problem: Problem) -> Solution:
-    x, y, centre, unit = (part.contiguous() for part in (problem.x, problem.y, problem.centre, problem.unit))
-    (count, n, dim), slices, variant = x.shape, problem.directions.shape[1], variant_of(problem)
-    needs, size = (problem.need_x, problem.need_y), max(1, _BUFFER_VALUES // (count * n))
-    gradients, costs = [x.new_zeros(count, n * need, dim) for need in needs], []
-    for first in range(0, slices, size):
-        thetas = problem.directions[:, first : first + size].contiguous()
-        part, stride = thetas.shape[1], thetas[0].numel() * (len(thetas) > 1)
-        costs.append(new_buffer(x, count, part, dtype=torch.float64))
-        slopes = [new_buffer(x, count, part, n) if need else unit for need in needs]
-        with torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext():
-            arguments = x, y, thetas, centre, unit, costs[-1], *slopes, n, part, stride, min(problem.p, 1e30)
-            kernel.transport[(count * part,)](*arguments, **variant._asdict(), num_warps=variant.warps)
-        share = 1 / slices if problem.factors is None else problem.factors[:, first : first + size, None].float()
-        for gradient, by_point, sign in zip(gradients, slopes, (1, -1)):
-            if gradient.shape[1]:
-                gradient.add_(exact_matmul(by_point.mT, thetas * share), alpha=sign * problem.p / n)
-    spoilt = (0 * unit)[:, None]  # NaN where a cloud is not finite, whichever place the sort gave that point
-    return Solution(torch.cat(costs, 1) + spoilt, *gradients)
+def bits_for(count: int) -> int:
+    """``2 ** bits`` places hold this many."""
+    return max(1, (count - 1).bit_length())
+
+
+def thread_bits_for(bits: int) -> int:
+    """Each thread holds 16 of ``2 ** bits`` points, and a program has at least one warp of 32 threads."""
+    return max(5, bits - 4)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...._support.threads import on_threads
 from ...precision import exact_matmul
-from ..interface import Problem, Solution
-from ..torch import centred
+from ..interface import SliceProblem, Solution
+from ..torch.slices import centred
 from . import general
 from .bitonic import LANES
 from .paired import run_paired
@@ -30,15 +30,15 @@ def _ones(size: int) -> np.ndarray:
     return np.ones((1, size))
 
 
-def covers(problem: Problem) -> bool:
+def covers(problem: SliceProblem) -> bool:
     return problem.x.is_cpu
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: SliceProblem) -> Solution:
     return _solve_projected(problem) if problem.x.shape[2] > _MATMUL_DIM else _solve_fused(problem)
 
 
-def _solve_fused(problem: Problem, by_axis: bool = False) -> Solution:
+def _solve_fused(problem: SliceProblem, by_axis: bool = False) -> Solution:
     """With ``by_axis``, the clouds lie in memory as (B, d, n), and so will the gradients."""
     (count, n, dim), m, slices = problem.x.shape, problem.y.shape[1], problem.directions.shape[1]
     wx, wy, dtype = problem.x_weights, problem.y_weights, problem.x.dtype
@@ -77,7 +77,7 @@ def _gather(copies: np.ndarray, finite: np.ndarray, dtype: torch.dtype, by_axis:
     return torch.from_numpy(total)
 
 
-def _solve_projected(problem: Problem) -> Solution:
+def _solve_projected(problem: SliceProblem) -> Solution:
     """Projects by a matmul. Each eight projections of a cloud then go to the kernel as a cloud in eight dimensions."""
     x, y = centred(problem.x, problem.x_weights, problem.centre), centred(problem.y, problem.y_weights, problem.centre)
     (count, n, _), m, slices = x.shape, y.shape[1], problem.directions.shape[1]

@@ -1,4 +1,4 @@
-"""The torch back end. It runs on any device, never waits for it, and bounds its memory by chunks of directions."""
+"""Transport along each direction, by a matmul and a sort."""
 
 import math
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..precision import exact_matmul, widest_float
-from .interface import Problem, Solution
+from ...precision import exact_matmul, widest_float
+from ..interface import SliceProblem, Solution
 
 _CPU_PROJECTIONS, _DEVICE_PROJECTIONS = 1 << 20, 1 << 24  # in one chunk
 
@@ -48,11 +48,11 @@ def centred(cloud: Tensor, weights: Tensor | None, centre: Tensor) -> Tensor:
     return moved if weights is None else moved.where(weights[..., None] > 0, 0)
 
 
-def covers(problem: Problem) -> bool:
+def covers(problem: SliceProblem) -> bool:
     return True
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: SliceProblem) -> Solution:
     x, y = centred(problem.x, problem.x_weights, problem.centre), centred(problem.y, problem.y_weights, problem.centre)
     (count, n, dim), m, slices, p = x.shape, y.shape[1], problem.directions.shape[1], problem.p
     gx, gy = x.new_zeros(count, n * problem.need_x, dim), y.new_zeros(count, m * problem.need_y, dim)

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ...._support.threads import on_threads
+from ..interface import NearestProblem
 from .blocks import blocked, boxes_of, squares_to, tree_order
 from .jit import entry, inlined
-from .launch import array_of
+from .slices import array_of
 from .vectors import WIDTH, bits_of, filled, greatest, least, load, lowest_bit, store, total, where
 
 _BLOCKS_PER_JOB = 256
@@ -124,8 +125,12 @@ def mean_square(x: Tree, y: Tree, cutoff: float) -> float:
     return whole / n
 
 
-def nearest(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    count, sides = len(x), (array_of(x), array_of(y))
+def covers(problem: NearestProblem) -> bool:
+    return problem.x.is_cpu
+
+
+def solve(problem: NearestProblem) -> tuple[Tensor, Tensor]:
+    count, sides = len(problem.x), (array_of(problem.x), array_of(problem.y))
     found = [np.empty(clouds.shape[:2], np.int64) for clouds in sides]
     trees = on_threads(tree_of, [*sides[0], *sides[1]])
 
