@@ -36,7 +36,10 @@ RUN pip install -c /src/constraints.txt /src \
 
 # With BOSW_DATA set, a job whose volume is missing fails instead of running the demo.
 # Caches go under /tmp, so that any user id can run the image, on a read-only root too.
+# GKE mounts NVIDIA's driver under /usr/local/nvidia, and leaves it to the image to look there.
 ENV BOSW_DATA=/data \
+    LD_LIBRARY_PATH=/usr/local/nvidia/lib64 \
+    PATH=$PATH:/usr/local/nvidia/bin \
     HOME=/tmp \
     NUMBA_CACHE_DIR=/tmp/numba \
     USER=bosw \

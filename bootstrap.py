@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parent
 HOME = ROOT / ".venv"
 PYTHON = str(HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
 TORCH_WHEELS = "https://download.pytorch.org/whl"
-BUILDS = ("cpu", "cuda", "cu126")  # cuda is PyPI's build, for CUDA 13; cu126 serves older drivers and the V100
+BUILDS = ("cpu", "cuda", "cu126")  # cuda is the build for CUDA 13; cu126 serves older drivers and the V100
 
 
 def pip_install(*args: str) -> bool:
@@ -31,6 +31,13 @@ def guessed_build() -> str:
     query = ["nvidia-smi", "--query-gpu=driver_version,compute_cap", "--format=csv,noheader"]
     found = re.match(r"(\d+)\S*, (\d+\.\d+)", subprocess.run(query, capture_output=True, text=True).stdout)
     return "cu126" if found and (int(found[1]) < 580 or float(found[2]) < 7.5) else "cuda"
+
+
+def wheel_index(build: str, platform: str = sys.platform) -> str | None:
+    """Where a build for a GPU comes from, unless from PyPI. PyPI's torch for Windows has no CUDA."""
+    if build == "cuda" and platform == "win32":
+        return f"{TORCH_WHEELS}/cu130"
+    return f"{TORCH_WHEELS}/cu126" if build == "cu126" else None
 
 
 def set_up(extras: str) -> None:
@@ -56,8 +63,9 @@ def set_up(extras: str) -> None:
             old.unlink(missing_ok=True)
         if has_pip:  # pip takes any build of a version for any other
             subprocess.call([PYTHON, "-m", "pip", "uninstall", "--quiet", "--yes", "torch"], stdout=sys.stderr)
-        if build == "cu126" and not pip_install("--no-deps", f"--index-url={TORCH_WHEELS}/cu126", "torch"):
-            sys.exit(f"error: the cu126 build of torch is out of reach. Run this where {TORCH_WHEELS} can be reached.")
+        index = wheel_index(build)
+        if index and not pip_install("--no-deps", f"--index-url={index}", "torch"):
+            sys.exit(f"error: the {build} build of torch is out of reach. Run this where {index} can be reached.")
         is_light = build == "cpu" and sys.platform == "linux"  # PyPI's torch for Linux brings 3 GB of CUDA
         if is_light and not pip_install("--no-deps", "--retries=1", f"--index-url={TORCH_WHEELS}/cpu", "torch"):
             print("The CPU build of torch is out of reach, so pip's default build is used.", file=sys.stderr)

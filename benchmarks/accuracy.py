@@ -11,13 +11,12 @@ import numpy as np
 import torch
 from measure import print_table
 
-from bosw_lightning import SlicedWassersteinLoss, morph, slice_costs
+from bosw_lightning import SlicedWassersteinLoss, earth_movers_distance, morph, slice_costs
 from bosw_lightning.data.demo import demo_cloud
 from bosw_lightning.data.opening import open_dataset
 from bosw_lightning.data.prepare import Sampling
 from bosw_lightning.directions import PAPER_NAMES
 from bosw_lightning.studies.single import reference
-from bosw_lightning import earth_movers_distance
 
 
 def relative_errors(name, count, x, y, truth, trials):
@@ -87,7 +86,10 @@ def flows(pairs):
             (gradient,) = torch.autograd.grad(loss(points.requires_grad_(), target.float()), points)
             points = points.detach() - 0.005 * source.shape[1] ** 0.5 * len(points) * gradient
             if step in (25, 300):
-                shares.append(float(earth_movers_distance(points.numpy(), target.numpy(), p=2)) / float(earth_movers_distance(source.numpy(), target.numpy(), p=2)))
+                shares.append(
+                    float(earth_movers_distance(points.numpy(), target.numpy(), p=2))
+                    / float(earth_movers_distance(source.numpy(), target.numpy(), p=2))
+                )
         return shares
 
     for everywhere in (False, True):

@@ -13,12 +13,17 @@ from measure import print_table
 from sklearn.datasets import load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
 
-from bosw_lightning import SlicedWassersteinLoss, estimate_distance, max_sliced_wasserstein, slice_costs
+from bosw_lightning import (
+    SlicedWassersteinLoss,
+    earth_movers_distance,
+    estimate_distance,
+    max_sliced_wasserstein,
+    slice_costs,
+)
 from bosw_lightning.data.demo import demo_cloud
 from bosw_lightning.data.opening import open_dataset
 from bosw_lightning.data.prepare import Sampling
 from bosw_lightning.directions.designs import spiral
-from bosw_lightning import earth_movers_distance
 
 
 def compare(name, pairs, truths, baseline, trials):
@@ -67,7 +72,11 @@ def tools(options):
         points = x[:256, :64].clone().requires_grad_()
         for step in range(1, 1001):
             points.data -= 0.5 * len(points) * torch.autograd.grad(loss(points, target), points)[0]
-            left += [float(earth_movers_distance(points.detach().numpy(), target.numpy(), p=2))] if step in (50, 100, 200, 1000) else []
+            left += (
+                [float(earth_movers_distance(points.detach().numpy(), target.numpy(), p=2))]
+                if step in (50, 100, 200, 1000)
+                else []
+            )
         rows.append([exact_mean, *left])
     print_table(["a flow at d = 64, L = 16: exact_mean", "W2 at step 50", "100", "200", "1000"], rows)
 

@@ -1,4 +1,4 @@
-"""Compiles the Triton kernel for GPUs, which needs none, and prints what it uses.
+"""Compiles the Triton kernels for GPUs, which needs none, and prints what they use.
 
 python benchmarks/kernel.py [--points 2048 4096] [--architectures 80 90] [--json]
 """
@@ -16,16 +16,23 @@ from measure import print_table
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
+from bosw_lightning.ops.backends.choice import solver_of
+from bosw_lightning.ops.backends.interface import NearestProblem, PatchProblem
 from bosw_lightning.ops.backends.trial import sample
-from bosw_lightning.ops.backends.triton import kernel, launch
 
-POINTERS = dict.fromkeys(["x", "y", "thetas", "centres", "units", "costs", "x_slopes", "y_slopes"], "*fp32")
-SIGNATURE = POINTERS | {"costs": "*fp64", "n": "i32", "slices": "i32", "theta_stride": "i32", "p": "fp32"}
+TYPES = dict.fromkeys(["x", "y", "thetas", "units", "x_slopes", "y_slopes", "clouds"], "*fp32")
+TYPES |= {"costs": "*fp64", "found": "*i64", "members": "*i64", "p": "fp32"}
 
 
-def resources(variant, architecture):
-    source = ASTSource(kernel.transport, SIGNATURE | dict.fromkeys(variant._fields, "constexpr"), variant._asdict())
-    built = triton.compile(source, target=GPUTarget("cuda", architecture, 32), options={"num_warps": variant.warps})
+def signature_of(program):
+    types = TYPES | {"centres": "*fp32" if program.kernel.__name__ == "transport" else "*i32"}
+    types |= {name: "constexpr" for name, _ in program.constants}
+    return {name: types.get(name, "i32") for name in program.kernel.arg_names}
+
+
+def resources(program, architecture):
+    source = ASTSource(program.kernel, signature_of(program), dict(program.constants))
+    built = triton.compile(source, target=GPUTarget("cuda", architecture, 32), options={"num_warps": program.warps})
     tool = triton.knobs.nvidia.cuobjdump.path
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         Path(file.name).write_bytes(built.asm["cubin"])
@@ -34,11 +41,11 @@ def resources(variant, architecture):
             [tool, "-res-usage", "-sass", file.name], capture_output=True, text=True, env=env, check=True
         ).stdout
     used = {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", text)}
-    instructions = len(re.findall(r"(?m)^\s*/\*[0-9a-f]{4,}\*/\s+[@A-Z]", text))  # the kernel has no loop
+    instructions = len(re.findall(r"(?m)^\s*/\*[0-9a-f]{4,}\*/\s+[@A-Z]", text))  # a loop counts once
     return {
         "registers": used["REG"],
         "spilled bytes": used["STACK"] + used["LOCAL"],
-        "warp instructions": instructions * variant.warps,
+        "warp instructions": instructions * program.warps,
     }
 
 
@@ -50,12 +57,13 @@ def main():
     options, rows = parser.parse_args(), []
     for points in options.points:
         usual = sample("cpu", 1, points, 1)
-        for name, problem in {"p = 2, one gradient": usual, "any p, both": usual._replace(p=3, need_y=True)}.items():
-            for architecture in options.architectures:
-                rows.append(
-                    {"points": points, "work": name, "target": f"sm_{architecture}"}
-                    | resources(launch.variant_of(problem), architecture)
-                )
+        problems = {"p = 2, one gradient": usual, "any p, both": usual._replace(p=3, need_y=True)}
+        problems |= {"neighbours": NearestProblem(usual.x, usual.y), "patches": PatchProblem(usual.x, 8, 8)}
+        for work, problem in problems.items():
+            for program in solver_of("triton", problem).programs_of(problem):
+                for architecture in options.architectures:
+                    row = {"kernel": program.kernel.__name__, "points": points, "work": work}
+                    rows.append(row | {"target": f"sm_{architecture}"} | resources(program, architecture))
     print(json.dumps(rows)) if options.json else print_table(list(rows[0]), [list(row.values()) for row in rows])
 
 

@@ -9,9 +9,11 @@ import time
 
 from lightning.pytorch import Callback, Trainer, seed_everything
 
+from bosw_lightning._support.lightning_internals import quieten_lightning
 from bosw_lightning.cli.train import parse
 from bosw_lightning.studies.tables import Table
-from bosw_lightning.training.run import quieten_lightning
+from bosw_lightning.training.job import Job
+from bosw_lightning.training.monitor import Pace
 
 ADAM = "--model.optimizer=adam --model.weight_decay=0"
 COSINE = f"{ADAM} --data.batch_size=32 --model.schedule=cosine"
@@ -39,9 +41,10 @@ def fit(flags: list[str], seed: int, steps: int) -> tuple[list[float], float]:
     """The time of each step but the last, and the final val/sw2."""
     settings, clock = parse(flags), Clock()
     seed_everything(seed, verbose=False)
-    job = settings.job(seed)
+    job = Job(settings, seed)
     own = {"max_steps": steps, "max_epochs": -1, "check_val_every_n_epoch": 10**6, "callbacks": [clock], "devices": 1}
-    job.adapt(trainer := Trainer(**settings.trainer | own | {"enable_progress_bar": False}))
+    trainer = Trainer(**settings.trainer | own | {"enable_progress_bar": False})
+    trainer.callbacks.append(Pace())
     trainer.fit(job.task, datamodule=job.datamodule)
     return [later - earlier for earlier, later in zip(clock.marks, clock.marks[1:])], float(
         trainer.callback_metrics["val/sw2"]

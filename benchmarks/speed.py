@@ -17,9 +17,9 @@ import torch
 from measure import in_new_process, print_table, side_by_side
 
 from bosw_lightning import chamfer_distance, pairwise_distances, sliced_wasserstein
+from bosw_lightning._support.devices import device_name
 from bosw_lightning.data.demo import demo_cloud, demo_landscape
-from bosw_lightning.training.devices import device_name
-from bosw_lightning.training.diagnosis import plain_torch, training_step
+from bosw_lightning.diagnosis.doctor import plain_torch, training_step
 
 BOSW = ("-m", "bosw_lightning")
 
@@ -120,7 +120,7 @@ def validation(device):
     import lightning
 
     from bosw_lightning import Autoencoder, EMDLoss, PointCloudDataModule
-    from bosw_lightning.training.run import quieten_lightning
+    from bosw_lightning._support.lightning_internals import quieten_lightning
 
     class Watch(lightning.Callback):
         spent = 0.0

@@ -35,14 +35,14 @@ class Camera:
 
         is_flat, samples = clouds[0].shape[1] < 3, [in_3d(thinned(cloud, _MOST_POINTS)) for cloud in clouds]
         rotation = Rotation.from_euler("yx", [0, 0] if is_flat else [-turn, tilt], degrees=True).as_matrix()
-        bounds = [np.quantile(cloud @ rotation.T, [0.001, 0.999], axis=0) for cloud in samples]
+        floor = None if is_flat else min(np.quantile(cloud[:, 1], 0.001) for cloud in samples)
+        shadows = [] if floor is None else [cloud * [1, 0, 1] + [0, floor, 0] for cloud in samples]
+        bounds = [np.quantile(cloud @ rotation.T, [0.001, 0.999], axis=0) for cloud in samples + shadows]
         low, high = np.min(bounds, (0, 1)), np.max(bounds, (0, 1))
         reach = 0.58 * (high - low)[:2].max() or 1.0
         spacing = np.median([np.median(KDTree(own).query(own[:500], 4)[0][:, -1]) for own in samples])
-        floor = None if is_flat else min(np.quantile(cloud[:, 1], 0.001) for cloud in samples)
-        return cls(
-            rotation, (low + high) / 2, reach, float(np.clip(0.62 * spacing, 0.008 * reach, 0.03 * reach)), floor
-        )
+        radius = float(np.clip(0.62 * spacing, 0.008 * reach, 0.03 * reach))
+        return cls(rotation, (low + high) / 2, reach, radius, floor)
 
     def pixels(self, points: np.ndarray, size: int) -> np.ndarray:
         """Column, row and nearness, in pixels."""

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from support import make_clouds
 
-from bosw_lightning import estimate_distance, morph, slice_costs
+from bosw_lightning import earth_movers_distance, estimate_distance, morph, slice_costs
 from bosw_lightning.directions import designs
-from bosw_lightning import earth_movers_distance
 
 
 @pytest.mark.parametrize("selector", [None, "sw", "orthonormal"])

@@ -79,12 +79,15 @@ def device_name(device: torch.device) -> str:
     return torch.cuda.get_device_name(device) if device.type == "cuda" else processor_name()
 
 
-def plain_environment(plugins: Any = None) -> list[Any]:
-    """A Trainer's ``plugins``. Where no launcher shows, Lightning would start MPI only to ask it, which can abort."""
+def plain_environment(plugins: Any = None, is_alone: bool = False) -> list[Any]:
+    """A Trainer's ``plugins``. Where no launcher shows, Lightning would start MPI only to ask it, which can abort.
+
+    With ``is_alone``, the process ignores any launcher that started it.
+    """
     from lightning.pytorch.plugins import environments as known
 
     plugins = list(plugins) if isinstance(plugins, list) else [plugins] if plugins else []
     launchers = known.TorchElasticEnvironment, known.SLURMEnvironment, known.LSFEnvironment
     is_launched = any(kind.detect() for kind in launchers) or any(name in os.environ for name in _MPI_LAUNCHERS)
     is_given = any(isinstance(plugin, known.ClusterEnvironment) for plugin in plugins)
-    return plugins if is_launched or is_given else [*plugins, known.LightningEnvironment()]
+    return plugins if (is_launched and not is_alone) or is_given else [*plugins, known.LightningEnvironment()]

@@ -3,10 +3,13 @@
 ``tests/test_lightning_internals.py`` fails when any of it moves.
 """
 
+import logging
+import warnings
 from argparse import Action, ArgumentParser
 from subprocess import Popen
 from typing import Any
 
+from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
 
@@ -91,3 +94,17 @@ def options_in(parser: ArgumentParser) -> list[Action]:
 def datamodule_of(module: LightningModule) -> object:
     """None where the module has no trainer, and the public property would raise."""
     return getattr(module._trainer, "datamodule", None)
+
+
+def quieten_lightning() -> None:
+    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger("lightning.fabric.strategies.launchers").setLevel(logging.INFO)  # its line on a rank that died
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)
+    for message in (
+        ".*The `srun` command",
+        "You're resuming from a checkpoint that ended",
+        ".*LeafSpec",
+        "GPU available but not used",
+    ):
+        warnings.filterwarnings("ignore", message)

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError
+from .._support.errors import BoswError, Crash
 from .arguments import Result
 
 
@@ -14,11 +14,11 @@ def run(options: Namespace) -> Result:
     import torch
 
     from .._support.devices import gpu_fault, usable_device
-    from ..ops.backends.trial import TOLERANCE
     from ..diagnosis.doctor import diagnose
+    from ..ops.backends.trial import TOLERANCE
 
     if options.device != "cpu" and (fault := gpu_fault(None)):
-        raise BoswError(f"{fault} To check the CPU, add --device cpu.")
+        raise Crash(f"{fault} To check the CPU, add --device cpu.")
     found = diagnose(usable_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu")))
     if not found.max_error <= TOLERANCE:
         raise BoswError(

@@ -33,10 +33,10 @@ def open_one(model: TrainedModel, path: Path, options: Namespace) -> CloudSet:
 
 def open_input(model: TrainedModel, path: Path, options: Namespace, views: bool = False) -> tuple[CloudSet, str]:
     """A file or dataset, read as the run read its own, and its up axis."""
-    how = model.preprocessing
-    clouds = open_dataset(path, how.sampling(**reading(options), views=views and how.views))
-    how.require_fit(clouds.source, clouds.dim)
-    return clouds, options.up_axis or how.up_axis_of(clouds)
+    preprocessing = model.preprocessing
+    clouds = open_dataset(path, preprocessing.sampling(**reading(options), views=views and preprocessing.views))
+    preprocessing.require_fit(clouds.source, clouds.dim)
+    return clouds, options.up_axis or preprocessing.up_axis_of(clouds)
 
 
 def own_roots(model: TrainedModel) -> list[Path]:

@@ -42,9 +42,9 @@ def run(options: Namespace) -> Result:
     nearest = list(islice((at for at in ranked if not _is_query(clouds.entries[at].name, options)), options.k))
     matches = [{"name": clouds.entries[at].name, "distance": float(distances[at])} for at in nearest]
     if options.output:
-        shown, how = [query[0], *(clouds[at] for at in nearest[:11])], model.preprocessing
-        batch = applied(how.in_use(up_axis), from_arrays(shown, how.dim))[0]
-        drawn = list(map(Drawn, batch.points.numpy(), how.colors_of(batch)))
+        shown, preprocessing = [query[0], *(clouds[at] for at in nearest[:11])], model.preprocessing
+        batch = applied(preprocessing.in_use(up_axis), from_arrays(shown, preprocessing.dim))[0]
+        drawn = list(map(Drawn, batch.points.numpy(), preprocessing.colors_of(batch)))
         titles = [
             f"{query.entries[0].name}\nquery",
             *(f"{match['name']}\n{match['distance']:.3f}" for match in matches),

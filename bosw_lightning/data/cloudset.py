@@ -29,12 +29,12 @@ class Store(Protocol):
 Arrays = np.ndarray | list[np.ndarray]  # clouds: one array, or a list where their sizes may differ
 
 
-class Place(NamedTuple):
+class StoredCloud(NamedTuple):
     store: Store
     row: int
 
 
-def read_places(places: Sequence["Place | Entry"]) -> Arrays:
+def read_places(places: Sequence["StoredCloud | Entry"]) -> Arrays:
     """With one read of each store."""
     groups: dict[int, list[int]] = {}
     for at, place in enumerate(places):
@@ -52,7 +52,7 @@ class Entry(NamedTuple):
     split: str  # train, val, test, or empty
     store: Store
     row: int
-    views: tuple[Place, ...] = ()  # partial scans of the shape, in its coordinates
+    views: tuple[StoredCloud, ...] = ()  # partial scans of the shape, in its coordinates
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ from ..io.arrays import ARRAY_SUFFIXES
 from ..io.content import naming
 from ..io.read import notice_dropped
 from .cache import read_files
-from .cloudset import CloudSet, Entry, InMemory, Place
+from .cloudset import CloudSet, Entry, InMemory, StoredCloud
 from .families import NO_SHAPE, pattern_of
 from .listing import UNSUPPORTED, VIEWS, list_folder, suffix_of
 from .prepare import Sampling
@@ -85,10 +85,10 @@ def _add_files(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampli
         log.warning(f"{table.source}: skipped {len(broken):,} of {len(broken) + len(places):,} files.")
     for reason, names in ((NO_SHAPE, idle), ("broken", broken)):
         clouds.passed_over |= {reason: clouds.passed_over.get(reason, []) + names} if names else {}
-    views: dict[str, Place] = {}
+    views: dict[str, StoredCloud] = {}
     if sampling.views and (names := [name for row in rows for name in row.partial]):
         seen = read_files(table.root, names, sampling, "views")
-        views = {name: Place(seen.store, row) for name, row in seen.rows.items() if seen.store}
+        views = {name: StoredCloud(seen.store, row) for name, row in seen.rows.items() if seen.store}
         clouds.passed_over.pop(VIEWS, None)
     for path, label, split, partial in (row for row in rows if row.path in places):
         own_views = tuple(views[name] for name in partial if name in views)

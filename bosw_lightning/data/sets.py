@@ -40,19 +40,27 @@ class Sets(NamedTuple):
 def open_sets(options: DataOptions, spare_root: Path | None = None) -> Sets:
     """Without a ``root``, the shapes are generated. ``spare_root`` is scored if the training set holds nothing out."""
     rules = options.rules
-    how = Preprocessing(options.n_points, align=options.align, columns=options.columns, views=options.partial_views)
-    how = dataclasses.replace(how, features=tuple(options.features or ()), rules=rules)
-    sampling = how.sampling(**options.reading(), asks=rules > 1)
-    whole = open_dataset(Path(options.root), sampling) if options.root else demo_set(sampling.points, how.features)
+    preprocessing = Preprocessing(
+        options.n_points, align=options.align, columns=options.columns, views=options.partial_views
+    )
+    preprocessing = dataclasses.replace(preprocessing, features=tuple(options.features or ()), rules=rules)
+    sampling = preprocessing.sampling(**options.reading(), asks=rules > 1)
+    whole = (
+        open_dataset(Path(options.root), sampling)
+        if options.root
+        else demo_set(sampling.points, preprocessing.features)
+    )
     _require_coordinates(whole, options)
     if options.categories:
         whole = whole.of_classes(options.categories, "data.categories")
-    how = dataclasses.replace(how, dim=whole.dim, layout=whole.layout, up_axis=options.up_axis or whole.up_axis or "y")
+    preprocessing = dataclasses.replace(
+        preprocessing, dim=whole.dim, layout=whole.layout, up_axis=options.up_axis or whole.up_axis or "y"
+    )
     if not (train := whole.of_split("train")):
         raise BoswError(f"{whole.source} has no training split, only {' and '.join(whole.splits())}. Name another set.")
 
     eval_root = options.eval_root or (spare_root if rules == 1 or not whole.held_out() else None)
-    scored = _other_set(Path(eval_root), options, how) if eval_root else whole
+    scored = _other_set(Path(eval_root), options, preprocessing) if eval_root else whole
     test, validation = scored.held_out(), scored.of_split("val")
     if eval_root and not test:
         test = validation = scored
@@ -67,13 +75,17 @@ def open_sets(options: DataOptions, spare_root: Path | None = None) -> Sets:
 
     classes = _classes(parts) if options.labels else ()
     scale = _largest_radius(train) if options.shared_scale else None
-    how = dataclasses.replace(how, crop=options.crop, depth_views=options.depth_views, classes=classes, scale=scale)
+    preprocessing = dataclasses.replace(
+        preprocessing, crop=options.crop, depth_views=options.depth_views, classes=classes, scale=scale
+    )
 
     def placed(clouds: CloudSet) -> Scored:
         is_own = bool(eval_root) and clouds.source != scored.source
-        return Scored(clouds, how.up_axis if is_own else options.eval_up_axis or how.up_axis_of(clouds))
+        return Scored(
+            clouds, preprocessing.up_axis if is_own else options.eval_up_axis or preprocessing.up_axis_of(clouds)
+        )
 
-    return Sets(parts[0], placed(parts[1]), placed(parts[2]), how, str(eval_root) if eval_root else None)
+    return Sets(parts[0], placed(parts[1]), placed(parts[2]), preprocessing, str(eval_root) if eval_root else None)
 
 
 def _require_coordinates(clouds: CloudSet, options: DataOptions) -> None:
@@ -141,11 +153,11 @@ def warn_of_overlap(sets: Sets) -> None:
             )
 
 
-def _other_set(root: Path, options: DataOptions, how: Preprocessing) -> CloudSet:
+def _other_set(root: Path, options: DataOptions, preprocessing: Preprocessing) -> CloudSet:
     spell = spelling_so_far()
     with spelling_options(lambda name: spell(name.replace("data.", "data.eval_") if name[5:] in _OWN else name)):
-        clouds = open_dataset(root, how.sampling(**options.reading("eval_"), asks=how.rules > 1))
-    how.require_fit(clouds.source, clouds.dim)
+        clouds = open_dataset(root, preprocessing.sampling(**options.reading("eval_"), asks=preprocessing.rules > 1))
+    preprocessing.require_fit(clouds.source, clouds.dim)
     if options.categories:
         if (picked := clouds.of_classes(options.categories, "data.categories", strict=False)).held_out() or (
             picked and not clouds.held_out()

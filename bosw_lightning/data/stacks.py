@@ -36,7 +36,7 @@ from ..io.content import MOST_BYTES, decode, naming, require_own_format, require
 from ..io.features import fitting_columns, missing, white_of
 from ..io.organised import holds_many
 from ..io.read import shape_in
-from .cloudset import Arrays, CloudSet, Entry, InMemory, Place
+from .cloudset import Arrays, CloudSet, Entry, InMemory, StoredCloud
 from .prepare import PREPARED_MARK, PREPARED_VERSION, Sampling
 from .splits import folder_split, split_in
 
@@ -225,7 +225,10 @@ def _entries(
         raise BoswError(
             f"its {partial.array.shape[0]:,} partial views do not divide among its {count:,} shapes. Download it again."
         )
-    return [entry._replace(views=tuple(Place(partial, each * entry.row + k) for k in range(each))) for entry in entries]
+    return [
+        entry._replace(views=tuple(StoredCloud(partial, each * entry.row + k) for k in range(each)))
+        for entry in entries
+    ]
 
 
 def _grouped_entries(

@@ -162,9 +162,13 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
     @property
     def arguments(self) -> dict[str, int]:
         """The arguments of a task that follow from its data."""
-        how = self.sets.preprocessing
-        sizes = {"n_points": how.n_points, "dim": how.dim, "n_features": 3 * len(how.features)}
-        return sizes | ({"n_classes": len(how.classes)} if how.classes else {})
+        preprocessing = self.sets.preprocessing
+        sizes = {
+            "n_points": preprocessing.n_points,
+            "dim": preprocessing.dim,
+            "n_features": 3 * len(preprocessing.features),
+        }
+        return sizes | ({"n_classes": len(preprocessing.classes)} if preprocessing.classes else {})
 
     def notes(self) -> dict[str, Any]:
         """What a checkpoint needs, so that later commands read and preprocess as the run did."""
@@ -176,16 +180,16 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
 
     def data_identity(self) -> dict[str, Any]:
         """What about the data changes the result."""
-        train, validation, _, how, _ = self.sets
-        facts = {"up_axis": how.up_axis, "fingerprint": train.fingerprint(how.classes)}
-        facts["evaluation_set"] = f"{validation.clouds.fingerprint(how.classes)}, {validation.up_axis} up"
+        train, validation, _, preprocessing, _ = self.sets
+        facts = {"up_axis": preprocessing.up_axis, "fingerprint": train.fingerprint(preprocessing.classes)}
+        facts["evaluation_set"] = f"{validation.clouds.fingerprint(preprocessing.classes)}, {validation.up_axis} up"
         names = [own if isinstance(own, str) else import_path_of(own) for own in self.transforms or ()]
         return {name: getattr(self, name) for name in _DECISIVE} | facts | {"transforms": names or None}
 
     def data_summary(self) -> str:
-        train, validation, test, how, _ = self.sets
+        train, validation, test, preprocessing, _ = self.sets
         lines = [
-            f"Training on {len(train):,} clouds of {train.source} ({train.layout}, {how.up_axis.upper()} up); "
+            f"Training on {len(train):,} clouds of {train.source} ({train.layout}, {preprocessing.up_axis.upper()} up); "
             f"validating on {validation}."
         ]
         if validation.clouds.entries[0].split == "test" and not self.demo:

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._support.devices import device_name, nvidia_driver
 from ..losses import sliced_wasserstein
 from ..models import Network
-from ..ops.backends.choice import backend_for, is_interpreting, solver_of
-from ..ops.backends.trial import error_of, sample, seconds_of
-from .._support.devices import device_name, nvidia_driver
+from ..ops.backends.choice import backend_for, is_interpreting
+from ..ops.backends.trial import sample, seconds_of
+from .kernels import OPERATIONS, Size, check_kernel
 
 Distance = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -49,19 +50,12 @@ def training_step(distance: Distance, clouds: Tensor, directions: Tensor, lean: 
     return step
 
 
-def _max_error(device: torch.device, points: int) -> float:
-    problem = sample(device, 2, points, 4)
-    ties = problem._replace(x=problem.x.round(), y=problem.y.round(), need_x=False)
-    far = problem._replace(x=problem.x + 1e4, y=problem.y + 1e4, centre=problem.centre + 1e4, need_x=False)
-    return max(error_of(solver_of(backend_for(device), each), each) for each in (problem, ties, far))
-
-
 def diagnose(device: torch.device) -> Diagnosis:
     backend, is_interpreted = backend_for(device), is_interpreting(device)
-    error = _max_error(device, 50 if is_interpreted or backend == "torch" else 300)
-    found = Diagnosis(
-        str(device), device_name(device), nvidia_driver(), str(torch.__version__), backend_for(device), error
-    )
+    size = Size(clouds=2, points=40 if is_interpreted or backend == "torch" else 300, directions=4, patches=4)
+    results = [own for operation in OPERATIONS for own in check_kernel(backend, operation, device, size, timed=False)]
+    error = max(result.error for result in results)
+    found = Diagnosis(str(device), device_name(device), nvidia_driver(), str(torch.__version__), backend, error)
     if is_interpreted:
         return found
     count = 8 if device.type == "cpu" else 32
@@ -74,9 +68,6 @@ def diagnose(device: torch.device) -> Diagnosis:
     found.loss_seconds, found.speedup = ours, plain / ours
     steps = training_step(sliced_wasserstein, y, directions, True), training_step(plain_torch, y, directions, False)
     ours, plain = (seconds_of(step, device, 3) for step in steps)
-    found.step_seconds, found.step_speedup, found.workload = (
-        ours,
-        plain / ours,
-        f"{count} clouds of 2048 points, 100 directions",
-    )
+    found.step_seconds, found.step_speedup = ours, plain / ours
+    found.workload = f"{count} clouds of 2048 points, 100 directions"
     return found

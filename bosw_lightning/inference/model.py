@@ -1,7 +1,8 @@
 """A trained network, with its run's preprocessing. It needs neither Lightning nor the training loss."""
 
+import functools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -11,19 +12,20 @@ import torch
 from torch import Tensor, nn
 
 from .._support.devices import usable_device
-from .._support.errors import BoswError, option
+from .._support.errors import BoswError
 from .._support.imports import require_allowed
 from ..data.batch import from_arrays, input_of
 from ..data.preprocessing import Preprocessing, applied
 from ..data.transforms import Frames
-from ..io import read_shape
+from ..io import Shape, read_shape
 from ..io.checkpoint import Checkpoint, open_run
 from ..io.content import naming
 from ..models import Network
 from ..models.network import load_weights
 from ..ops import Array, Clouds
 from ..ops.clouds import as_tensor
-from .completion import Completion, complete_scan
+from .completion import Completion, complete_scan, scan_of
+from .viewpoint import Direction
 
 _BATCH_POINTS = 1 << 16
 Input = Clouds | str | os.PathLike
@@ -61,6 +63,10 @@ class TrainedModel:
             way = "`bosw classify` scores it" if self.task == "classifier" else "Train one with classify.yaml"
             raise BoswError(f"this run's task is {self.task}, and this needs the task {task}. {way}.")
 
+    def require_completion(self) -> None:
+        if not self.preprocessing.completes or self.task != "autoencoder" or self.columns != 3:
+            raise BoswError("this run was not trained to complete bare 3-D points. Train one with complete.yaml.")
+
     def encode(self, cloud: Input) -> np.ndarray:
         """The code ``(latent_dim,)``; for several clouds, one for each. The built-in encoders' have unit length."""
         clouds, single = self._clouds(cloud)
@@ -95,9 +101,9 @@ class TrainedModel:
 
     def complete(
         self,
-        scan: Array | str | os.PathLike,
-        camera: Sequence[float] | None = None,
-        up: str | Sequence[float] | None = None,
+        scan: Array | str | os.PathLike | Shape,
+        camera: Direction | None = None,
+        up: Direction | None = None,
     ) -> Completion:
         """One scan with its unseen side added: ``points``, whether each was ``added``, and any ``colors``.
 
@@ -107,12 +113,10 @@ class TrainedModel:
                 taken from there; else far along +Z.
             up: What is up in the camera's picture: x, y, z, -x, -y, -z or a vector. By default that of its convention.
         """
-        if not self.preprocessing.completes or self.task != "autoencoder" or self.columns != 3:
-            raise BoswError(
-                "this run was not trained to complete bare 3-D points. Train one with complete.yaml, "
-                f"or with {option('data.depth_views')} true."
-            )
-        return complete_scan(self, scan, camera, up)
+        self.require_completion()
+        shape = scan if isinstance(scan, Shape) else scan_of(scan)
+        rebuild = functools.partial(self.reconstructions, up_axis="y")
+        return complete_scan(rebuild, self.preprocessing.input_points, shape, camera, up)
 
     def _clouds(self, given: Input) -> tuple[list[np.ndarray], bool]:
         sampling = self.preprocessing.sampling()
@@ -137,9 +141,9 @@ class TrainedModel:
 
     def batches(self, clouds: Iterable[np.ndarray], up_axis: str) -> Iterator[Encoded]:
         """For the commands, whose sets need not fit in memory; as are the methods below."""
-        remaining, how = iter(clouds), self.preprocessing
+        remaining, preprocessing = iter(clouds), self.preprocessing
         while part := list(islice(remaining, self.batch_size)):
-            batch, frames = applied(how.in_use(up_axis), from_arrays(part, how.dim))
+            batch, frames = applied(preprocessing.in_use(up_axis), from_arrays(part, preprocessing.dim))
             with torch.no_grad():
                 codes = self.network.encoder(input_of(batch).to(self.device))
             yield Encoded(codes.cpu(), frames)

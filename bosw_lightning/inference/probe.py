@@ -26,7 +26,7 @@ class Probe(NamedTuple):
 def forget_training(model: TrainedModel, clouds: CloudSet, up_axis: str) -> None:
     """Give the encoder random weights. Its batch norms see some clouds first, or the baseline would be unfairly low."""
     torch.manual_seed(0)
-    encoder, how = model.network.encoder, model.preprocessing
+    encoder, preprocessing = model.network.encoder, model.preprocessing
     for layer in encoder.modules():
         getattr(layer, "reset_parameters", lambda: None)()
         if not hasattr(layer, "reset_parameters"):
@@ -34,7 +34,9 @@ def forget_training(model: TrainedModel, clouds: CloudSet, up_axis: str) -> None
                 own.normal_(std=0.02)
     encoder.train()
     for rows in np.random.default_rng(0).integers(len(clouds), size=(64, 32)):
-        encoder(input_of(applied(how.in_use(up_axis), read_batch(clouds, rows, (), None))[0]).to(model.device))
+        encoder(
+            input_of(applied(preprocessing.in_use(up_axis), read_batch(clouds, rows, (), None))[0]).to(model.device)
+        )
     encoder.eval()
 
 

@@ -8,11 +8,13 @@ from torch import Tensor
 from .._support.errors import require_count, require_number
 from ..directions import Selector
 from ..ops import Pair
+from ..ops.backends.choice import solve
+from ..ops.backends.interface import SliceProblem
 from ..ops.clouds import batch_shape, flat, flattened
-from ..ops.moments import mean_of, power_mean, root
-from ..ops.neighbours import pair_chamfer
-from ..ops.precision import exact_matmul, without_autocast
-from ..ops.scaling import SliceInput, solve_scaled, unit_of
+from ..ops.moments import mean_of, power_mean, root_of_squares, shares_of
+from ..ops.neighbours import nearest_gaps, pair_chamfer
+from ..ops.precision import exact_matmul, widest_float, without_autocast
+from ..ops.scaling import centre_of, unit_of
 from .base import CloudLoss
 from .sliced import SlicedWassersteinLoss
 
@@ -73,39 +75,49 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
         x, y, wx, wy = flattened(pair, batch)
         unit = unit_of(x.detach(), y.detach(), wx, wy)  # squares stay in range in it
         scaled = Pair(x / unit[:, None, None], y / unit[:, None, None], wx, wy)
-        chamfer = (unit * root(pair_chamfer(scaled))).reshape(batch)
+        in_x, in_y = nearest_gaps(scaled)
+        chamfer = root_of_squares(torch.cat([in_x * shares_of(x, wx) ** 0.5, in_y * shares_of(y, wy) ** 0.5], 1))
         if not self.iterations:
-            return chamfer + self.weight * super().distances(pair, step)
-        return chamfer + self.weight * (unit * self._iterated(pair, scaled, unit, step)).reshape(batch)
+            return (unit * chamfer).to(x.dtype).reshape(batch) + self.weight * super().distances(pair, step)
+        total = chamfer + self.weight * self._iterated(pair, scaled, unit, step)
+        return (unit * total.to(x.dtype)).reshape(batch)
 
     @torch.compiler.disable
     def _iterated(self, pair: Pair, scaled: Pair, unit: Tensor, step: int | None) -> Tensor:
         directions, batch = self.choose_directions(pair, step), batch_shape(pair)
         thetas = flat(directions, batch, 2, shared=True)
-        x, y, wx, wy = scaled
+        x, wx = scaled.x, scaled.x_weights
         x = x if wx is None else x.where(wx[..., None] > 0, 0)
-        shares = x.new_full((1, x.shape[1]), 1 / x.shape[1]) if wx is None else wx / wx.sum(1, keepdim=True)
-        count, velocity = min(self.iterations, thetas.shape[1]), torch.zeros_like(x)
-        costs = x.new_empty(len(x), thetas.shape[1])
         with torch.no_grad():
-            offset = (mean_of(x, wx) - mean_of(y, wy)).expand_as(x)  # momentum would overshoot a plain shift
-            for at in range(count):
-                part = thetas[:, at::count]
-                found = solve_scaled(SliceInput(x - offset, y, part, wx, wy), 2.0, None, True, False)
-                pulls = found.x_gradient * found.unit[:, None, None] / (2 * shares.where(shares > 0, 1))[..., None]
-                velocity = _MOMENTUM * velocity + exact_matmul(pulls, _evening_out(part))
-                offset = offset + velocity
-                costs[:, at::count] = found.costs * (found.unit * unit)[:, None] ** 2
-        self.record_slices(directions, costs.reshape(*batch, thetas.shape[1]))
-        gaps = x - x.detach() + offset
-        if self.p != 2:
-            return power_mean(gaps, shares, self.p)
-        return root((gaps.square().sum(2) * shares).sum(1))
+            offset, costs = _moved(scaled._replace(x=x), thetas, min(self.iterations, thetas.shape[1]))
+        self.record_slices(directions, (costs * unit[:, None] ** 2).to(x.dtype).reshape(*batch, thetas.shape[1]))
+        gaps, shares = x - x.detach() + offset, shares_of(x, wx)
+        return root_of_squares(gaps * shares**0.5) if self.p == 2 else power_mean(gaps, shares, self.p)
 
 
-def _evening_out(directions: Tensor) -> Tensor:
-    """Scales the mean pull along some directions so that one step undoes a shift, however unevenly they are spread."""
-    spread = exact_matmul(directions.mT, directions) / directions.shape[1]
-    eye = torch.eye(spread.shape[1], dtype=spread.dtype, device=spread.device)
+def _moved(pair: Pair, directions: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """How far each point of x lies from its moved copy, and each direction's cost. The clouds are of about unit size."""
+    x, y, wx, wy = pair
+    centre, unit = centre_of(y, wy), x.new_ones(len(x))
+    shares = shares_of(x, wx)
+    masses = 2 * (shares.where(shares > 0, 1) if isinstance(shares, Tensor) else shares)
+    costs = x.new_empty(len(x), directions.shape[1], dtype=widest_float(x.device))
+    offset = (mean_of(x, wx) - mean_of(y, wy)).expand_as(x)  # momentum would overshoot a plain shift
+    velocity = None
+    for step, evening in enumerate(_evening_out(directions, steps).unbind(1)):
+        part = directions[:, step::steps]
+        found = solve(SliceProblem(x - offset, y, part, wx, wy, centre, unit, 2.0, None, True, False))
+        pull = exact_matmul(found.x_gradient / masses, evening)
+        velocity = pull if velocity is None else pull.add_(velocity, alpha=_MOMENTUM)
+        offset = offset + velocity
+        costs[:, step::steps] = found.costs
+    return offset, costs
+
+
+def _evening_out(directions: Tensor, steps: int) -> Tensor:
+    """For each step, a matrix with which its pull undoes a shift, however unevenly its directions are spread."""
+    parts = [directions[:, step::steps] for step in range(steps)]
+    spread = torch.stack([exact_matmul(part.mT, part) / part.shape[1] for part in parts], 1)
+    eye = torch.eye(spread.shape[2], dtype=spread.dtype, device=spread.device)
     with without_autocast(spread.device):
         return torch.linalg.inv_ex(spread + _RIDGE / len(eye) * eye).inverse * (1 + _RIDGE)

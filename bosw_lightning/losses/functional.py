@@ -56,9 +56,10 @@ def sliced_wasserstein(
     tensor(2.)
     """
     pair = as_pair(x, y, x_weights, y_weights)
-    return pair_distance(
-        pair, fixed_directions(n_projections, pair.x, seed) if directions is None else directions, p
-    ).value
+    if directions is None:
+        directions = fixed_directions(n_projections, pair.x, seed)
+    value, _ = pair_distance(pair, directions, p)
+    return value
 
 
 def unbiased_sw2(x: Tensor, y: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class Clock:
     ranks: Ranks = field(default_factory=Ranks)
 
 
-class Slices(NamedTuple):
+class DirectionCosts(NamedTuple):
     directions: Tensor
     costs: Tensor
 
@@ -54,7 +54,7 @@ class RefreshSchedule:
     def __init__(self, selector: Selector, name: str, seed: int) -> None:
         self.selector, self.name, self.seed = selector, name, seed
         self.clock: Clock | None = None
-        self.last: Slices | None = None
+        self.last: DirectionCosts | None = None
         self.slices, self.seconds = 0, 0.0
         self._step: int | None = None  # the last one that was seen
         self._ticks = -1  # the count that refreshes follow
@@ -119,21 +119,21 @@ class RefreshSchedule:
         self.seconds += time.perf_counter() - began
         return clock.ranks.from_first(own)
 
-    def record(self, used: Slices, training: bool) -> None:
+    def record(self, used: DirectionCosts, training: bool) -> None:
         self.last, ranks = used, self.clock.ranks if self.clock else Ranks()
         self.slices += used.costs.numel() * ranks.size * training
         if self._observes:
             with torch.autocast("cpu", enabled=False):
                 self.selector.observe(*self.last_on_cpu(ranks))
 
-    def last_on_cpu(self, ranks: Ranks) -> Slices:
+    def last_on_cpu(self, ranks: Ranks) -> DirectionCosts:
         """The last call's directions and mean costs; the first cloud's, where each cloud had its own."""
         assert self.last is not None
         directions, costs = self.last
         if directions.ndim == 2:
-            return Slices(directions.to("cpu", copy=True), _mean_over_clouds(costs, ranks))
+            return DirectionCosts(directions.to("cpu", copy=True), _mean_over_clouds(costs, ranks))
         first = directions.flatten(0, -3)[0].to("cpu", copy=True), costs.flatten(0, -2)[0].cpu()
-        return Slices(*map(ranks.from_first, first))
+        return DirectionCosts(*map(ranks.from_first, first))
 
     def state_dict(self) -> dict[str, Any]:
         return {

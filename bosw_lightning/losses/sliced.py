@@ -12,7 +12,7 @@ from ..ops.differentiable import is_transformed, outside_transforms, plain_value
 from ..ops.moments import mean_of
 from .base import CloudLoss
 from .functional import MOST_PROJECTIONS
-from .schedule import RefreshSchedule, Slices
+from .schedule import DirectionCosts, RefreshSchedule
 
 
 class SlicedWassersteinLoss(CloudLoss):
@@ -96,7 +96,7 @@ class SlicedWassersteinLoss(CloudLoss):
     @torch.compiler.disable
     def record_slices(self, directions: Tensor, costs: Tensor) -> None:
         with outside_transforms():
-            self.schedule.record(Slices(directions, plain_values(costs)), self.training)
+            self.schedule.record(DirectionCosts(directions, plain_values(costs)), self.training)
 
     def get_extra_state(self) -> dict[str, Any]:
         return self.schedule.state_dict()

@@ -78,4 +78,5 @@ class GraphEncoder(PatchEncoder):
         links = max(1, round(self.links * (1 - self.dropout))) if self.training else self.links
         apart = (centres[:, :, None] - centres[:, None]).square().sum(3)
         nearest = apart.topk(min(links, count), 2, largest=False, sorted=False).indices
-        return ((nearest + count * torch.arange(batch, device=centres.device)[:, None, None]).flatten(0, 1),)
+        firsts = torch.arange(0, batch * count, count, device=centres.device)
+        return ((nearest + firsts[:, None, None]).flatten(0, 1),)

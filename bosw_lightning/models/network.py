@@ -77,7 +77,9 @@ class Network(nn.Module):
 
     @classmethod
     def of(cls, hyperparameters: Mapping[str, Any]) -> "Network":
-        return cls(**{name: hyperparameters[name] for name in inspect.signature(cls).parameters.keys() & hyperparameters})
+        return cls(
+            **{name: hyperparameters[name] for name in inspect.signature(cls).parameters.keys() & hyperparameters}
+        )
 
     def forward(self, clouds: Tensor) -> Tensor:
         return (self.head if hasattr(self, "head") else self.decoder)(self.encoder(clouds))

@@ -13,22 +13,37 @@ _UPRIGHT_FEATURES = 15
 
 def _describe(members: Tensor) -> list[Tensor]:
     """The place, size and flatness of patches (count, size, d); and in 3-D, features that ignore the heading."""
+    _, points, dim = members.shape
     centre = members.mean(1)
     offsets = members - centre[:, None]
-    size = (offsets.square().sum((1, 2)) / members.shape[1] + 1e-10).sqrt()[:, None]
+    size = (offsets.square().sum((1, 2)) / points + 1e-10).sqrt()[:, None]
     offsets = offsets / size[:, None]
-    shape, edge = offsets.mT @ offsets / members.shape[1], offsets[:, 0]  # the first member lies off-centre at an edge
-    plain = torch.cat([centre, size, edge, *(shape[:, row, row:] for row in range(members.shape[2]))], 1)
-    if members.shape[2] != 3:
-        return [plain]
-    (x, y, z), (xx, xy, xz, _, yy, yz, _, _, zz) = centre.unbind(1), shape.flatten(1).unbind(1)
-    radius = (x * x + z * z + 1e-12).sqrt()
-    u, w = x / radius, z / radius  # away from the up axis
-    volume = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
-    place = [radius, y, torch.maximum(x.abs(), z.abs()), torch.minimum(x.abs(), z.abs()), size[:, 0]]
-    slant = [yy, xx * u * u + 2 * xz * u * w + zz * w * w, xy * u + yz * w, xz.abs(), (xx - zz).abs()]
-    form = [shape.square().sum((1, 2)), (volume.abs() + 1e-6).pow(1 / 3), (xy * xy + yz * yz + 1e-10).sqrt()]
-    return [plain, torch.stack([*place, *slant, *form, edge[:, 1], edge[:, 0] * u + edge[:, 2] * w], 1)]
+    covariance = offsets.mT @ offsets / points
+    edge = offsets[:, 0]  # the first member lies off-centre at an edge
+    plain = torch.cat([centre, size, edge, *(covariance[:, row, row:] for row in range(dim))], 1)
+    return [plain, _upright(centre, size, covariance, edge)] if dim == 3 else [plain]
+
+
+def _upright(centre: Tensor, size: Tensor, covariance: Tensor, edge: Tensor) -> Tensor:
+    """What neither a mirror nor a right angle about Y changes. Every second coordinate, x and z, is a level one."""
+    level = centre[:, ::2]
+    radius = (level.square().sum(1) + 1e-12).sqrt()
+    outwards = level / radius[:, None]
+    longer, shorter = level.abs().topk(2, 1).values.unbind(1)
+    place = [radius, centre[:, 1], longer, shorter, size[:, 0]]
+
+    vectors = torch.cat([covariance, edge[:, None]], 1)
+    along = (vectors[..., ::2] * outwards[:, None]).sum(2)
+    spread_outwards = (along[:, ::2] * outwards).sum(1)
+    xx, _, xz, _, yy, _, _, _, zz = covariance.flatten(1).unbind(1)
+    slant = [yy, spread_outwards, along[:, 1], xz.abs(), (xx - zz).abs()]
+
+    _, second, third = covariance.repeat(1, 1, 2).unbind(1)
+    cofactors = second[:, 1:4] * third[:, 2:5] - second[:, 2:5] * third[:, 1:4]
+    volume = (covariance[:, 0] * cofactors).sum(1)
+    squares = covariance.square()
+    form = [squares.sum((1, 2)), (volume.abs() + 1e-6).pow(1 / 3), (squares[:, 1, ::2].sum(1) + 1e-10).sqrt()]
+    return torch.stack([*place, *slant, *form, edge[:, 1], along[:, 3]], 1)
 
 
 class PatchEncoder(nn.Module):

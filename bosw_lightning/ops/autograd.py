@@ -23,7 +23,9 @@ def _operator(
     need_x: bool,
     need_y: bool,
 ) -> list[Tensor]:
-    return [part.contiguous() for part in solve_scaled(SliceInput(x, y, directions, wx, wy), p, factors, need_x, need_y)]
+    return [
+        part.contiguous() for part in solve_scaled(SliceInput(x, y, directions, wx, wy), p, factors, need_x, need_y)
+    ]
 
 
 @_operator.register_fake

@@ -46,7 +46,7 @@ def _distances(pair: Pair, plans: list[Plan], p: float) -> Tensor:
         mass[at, : len(plan.mass)] = plan.mass
     rows, columns = torch.from_numpy(points).to(pair.x.device)
     gaps = gather(pair.x, rows).to(wide) - gather(pair.y, columns).to(wide)
-    return power_mean(gaps, torch.from_numpy(mass).to(gaps), p).to(pair.x.dtype)
+    return power_mean(gaps, torch.from_numpy(mass).to(gaps)[..., None], p).to(pair.x.dtype)
 
 
 @torch.compiler.disable

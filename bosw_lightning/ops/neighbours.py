@@ -56,13 +56,18 @@ def _without_padding(cloud: Tensor, weights: Tensor | None) -> Tensor:
     return cloud.where(weights[..., None] > 0, gather(cloud, weights.argmax(1, keepdim=True)))
 
 
+def nearest_gaps(pair: Pair) -> tuple[Tensor, Tensor]:
+    """For clouds with one batch axis: to each point of x from its nearest in y, and the other way."""
+    x, y = _without_padding(pair.x, pair.x_weights), _without_padding(pair.y, pair.y_weights)
+    in_y, in_x = nearest(x, y)
+    return x - gather(y, in_y), y - gather(x, in_x)
+
+
 def pair_chamfer(pair: Pair, squared: bool = True) -> Tensor:
     batch = batch_shape(pair)
-    x, y, wx, wy = flattened(pair, batch)
-    x, y = _without_padding(x, wx), _without_padding(y, wy)
+    pair = flattened(pair, batch)
     means = []
-    for own, other, indices, weights in zip((x, y), (y, x), nearest(x, y), (wx, wy)):
-        gaps = own - gather(other, indices)
+    for gaps, weights in zip(nearest_gaps(pair), (pair.x_weights, pair.y_weights)):
         costs = gaps.square().sum(2) if squared else gaps.norm(dim=2)
         means.append(costs.mean(1) if weights is None else (costs * weights).sum(1) / weights.sum(1))
     return (means[0] + means[1]).reshape(batch)

@@ -33,7 +33,7 @@ class Scaled(NamedTuple):
 
 
 @functools.lru_cache(64)
-def _probes(points: int, device: torch.device) -> Tensor:
+def probes_of(points: int, device: torch.device) -> Tensor:
     """The first three places in a cloud, then more, spread by the golden ratio so that they follow no period."""
     spread = [int(k * 0.618034 % 1 * points) for k in range(1, _PROBES + 1)]
     return torch.tensor([0, 1 % points, 2 % points, *spread], device=device)
@@ -45,7 +45,7 @@ def centre_of(cloud: Tensor, weights: Tensor | None, cached: bool = True) -> Ten
     It is the median of the first three points, unless that lies far outside the quartiles of a larger sample. A flow
     amplifies rounding, so another choice for ordinary clouds would change how a stored run goes on.
     """
-    probes = _probes if cached else _probes.__wrapped__  # a tensor made inside a transform must not outlive it
+    probes = probes_of if cached else probes_of.__wrapped__  # a tensor made inside a transform must not outlive it
     if weights is None:
         points = cloud.index_select(1, probes(cloud.shape[1], cloud.device))
     else:
@@ -70,7 +70,7 @@ def unit_of(x: Tensor, y: Tensor, x_weights: Tensor | None, y_weights: Tensor | 
 def centre_and_unit(given: SliceInput) -> tuple[Tensor, Tensor]:
     x, y, _, wx, wy = given
     if x.is_cpu and x.dtype == torch.float32 and wx is None and wy is None and has_cpu_kernels():
-        return module_of("numba", "scaling").centre_and_unit(x, y, _probes(y.shape[1], y.device))
+        return module_of("numba", "scaling").centre_and_unit(x, y, probes_of(y.shape[1], y.device))
     return centre_of(y, wy), unit_of(x, y, wx, wy)
 
 

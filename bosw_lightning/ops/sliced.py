@@ -1,7 +1,5 @@
 """The cost of each direction, and the sliced Wasserstein distance along given directions."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -9,15 +7,11 @@ from .._support.errors import BoswError, require_number
 from . import differentiable
 from .autograd import Costs, Distance
 from .clouds import Array, Clouds, Pair, as_pair, as_tensor, batch_shape, flat, flattened
+from .plain_pair import PlainPair, is_plain_pair
 from .scaling import SliceInput
 
 
-class Sliced(NamedTuple):
-    value: Tensor  # (...)
-    costs: Tensor  # (..., L), detached
-
-
-def _slicing(pair: Pair, directions: Array, p: float) -> tuple[tuple[int, ...], SliceInput]:
+def _checked(pair: Pair, directions: Array, p: float) -> tuple[tuple[int, ...], SliceInput]:
     if not torch.compiler.is_compiling():
         require_number("p", p, 1)
     directions, dim = as_tensor("directions", directions), pair.x.shape[-1]
@@ -30,7 +24,7 @@ def _slicing(pair: Pair, directions: Array, p: float) -> tuple[tuple[int, ...], 
 
 def pair_costs(pair: Pair, directions: Array, p: float) -> Tensor:
     """:func:`slice_costs` of clouds that are already checked."""
-    batch, given = _slicing(pair, directions, p)
+    batch, given = _checked(pair, directions, p)
     if differentiable.is_needed(given):
         costs = differentiable.value_and_costs(given, p)[1]
     else:
@@ -38,16 +32,18 @@ def pair_costs(pair: Pair, directions: Array, p: float) -> Tensor:
     return costs.reshape(*batch, costs.shape[-1])
 
 
-def pair_distance(pair: Pair, directions: Array, p: float) -> Sliced:
-    """SW_p of clouds that are already checked, and the costs from the same pass."""
-    batch, given = _slicing(pair, directions, p)
+def pair_distance(pair: Pair, directions: Array, p: float) -> tuple[Tensor, Tensor]:
+    """SW_p (...) of clouds that are already checked, and the detached costs (..., L) from the same pass."""
+    if p == 2 and is_plain_pair(pair, directions):
+        return PlainPair.apply(pair.x, pair.y, directions, torch.is_grad_enabled())
+    batch, given = _checked(pair, directions, p)
     if differentiable.is_needed(given):
         value, costs = differentiable.value_and_costs(given, p)
     else:
         grad = torch.is_grad_enabled()
         needs = grad and given.x.requires_grad, grad and given.y.requires_grad
         value, costs = Distance.apply(*given, float(p), needs)
-    return Sliced(value.reshape(batch), costs.detach().reshape(*batch, costs.shape[-1]))
+    return value.reshape(batch), costs.detach().reshape(*batch, costs.shape[-1])
 
 
 def slice_costs(

@@ -72,13 +72,13 @@ class AutoencoderStudy(Study):
         settings = settings_of(self.configs, self.values)
         job = Job(settings, 0)
         assert job.data is not None
-        (evaluation, up_axis), how = job.data.sets.validation, job.data.sets.preprocessing
-        self.identity = task_identity(job) | {"rules": how.rules}
+        (evaluation, up_axis), preprocessing = job.data.sets.validation, job.data.sets.preprocessing
+        self.identity = task_identity(job) | {"rules": preprocessing.rules}
         self.identity |= {
             "evaluation": evaluation.fingerprint(),
             "exact_clouds": settings.values["model"]["exact_clouds"],
         }
-        self.shown = input_of(how.examples(evaluation, spread(_SHOWN, len(evaluation)), up_axis)[0]).numpy()
+        self.shown = input_of(preprocessing.examples(evaluation, spread(_SHOWN, len(evaluation)), up_axis)[0]).numpy()
         self.allowed = [settings.values["model"][part].rpartition(".")[0] for part in ("encoder", "decoder")]
 
     def settings(self) -> dict[str, Any]:

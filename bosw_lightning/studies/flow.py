@@ -12,13 +12,12 @@ from lightning.pytorch.loggers import Logger
 
 from .._support.devices import plain_environment
 from .._support.errors import BoswError, option, require_count
-from .._support.lightning_internals import leave_signals_alone
+from .._support.lightning_internals import leave_signals_alone, quieten_lightning
 from ..data.cloudset import Arrays
 from ..data.pairs import CloudPair
 from ..directions import NAMES, Costs
 from ..ops import slice_costs
 from ..tasks.flow import GradientFlow, fingerprint_of, is_small
-from ..training.run import quieten_lightning
 from ..training.settings import TRAINER_DEFAULTS
 from .plots import Panel, draw_panels
 from .study import LITERAL_ARBOSW, Cell, Request, Study

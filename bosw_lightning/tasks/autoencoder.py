@@ -181,14 +181,14 @@ class Autoencoder(Learner):
     @torch.no_grad()
     def previews(self, data: PointCloudDataModule) -> tuple[dict[str, list[Drawn]], list[str]]:
         """Up to eight validation clouds, of different classes where there are any; and their names."""
-        (clouds, up_axis), how = data.sets.validation, data.sets.preprocessing
+        (clouds, up_axis), preprocessing = data.sets.validation, data.sets.preprocessing
         firsts = {entry.label: index for index, entry in reversed(list(enumerate(clouds.entries)))}
         choice = sorted(firsts.values()) if len(firsts) >= 4 else list(range(len(clouds)))
         rows = [choice[at] for at in spread(8, len(choice))]
-        batch, was_training = how.examples(clouds, rows, up_axis)[0], self.network.training
+        batch, was_training = preprocessing.examples(clouds, rows, up_axis)[0], self.network.training
         rebuilt = self.network.eval().forward(input_of(batch).to(self.device, self.dtype))  # type: ignore[arg-type]
         self.network.train(was_training)
-        shown = {"input": list(map(Drawn, batch.points.numpy(), how.colors_of(batch)))}
+        shown = {"input": list(map(Drawn, batch.points.numpy(), preprocessing.colors_of(batch)))}
         shown["reconstruction"] = list(map(Drawn, np.asarray(rebuilt.float().cpu())))
         if batch.target is not None:
             shown["whole"] = list(map(Drawn, batch.target.numpy()))

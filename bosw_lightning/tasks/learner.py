@@ -151,7 +151,14 @@ class Learner(Task):
         for at, own in enumerate(scores):
             for name, value in own.items():
                 key = f"{stage}/{name}/dataloader_idx_{at}" if len(scores) > 1 else f"{stage}/{name}"
-                self.log(key, value.float(), prog_bar=f"val/{name}" == self.monitor, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
+                self.log(
+                    key,
+                    value.float(),
+                    prog_bar=f"val/{name}" == self.monitor,
+                    sync_dist=True,
+                    reduce_fx="max",
+                    add_dataloader_idx=False,
+                )
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -63,7 +63,8 @@ def barycenter(
                 points.clone().requires_grad_(),
             )
             for pair, own in zip(targets, shares.split(batch)):
-                (pair_distance(pair._replace(x=moving), directions, 2.0).value.square() * own).sum().backward()
+                distances, _ = pair_distance(pair._replace(x=moving), directions, 2.0)
+                (distances.square() * own).sum().backward()
             assert moving.grad is not None
             velocity = _MOMENTUM * velocity + moving.grad * (n_points * dim / 2)
             points = points - velocity * (1 + math.cos(math.pi * step / _STEPS)) / 2

@@ -85,7 +85,7 @@ def _best_means(pair: Pair, count: int, p: float, seed: int) -> Tensor:
 def _estimate(pair: Pair, selector: str | Selector | None, count: int, p: float, seed: int) -> Estimate:
     pair, unit = in_own_unit(pair)
     if p > 2:  # in the unit of the distance itself, so that high powers of small gaps do not vanish
-        size = float(pair_distance(pair, fixed_directions(16, pair.x, seed), p).value) or 1.0
+        size = float(pair_distance(pair, fixed_directions(16, pair.x, seed), p)[0]) or 1.0
         pair, unit = pair._replace(x=pair.x / size, y=pair.y / size), unit * size
     if selector is None:
         means = _best_means(pair, count, p, seed)

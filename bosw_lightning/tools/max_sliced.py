@@ -81,4 +81,5 @@ def max_sliced_wasserstein(
             found.append(_ascend(own, _starts(own, p, seed), p))
     direction = torch.stack(found).to(given.x) if found else given.x.new_empty(0)
     direction = direction.view(*batch_shape(given), given.x.shape[-1])
-    return MaxSliced(pair_distance(given, direction[..., None, :], p).value, direction)
+    value, _ = pair_distance(given, direction[..., None, :], p)
+    return MaxSliced(value, direction)

@@ -6,6 +6,7 @@ from torch import Tensor
 from .._support.errors import BoswError
 from ..ops import Clouds, Pair, as_pair
 from ..ops.clouds import as_tensor, batch_shape, flattened
+from ..ops.moments import middle_of
 
 
 def single_pair(x: Clouds, y: Clouds) -> tuple[Tensor, Tensor]:
@@ -40,7 +41,7 @@ def each_pair(pair: Pair) -> list[Pair]:
 
 def in_own_unit(pair: Pair) -> tuple[Pair, float]:
     """Moved to the origin and scaled, so that powers of huge or tiny gaps stay in range."""
-    origin = pair.y.median(0).values
+    origin = middle_of(pair.y)
     x, y = pair.x - origin, pair.y - origin
     unit = float(torch.maximum(x.abs().max(), y.abs().max())) or 1.0
     return pair._replace(x=x / unit, y=y / unit), unit

@@ -12,6 +12,7 @@ from .._support.threads import on_threads
 from ..losses.functional import fixed_directions, sliced_wasserstein
 from ..ops import Clouds
 from ..ops.backends.choice import has_cpu_kernels
+from ..ops.moments import middle_of
 from .pairs import cloud_list
 
 _CPU_VALUES, _DEVICE_VALUES = 1 << 21, 1 << 25  # sorted projections held at once, unless one direction needs more
@@ -51,7 +52,7 @@ def _by_products(clouds: list[Tensor], count: int, directions: Tensor, origin: T
         values = _sorted_projections(clouds, part, origin, unit)
         means.append(values.mean(2))
         values -= means[-1][..., None]
-        values = values.sub_(values[:: -(-len(values) // 3)].median(0).values).flatten(1)
+        values = values.sub_(middle_of(values[:: -(-len(values) // 3)])).flatten(1)
         squares += torch.linalg.vector_norm(values, dim=1).square()
         costs.addmm_(values[rows], values[columns].T, alpha=-2)
     centres = torch.cat(means, 1)
@@ -126,7 +127,7 @@ def pairwise_distances(
         return torch.stack([sliced_wasserstein(cloud, columns, directions, p) for cloud in rows])
 
     with torch.no_grad():
-        origin = clouds[0].double().median(0).values
+        origin = middle_of(clouds[0].double())
         unit = float(torch.stack([(cloud - origin).abs().max() for cloud in clouds]).max()) or 1.0
         if has_products:
             distances = _by_products(clouds, len(rows), directions, origin, unit)

@@ -3,15 +3,14 @@
 import logging
 import os
 import signal
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from .._support.errors import BoswError, log, option
+from .._support.lightning_internals import quieten_lightning
 from ..io.checkpoint import LAST, Checkpoint, Stored
 from .checkpointer import Checkpointer
 from .cluster import PARENT_FOLDER, build_trainer, explaining_failures, follow_first_rank, leading_ranks, leave_together
@@ -26,20 +25,6 @@ from .settings import Settings
 from .stopping import Halt, seconds_allowed
 from .summary import DEMO, print_summary, write_summary
 from .wandb_logger import WandbRunLogger
-
-
-def quieten_lightning() -> None:
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    logging.getLogger("lightning.fabric.strategies.launchers").setLevel(logging.INFO)  # its line on a rank that died
-    warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    for message in (
-        ".*The `srun` command",
-        "You're resuming from a checkpoint that ended",
-        ".*LeafSpec",
-        "GPU available but not used",
-    ):
-        warnings.filterwarnings("ignore", message)
 
 
 def train(settings: Settings) -> int:

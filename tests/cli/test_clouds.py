@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support import bosw, bosw_json, make_clouds, process, refusal
 
-from bosw_lightning.io import read_shape, write_cloud
 from bosw_lightning import earth_movers_distance
+from bosw_lightning.io import read_shape, write_cloud
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +38,10 @@ def test_an_error_bar_comes_only_with_an_unbiased_selector():
 def test_morph_writes_the_landed_cloud_and_overwrites_nothing():
     found = bosw_json("morph", "a.ply", "b.csv", "-o", "out/moved.xyz")
     assert found["sliced_wasserstein"] < 1e-6 and found["slices"] <= 25_000
-    assert 100 * float(earth_movers_distance(read_shape("out/moved.xyz").points, read_shape("b.csv").points, p=2)) ** 2 < 1e-6
+    assert (
+        100 * float(earth_movers_distance(read_shape("out/moved.xyz").points, read_shape("b.csv").points, p=2)) ** 2
+        < 1e-6
+    )
     assert "--overwrite" in refusal("morph", "a.ply", "b.csv", "-o", "out/moved.xyz")
     assert "also an input" in refusal("morph", "a.ply", "b.csv", "-o", "./a.ply", "--overwrite")
 

@@ -126,7 +126,12 @@ def test_a_category_is_picked_by_name_or_synset(category):
 def test_modelnets_meshes_are_turned_to_y_up():
     lay_out("modelnet-meshes")
     sets = open_sets(DataOptions("set"))
-    assert np.ptp(sets.preprocessing.examples(sets.test.clouds, [0], sets.test.up_axis)[0].points[0].numpy(), axis=0).argmax() == 1
+    assert (
+        np.ptp(
+            sets.preprocessing.examples(sets.test.clouds, [0], sets.test.up_axis)[0].points[0].numpy(), axis=0
+        ).argmax()
+        == 1
+    )
 
 
 def test_alignment_undoes_a_pose_and_a_shared_scale_keeps_sizes():

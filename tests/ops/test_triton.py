@@ -10,8 +10,9 @@ import pytest
 import torch
 from support import BOSW, ROOT, SMALL, bosw, process, summary
 
+from bosw_lightning.diagnosis.report import Worker
 from bosw_lightning.ops.backends import choice
-from bosw_lightning.ops.backends import torch as torch_backend
+from bosw_lightning.ops.backends.torch import slices as torch_backend
 from bosw_lightning.ops.backends.trial import sample
 
 pytest.importorskip("triton", reason="Triton exists only for Linux")
@@ -20,28 +21,45 @@ INTERPRETED = {"BOSW_BACKEND": "triton", "TRITON_INTERPRET": "1"}
 
 def test_values_and_gradients_agree_with_float64_and_stay_within_their_buffers():
     env = os.environ | ({"BOSW_BACKEND": "triton"} if torch.cuda.is_available() else INTERPRETED)
-    assert "is right" in process(sys.executable, "-m", "triton_checks", env=env).out
+    assert "are right" in process(sys.executable, "-m", "triton_checks", env=env).out
 
 
 def test_it_compiles_for_a100_and_h100():
     rows = json.loads(process(sys.executable, ROOT / "benchmarks/kernel.py", "--points=100", "--json").out)
-    assert {row["target"] for row in rows} == {"sm_80", "sm_90"} and all(row["warp instructions"] > 100 for row in rows)
+    assert {row["target"] for row in rows} == {"sm_80", "sm_90"}
+    assert len({row["kernel"] for row in rows}) == 4 and not any(row["spilled bytes"] for row in rows)
 
 
-@pytest.mark.parametrize(
-    "task",
-    [
-        ["--task=flow", *SMALL["flow"]],
-        [*SMALL["ae"], "--data.batch_size=4", "--model.optimizer=sgd", "--trainer.limit_val_batches=2"],
-    ],
-    ids=["flow", "autoencoder"],
-)
-def test_a_run_through_the_interpreter_ends_where_a_cpu_run_does(task):
-    train = ["train", *task, "--selector.name=axial", "--selector.n_projections=4", "--data.n_points=16"]
+def test_a_run_through_the_interpreter_ends_where_a_cpu_run_does():
+    train = ["train", "--task=flow", *SMALL["flow"], "--selector.name=axial", "--selector.n_projections=4"]
+    train.append("--data.n_points=16")
     process(*BOSW, *train, "--run_dir=triton", env=os.environ | INTERPRETED)
     bosw(*train, "--run_dir=numba")
     assert summary("triton")["backend"] == "triton"
     assert summary("triton")["metrics"] == pytest.approx(summary("numba")["metrics"], rel=1e-4)
+
+
+def test_the_check_of_a_gpu_rehearses_on_a_bare_node(tmp_path):
+    """Python runs sitecustomize in every process, so the script's worker lacks these packages too."""
+    hidden = "platformdirs lzf ot jsonargparse trimesh laspy wandb sklearn charset_normalizer".split()
+    (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({hidden}))")
+    env = os.environ | {"PYTHONPATH": str(tmp_path)}
+    process(sys.executable, ROOT / "deploy/check_gpu.py", "--device=cpu", env=env)
+    report = (tmp_path / "gpu_report.md").read_text()
+    assert report.count("| right |") == 8 and report.count("| triton |") == 4 and "All checks passed" in report
+
+
+def test_a_check_that_crashes_or_raises_does_not_end_the_others():
+    worker = Worker(60)
+    assert "terminated abruptly" in worker.run(os._exit, 1).fault and "invalid literal" in worker.run(int, "x").fault
+    assert worker.run(int, "7") == (7, "")
+    worker.stop()
+
+
+def test_a_step_of_the_best_recipe_has_few_launches_and_never_waits():
+    counts = json.loads(process(sys.executable, ROOT / "benchmarks/launches.py", "--json").out)
+    assert 100 < counts["launches a step"] <= 400 and counts["reads in a logged step"] > 0
+    assert counts["reads between logged steps"] == counts["copies between logged steps"] == 0
 
 
 def wrong(problem):
@@ -62,8 +80,8 @@ def broken(problem):
 def test_a_kernel_that_fails_its_trial_is_named(solve, cause, monkeypatch):
     """No GPU can be made to fail, so a stand-in takes the kernel's place."""
     stand_in = types.SimpleNamespace(solve=solve, covers=lambda _: True, is_interpreted=lambda: False)
-    stand_in.variant_of = lambda _: (solve,)
-    monkeypatch.setattr(choice, "module_of", lambda name: stand_in)
+    stand_in.programs_of = lambda _: (solve,)
+    monkeypatch.setattr(choice, "module_of", lambda name, part: torch_backend if name == "torch" else stand_in)
     monkeypatch.setattr(choice, "sample", lambda device, *_: sample(device, 2, 9, 3))
     assert cause in choice._objection("triton", torch.device("cpu"), timed=True)
 

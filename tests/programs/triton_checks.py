@@ -1,4 +1,4 @@
-"""Checks of the Triton kernel against float64. They need only torch, Triton and NumPy.
+"""Checks of the Triton kernels against float64. They need only torch, Triton and NumPy.
 
 On a GPU:       BOSW_BACKEND=triton python tests/programs/triton_checks.py
 Without one:    the same with TRITON_INTERPRET=1, which must be set before Triton is imported
@@ -9,7 +9,8 @@ import math
 import torch
 
 from bosw_lightning import slice_costs, sliced_wasserstein
-from bosw_lightning.ops.backends.triton import launch
+from bosw_lightning.ops.backends.triton import launch, slices
+from bosw_lightning.ops.neighbours import nearest, patches
 
 DEVICE = "cpu" if launch.is_interpreted() else "cuda"
 MARGIN, POISON = 64, 12345.0
@@ -17,9 +18,9 @@ buffers = []
 
 
 def poisoned(like, *shape, dtype=torch.float32):
-    """A stray write shows in the margins, and a place that is never written stays NaN."""
+    """A stray write shows in the margins, and a place that is never written stays NaN, or no index."""
     buffers.append(like.new_full((math.prod(shape) + 2 * MARGIN,), POISON, dtype=dtype))
-    return buffers[-1][MARGIN:-MARGIN].fill_(torch.nan).view(shape)
+    return buffers[-1][MARGIN:-MARGIN].fill_(torch.nan if dtype.is_floating_point else -1).view(shape)
 
 
 def padded(values):
@@ -45,8 +46,45 @@ def check(name, x, y, directions, p=2, needs=(True, False), ties=False, function
         if ours.requires_grad and right.isfinite().all():
             a, b = (each.sum(-2) if ties else each for each in (ours.grad.cpu().double(), theirs.grad.nan_to_num()))
             assert (a - b).norm() <= 1e-4 * b.norm(), name
+    check_buffers(name)
+
+
+def check_buffers(name):
     assert buffers, f"{name}: the kernel did not run"
     assert all((buffer[:MARGIN] == POISON).all() and (buffer[-MARGIN:] == POISON).all() for buffer in buffers), name
+
+
+def check_nearest(name, x, y):
+    """The first of a tie wins."""
+    buffers.clear()
+    apart = (x[:, :, None].double() - y[:, None]).square().sum(3)
+    for found, right in zip(nearest(padded(x), padded(y)), (apart.argmin(2), apart.argmin(1))):
+        assert torch.equal(found.cpu(), right), name
+    check_buffers(name)
+
+
+def check_patches(name, clouds, count, size):
+    buffers.clear()
+    for cloud, found in zip(clouds.double(), patches(padded(clouds), count, size).cpu()):
+        apart, centres = (cloud[:, None] - cloud).square().sum(2), [cloud.square().sum(1).argmax()]
+        while len(centres) < count:
+            centres.append(apart[torch.stack(centres)].amin(0).argmax())
+        assert torch.equal(found, apart[torch.stack(centres)].argsort(stable=True)[:, :size]), name
+    check_buffers(name)
+
+
+def check_searches():
+    for n, m, dim in ((1, 1, 3), (130, 17, 3), (5, 600, 2), (20, 33, 8)):
+        check_nearest(f"{n} and {m} points", torch.randn(2, n, dim), torch.randn(2, m, dim))
+    x, y = torch.randn(2, 2, 37, 3)
+    check_nearest("ties", x.round(), y.round())
+    check_nearest("an offset", x + 1e3, y + 1e3)
+    for n, dim in ((1, 3), (64, 2), (300, 3)):
+        check_patches(f"patches of {n} points", torch.randn(2, n, dim), min(n, 5), min(n, 6))
+    check_patches("ties", (2 * x).round(), 6, 7)
+    x[0, 3], x[1] = torch.inf, torch.nan
+    for found in (*nearest(padded(x), padded(y)), patches(padded(x), 3, 4)):
+        assert found.min() >= 0 and found.max() < 37, "an index left a cloud that is not finite"
 
 
 def unit(*shape):
@@ -55,7 +93,7 @@ def unit(*shape):
 
 def main():
     torch.manual_seed(0)
-    launch.new_buffer, launch._BUFFER_VALUES = poisoned, 150
+    launch.new_buffer, slices._BUFFER_VALUES = poisoned, 150
     for n in (1, 2, 31, 64, 2000, 4096):
         check(f"{n} points", torch.randn(n, 3), torch.rand(n, 3), unit(1 + (n < 100), 3))
     x, y = torch.randn(2, 2, 37, 3)
@@ -74,7 +112,8 @@ def main():
         spoilt = torch.stack([x, x])
         spoilt[1, 5, 1] = bad
         check("NaN", spoilt, y.expand(2, -1, -1), directions[:1])
-    print("The kernel is right.")
+    check_searches()
+    print("The kernels are right.")
 
 
 if __name__ == "__main__":

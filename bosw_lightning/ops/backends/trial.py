@@ -36,21 +36,33 @@ def sample_like(problem: AnyProblem) -> AnyProblem:
     small = sample(problem[0].device, 2, points, 8, dim)
     if isinstance(problem, PatchProblem):
         return PatchProblem(small.x, min(8, points), min(8, points))
-    return small._replace(p=problem.p if problem.p in (2, math.inf) else 3.0, need_x=problem.need_x, need_y=problem.need_y)
+    return small._replace(
+        p=problem.p if problem.p in (2, math.inf) else 3.0, need_x=problem.need_x, need_y=problem.need_y
+    )
 
 
-def _error(found: Tensor, right: Tensor) -> Tensor:
-    if right.is_floating_point():
-        return (found - right).norm() / right.norm()
-    return (found != right).sum() / right.numel()
+def _gaps(points: Tensor, cloud: Tensor, indices: Tensor) -> Tensor:
+    return (points - cloud.take_along_dim(indices[..., None], -2)).norm(dim=-1)
+
+
+def _comparable(problem: AnyProblem, results: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Indices become distances, since either point of a tie is right."""
+    if isinstance(problem, NearestProblem):
+        return _gaps(problem.x, problem.y, results[0]), _gaps(problem.y, problem.x, results[1])
+    if isinstance(problem, PatchProblem):
+        centres = problem.clouds.take_along_dim(results[0][..., :1], 1)
+        return centres, _gaps(centres[:, :, None], problem.clouds[:, None], results[0])
+    return results
 
 
 def error_of(solver: Solver, problem: Any) -> float:
-    """The largest relative error of a result; for indices, the share that are wrong. NaN counts as infinite."""
+    """The largest relative error among the results. NaN counts as infinite."""
     wide = widest_float(problem[0].device)
     widened = type(problem)(*(part.to(wide) if isinstance(part, Tensor) else part for part in problem))
-    pairs = zip(solver.solve(problem), _PLAIN[OPERATIONS[type(problem)]].solve(widened))
-    return max(float(_error(found, right).nan_to_num(math.inf)) for found, right in pairs if right.numel())
+    plain = _PLAIN[OPERATIONS[type(problem)]]
+    pairs = zip(_comparable(widened, solver.solve(problem)), _comparable(widened, plain.solve(widened)))
+    errors = [(found - right).norm() / right.norm().clamp(min=1e-30) for found, right in pairs if right.numel()]
+    return max(float(error.nan_to_num(math.inf)) for error in errors)
 
 
 def seconds_of(job: Callable[[], object], device: torch.device, repeats: int = 5) -> float:

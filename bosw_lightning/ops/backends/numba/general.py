@@ -263,10 +263,10 @@ def _extent(weights: np.ndarray) -> tuple:
 
 @entry
 def finish(
-    x: Side, y: Side, kx: np.ndarray, ky: np.ndarray, lane: int, theta: np.ndarray, factor: float, how: tuple
+    x: Side, y: Side, kx: np.ndarray, ky: np.ndarray, lane: int, theta: np.ndarray, factor: float, settings: tuple
 ) -> float:
     """The cost of one direction from its sorted keys. Adds ``factor`` times its gradient to each side's."""
-    p, exact, equal = how
+    p, exact, equal = settings
     _unpack(x, kx, lane, theta, exact)
     _unpack(y, ky, lane, theta, exact)
     cost = _match_equal(x, y, p) if equal else _match_quantiles(x, y, p)
@@ -303,14 +303,14 @@ def run_short(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slice
             continue
         u, v, thetas = wx[b % len(wx)], wy[b % len(wy)], directions[b % len(directions)]
         x, y = new_side(xs[b], u, gx[b]), new_side(ys[b], v, gy[b])
-        (n, ignored_x), (m, ignored_y), how = _extent(u), _extent(v), (p, exact, pairs_off(u, v))
+        (n, ignored_x), (m, ignored_y), settings = _extent(u), _extent(v), (p, exact, pairs_off(u, v))
         for first in range(slices[0], slices[1], LANES):
             used = min(LANES, slices[1] - first)
             fill_lanes(lanes, thetas, first, used)
             _sort_block(xs[b], ignored_x, n, lanes, kx, mask_x)
             _sort_block(ys[b], ignored_y, m, lanes, ky, mask_y)
             for at in range(first, first + used):
-                costs[b, at] = finish(x, y, kx, ky, at - first, thetas[at], factors[b % len(factors), at], how)
+                costs[b, at] = finish(x, y, kx, ky, at - first, thetas[at], factors[b % len(factors), at], settings)
 
 
 def run_long(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
@@ -321,10 +321,12 @@ def run_long(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices
         if not finite[b]:
             continue
         u, v, thetas = wx[b % len(wx)], wy[b % len(wy)], directions[b % len(directions)]
-        how = (p, exact, pairs_off(u, v))
+        settings = (p, exact, pairs_off(u, v))
         x, y = new_side(xs[b], u, gx[b]), new_side(ys[b], v, gy[b])
         for at in range(*slices):
             for side, keys in ((x, kx), (y, ky)):
                 pack(side.cloud, side.weights, thetas[at], keys)
                 keys.sort()
-            costs[b, at] = finish(x, y, kx[:, None], ky[:, None], 0, thetas[at], factors[b % len(factors), at], how)
+            costs[b, at] = finish(
+                x, y, kx[:, None], ky[:, None], 0, thetas[at], factors[b % len(factors), at], settings
+            )

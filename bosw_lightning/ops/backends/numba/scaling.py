@@ -13,7 +13,7 @@ from .slices import array_of
 
 
 @entry
-def _measure(x: np.ndarray, y: np.ndarray, probes: np.ndarray, centres: np.ndarray, exponents: np.ndarray) -> None:
+def measure(x: np.ndarray, y: np.ndarray, probes: np.ndarray, centres: np.ndarray, exponents: np.ndarray) -> None:
     ordered, middles = np.empty(len(probes) - 3, np.float32), np.empty(y.shape[2], np.float32)
     for b in range(len(y)):
         bits = max(largest_bits(x[b]), largest_bits(y[b]))
@@ -34,5 +34,5 @@ def _measure(x: np.ndarray, y: np.ndarray, probes: np.ndarray, centres: np.ndarr
 
 def centre_and_unit(x: Tensor, y: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
     centres, units = np.empty((y.shape[0], y.shape[2]), np.float32), np.empty(y.shape[0], np.float32)
-    _measure(array_of(x), array_of(y), probes.numpy(), centres, units.view(np.int32))
+    measure(array_of(x), array_of(y), probes.numpy(), centres, units.view(np.int32))
     return torch.from_numpy(centres), torch.from_numpy(units)

@@ -1,6 +1,7 @@
 """Runs the kernels of the slice costs, on as many threads as torch uses."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,10 +15,10 @@ from . import general
 from .bitonic import LANES
 from .paired import run_paired
 
-_NETWORK_POINTS = 32768  # past this the network's n log² n comparisons lose to NumPy's sort
+NETWORK_POINTS = 32768  # past this the network's n log² n comparisons lose to NumPy's sort
 _WORK_PER_THREAD = 40_000  # projections; less than this does not repay waking a thread
 _SCRATCH_BYTES = 1 << 29  # for all threads together
-_MATMUL_DIM = 24  # above this, projecting takes longer than sorting, and BLAS does it faster
+MATMUL_DIM = 24  # above this, projecting takes longer than sorting, and BLAS does it faster
 _CHUNK_PROJECTIONS = 1 << 20
 
 
@@ -26,7 +27,7 @@ def array_of(values: Tensor, dtype: type | None = None) -> np.ndarray:
 
 
 @functools.lru_cache(16)
-def _ones(size: int) -> np.ndarray:
+def even_weights(size: int) -> np.ndarray:
     return np.ones((1, size))
 
 
@@ -35,14 +36,14 @@ def covers(problem: SliceProblem) -> bool:
 
 
 def solve(problem: SliceProblem) -> Solution:
-    return _solve_projected(problem) if problem.x.shape[2] > _MATMUL_DIM else _solve_fused(problem)
+    return _solve_projected(problem) if problem.x.shape[2] > MATMUL_DIM else _solve_fused(problem)
 
 
 def _solve_fused(problem: SliceProblem, by_axis: bool = False) -> Solution:
     """With ``by_axis``, the clouds lie in memory as (B, d, n), and so will the gradients."""
     (count, n, dim), m, slices = problem.x.shape, problem.y.shape[1], problem.directions.shape[1]
     wx, wy, dtype = problem.x_weights, problem.y_weights, problem.x.dtype
-    u, v = (_ones(size) if w is None else array_of(w, np.float64) for w, size in ((wx, n), (wy, m)))
+    u, v = (even_weights(size) if w is None else array_of(w, np.float64) for w, size in ((wx, n), (wy, m)))
     xs, ys, finite = np.empty((count, dim, n)), np.empty((count, dim, m)), np.ones(count, np.bool_)
     centre, unit = array_of(problem.centre), array_of(problem.unit)
     for cloud, weights, out in ((problem.x, u, xs), (problem.y, v, ys)):
@@ -51,9 +52,18 @@ def _solve_fused(problem: SliceProblem, by_axis: bool = False) -> Solution:
     shares = np.full((1, slices), 1 / slices) if problem.factors is None else array_of(problem.factors, np.float64)
     batch = general.Batch(xs, ys, finite, u, v, directions, shares, costs, problem.p, dtype == torch.float64)
 
-    run, group = (general.run_short, LANES) if max(n, m) <= _NETWORK_POINTS else (general.run_long, 1)
+    run, group = (general.run_short, LANES) if max(n, m) <= NETWORK_POINTS else (general.run_long, 1)
     if group > 1 and n == m and problem.p == 2 and wx is None and wy is None and dtype == torch.float32:
         run = run_paired
+    gx, gy = run_on_threads(run, group, batch, problem.need_x, problem.need_y)
+    return Solution(torch.from_numpy(costs), _gather(gx, finite, dtype, by_axis), _gather(gy, finite, dtype, by_axis))
+
+
+def run_on_threads(
+    run: Callable[..., None], group: int, batch: general.Batch, need_x: bool, need_y: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """``run`` takes ``group`` directions at once. The gradients are (copies, B, d, n), and their copies add up."""
+    (count, dim, n), m, slices = batch.x.shape, batch.y.shape[2], batch.costs.shape[1]
     groups = -(-slices // group)
     affordable = max(2, _SCRATCH_BYTES // ((n + m) * 8 * (dim + group + 4)))
     threads = max(1, min(torch.get_num_threads(), count * slices * (n + m) // _WORK_PER_THREAD, affordable))
@@ -64,9 +74,9 @@ def _solve_fused(problem: SliceProblem, by_axis: bool = False) -> Solution:
         copies = min(threads, groups)
         edges = [min(slices, -(-groups * t // copies) * group) for t in range(copies + 1)]
         parts = [(t, (0, count), (edges[t], edges[t + 1])) for t in range(copies)]
-    gx, gy = np.zeros((copies, count, dim, n * problem.need_x)), np.zeros((copies, count, dim, m * problem.need_y))
+    gx, gy = np.zeros((copies, count, dim, n * need_x)), np.zeros((copies, count, dim, m * need_y))
     on_threads(lambda part: run(batch, gx[part[0]], gy[part[0]], *part[1:]), parts)
-    return Solution(torch.from_numpy(costs), _gather(gx, finite, dtype, by_axis), _gather(gy, finite, dtype, by_axis))
+    return gx, gy
 
 
 def _gather(copies: np.ndarray, finite: np.ndarray, dtype: torch.dtype, by_axis: bool) -> Tensor:

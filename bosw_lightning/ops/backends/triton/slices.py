@@ -29,19 +29,29 @@ def covers(problem: SliceProblem) -> bool:
 
 
 def solve(problem: SliceProblem) -> Solution:
+    count, n, _ = problem.x.shape
+    slices, size = problem.directions.shape[1], max(1, _BUFFER_VALUES // (count * n))
+    total = _solve_chunk(problem, slice(size))
+    for first in range(size, slices, size):
+        costs, x_gradient, y_gradient = _solve_chunk(problem, slice(first, first + size))
+        total = Solution(torch.cat([total.costs, costs], 1), x_gradient.add_(total[1]), y_gradient.add_(total[2]))
+    return total
+
+
+def _solve_chunk(problem: SliceProblem, chunk: slice) -> Solution:
     x, y, centre, unit = (part.contiguous() for part in (problem.x, problem.y, problem.centre, problem.unit))
-    (count, n, dim), slices, (program,) = x.shape, problem.directions.shape[1], programs_of(problem)
-    needs, size = (problem.need_x, problem.need_y), max(1, _BUFFER_VALUES // (count * n))
-    gradients, costs = [x.new_zeros(count, n * need, dim) for need in needs], []
-    for first in range(0, slices, size):
-        thetas = problem.directions[:, first : first + size].contiguous()
-        part, stride = thetas.shape[1], thetas[0].numel() * (len(thetas) > 1)
-        costs.append(launch.new_buffer(x, count, part, dtype=torch.float64))
-        slopes = [launch.new_buffer(x, count, part, n) if need else unit for need in needs]
-        program.run(count * part, x, y, thetas, centre, unit, costs[-1], *slopes, n, part, stride, min(problem.p, 1e30))
-        share = 1 / slices if problem.factors is None else problem.factors[:, first : first + size, None].float()
-        for gradient, by_point, sign in zip(gradients, slopes, (1, -1)):
-            if gradient.shape[1]:
-                gradient.add_(exact_matmul(by_point.mT, thetas * share), alpha=sign * problem.p / n)
-    spoilt = (0 * unit)[:, None]  # NaN where a cloud is not finite, whichever place the sort gave that point
-    return Solution(torch.cat(costs, 1) + spoilt, *gradients)
+    thetas = problem.directions[:, chunk].contiguous()
+    (count, n, dim), slices = x.shape, thetas.shape[1]
+    stride = slices * dim if len(thetas) > 1 else 0
+    needs = problem.need_x, problem.need_y
+    costs = launch.new_buffer(x, count, slices, dtype=torch.float64)
+    slopes = [launch.new_buffer(x, count, slices, n) if need else unit for need in needs]
+    (program,) = programs_of(problem)
+    program.run(count * slices, x, y, thetas, centre, unit, costs, *slopes, n, slices, stride, min(problem.p, 1e30))
+
+    share = 1 / problem.directions.shape[1] if problem.factors is None else problem.factors[:, chunk, None].float()
+    gradients = [
+        exact_matmul(by_point.mT, thetas * (share * sign * problem.p / n)) if need else x.new_empty(count, 0, dim)
+        for need, by_point, sign in zip(needs, slopes, (1, -1))
+    ]
+    return Solution(costs, *gradients)

@@ -115,7 +115,9 @@ def transport(
     job = tl.program_id(0).to(tl.int64)
     pair = job // slices
     theta, centre = thetas + pair * theta_stride + job % slices * DIM, centres + pair * DIM
-    scale = 1.0 / tl.load(units + pair).to(tl.float64)
+    unit = tl.load(units + pair).to(tl.float64)
+    scale = 1.0 / unit
+    spoilt = unit - unit  # NaN where a cloud is not finite, whichever place the sort gives that point
     a, from_x = _sorted_projections(x + pair * n * DIM, theta, centre, scale, n, DIM, NEED_X, BITS, THREAD_BITS)
     b, from_y = _sorted_projections(y + pair * n * DIM, theta, centre, scale, n, DIM, NEED_Y, BITS, THREAD_BITS)
 
@@ -124,14 +126,14 @@ def transport(
         rank |= _rank_bit(bit, BITS, THREAD_BITS) << bit
     gap = tl.where(rank < n, a - b, 0.0)
     if COST == LARGEST:
-        tl.store(costs + job, tl.max(tl.abs(gap), 0).to(tl.float64))
+        tl.store(costs + job, tl.max(tl.abs(gap), 0).to(tl.float64) + spoilt)
     else:
         if COST == SQUARE:
             slope = gap
         else:
             size = tl.exp2((p - 1) * tl.log2(tl.where(gap == 0, 1.0, tl.abs(gap))))
             slope = tl.where(gap == 0, 0.0, tl.where(gap < 0, -size, size))
-        tl.store(costs + job, tl.sum(slope.to(tl.float64) * gap.to(tl.float64), 0) / n)
+        tl.store(costs + job, tl.sum(slope.to(tl.float64) * gap.to(tl.float64), 0) / n + spoilt)
         if NEED_X:
             tl.store(x_slopes + job * n + from_x, slope, (rank < n) & (from_x < n))
         if NEED_Y:

@@ -1,0 +1,120 @@
+"""Trains a shipped recipe on generated shapes under a stock Trainer, and measures how busy it keeps the device."""
+
+import math
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import lightning
+import numpy as np
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+from .._support.devices import plain_environment
+from .._support.lightning_internals import quieten_lightning
+from ..data.demo import demo_cloud
+from ..datamodules import PointCloudDataModule
+from ..ops.backends.choice import backend_for
+from ..tasks import Autoencoder
+from ..training.config_files import read_config, shipped_configs
+
+_KINDS = 64  # of generated shapes
+
+
+class Workload(NamedTuple):
+    """``steps`` are timed, after ``warm_up`` steps that compile the kernels. As many again are profiled."""
+
+    batch_size: int
+    n_points: int
+    warm_up: int
+    steps: int
+    projections: int | None = None  # in place of the recipe's
+
+
+class RecipeResult(NamedTuple):
+    backend: str
+    first_loss: float
+    last_loss: float
+    steps_per_second: float
+    idle_share: float | None = None
+    launches: float | None = None
+    peak_gigabytes: float | None = None
+
+
+class _Stopwatch(lightning.Callback):
+    """The profiler slows the host, so it measures the device's busy time in other steps than those that are timed."""
+
+    def __init__(self, workload: Workload, device: torch.device) -> None:
+        self.workload, self.device = workload, device
+        self.marks: list[float] = []
+        self.losses: list[torch.Tensor] = []
+        self.profiler = profile(activities=[ProfilerActivity.CUDA]) if device.type == "cuda" else None
+        self.profiled = workload.warm_up if self.profiler else 0
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.losses.append(outputs["distance"])
+        timed = trainer.global_step - self.workload.warm_up
+        if timed in (0, self.workload.steps, self.workload.steps + self.profiled):
+            if self.device.type == "cuda":
+                torch.cuda.synchronize(self.device)
+            self.marks.append(time.perf_counter())
+        if self.profiler and timed == self.workload.steps:
+            self.profiler.start()
+        elif self.profiler and timed == self.workload.steps + self.profiled:
+            self.profiler.stop()
+
+    def result(self) -> RecipeResult:
+        seconds = (self.marks[1] - self.marks[0]) / self.workload.steps
+        result = RecipeResult(backend_for(self.device), float(self.losses[0]), float(self.losses[-1]), 1 / seconds)
+        if not self.profiler:
+            return result
+        result = result._replace(peak_gigabytes=torch.cuda.max_memory_allocated(self.device) / 1e9)
+        kernels = [event for event in self.profiler.events() or () if event.device_type.name == "CUDA"]
+        if not kernels:  # some nodes do not allow profiling
+            return result
+        busy = sum(event.time_range.elapsed_us() for event in kernels) / 1e6 / self.profiled
+        return result._replace(idle_share=max(0.0, 1 - busy / seconds), launches=len(kernels) / self.profiled)
+
+
+def _task_of(config: str, workload: Workload) -> Autoencoder:
+    values = read_config(shipped_configs()[config]).values
+    arguments = {key.removeprefix("model."): value for key, value in values.items() if key.startswith("model.")}
+    projections = workload.projections or values["selector.n_projections"]
+    return Autoencoder(workload.n_points, selector=values["selector.name"], n_projections=projections, **arguments)
+
+
+def train_recipe(config: str, precision: str, device: torch.device, workload: Workload) -> RecipeResult:
+    quieten_lightning()
+    lightning.seed_everything(0, verbose=False)
+    if device.type == "cuda":
+        torch.cuda.init()
+        torch.cuda.reset_peak_memory_stats(device)
+    watch = _Stopwatch(workload, device)
+    steps = workload.warm_up + workload.steps + watch.profiled
+    shapes = np.stack([demo_cloud(index, workload.n_points) for index in range(_KINDS)]).astype(np.float32)
+    trainer = lightning.Trainer(
+        accelerator=device.type,
+        devices=[device.index or 0] if device.type == "cuda" else 1,
+        precision=precision,  # type: ignore[arg-type]
+        max_steps=steps,
+        limit_val_batches=0,
+        callbacks=[watch],
+        plugins=plain_environment(is_alone=True),
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        train, held_out = Path(folder, "shapes.npy"), Path(folder, "others.npy")
+        np.save(train, np.resize(shapes[2:], (min(steps, 32) * workload.batch_size, *shapes.shape[1:])))
+        np.save(held_out, shapes[:2])
+        data = PointCloudDataModule(
+            train, eval_root=held_out, batch_size=workload.batch_size, n_points=workload.n_points
+        )
+        trainer.fit(_task_of(config, workload), data)
+    result = watch.result()
+    if not math.isfinite(result.last_loss):
+        raise FloatingPointError(f"the loss went from {result.first_loss:.3g} to {result.last_loss}")
+    return result

@@ -1,0 +1,113 @@
+"""Where a scan was taken from, and which places its camera could not see."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.errors import BoswError, option
+
+AXES = {sign + name: float(f"{sign}1") * axis for sign in ("", "-") for name, axis in zip("xyz", np.eye(3))}
+Direction = str | Sequence[float]
+
+_FAR = 1000  # in radii of the scan: from there, the lines of sight are all but parallel
+_SENSOR_RANGE = 1.5, 30  # in radii too: how far from an object a depth camera may stand
+_NEIGHBOURS = 4
+
+
+class Viewpoint(NamedTuple):
+    """A camera at ``place`` that looks at ``centre``. The columns of ``axes`` point right, up and back to it."""
+
+    place: np.ndarray
+    centre: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def of(cls, place: np.ndarray, centre: np.ndarray, up: np.ndarray) -> "Viewpoint":
+        back = (place - centre) / np.linalg.norm(place - centre)
+        if np.linalg.norm(np.cross(up, back)) < 1e-3:  # straight from above, so any heading will do
+            up = np.eye(3)[np.abs(back).argmin()]
+        right = np.cross(up, back)
+        right /= np.linalg.norm(right)
+        return cls(place, centre, np.stack([right, np.cross(back, right), back], 1))
+
+    def into(self, points: np.ndarray) -> np.ndarray:
+        """In the frame that the network knows: seen from +Z, with Y up."""
+        return (points - self.centre) @ self.axes
+
+    def back(self, points: np.ndarray) -> np.ndarray:
+        return points @ self.axes.T + self.centre
+
+    def _picture(self, points: np.ndarray) -> np.ndarray:
+        distance = np.linalg.norm(self.place - self.centre)
+        return points[:, :2] * distance / (distance - points[:, 2:]).clip(1e-3 * distance)
+
+    def hides(self, scan: np.ndarray, points: np.ndarray, spacing: float) -> np.ndarray:
+        """Which ``points`` lie behind the scan, and not before it or outside its outline. Both are in our frame."""
+        from scipy.spatial import KDTree
+
+        apart, nearest = KDTree(self._picture(scan)).query(self._picture(points), min(_NEIGHBOURS, len(scan)))
+        apart, nearest = apart.reshape(len(points), -1), nearest.reshape(len(points), -1)
+        return (apart[:, 0] <= spacing) & (points[:, 2] < np.median(scan[nearest, 2], axis=1))
+
+
+def vector_of(name: str, given: Direction) -> np.ndarray:
+    """Three numbers, in a sequence or as text with commas."""
+    try:
+        vector = np.array(given.split(",") if isinstance(given, str) else given, np.float64)
+    except (TypeError, ValueError):
+        vector = np.empty(0)
+    if vector.shape != (3,) or not np.isfinite(vector).all():
+        raise BoswError(f"{option(name)} must be three finite numbers, such as 0,0,2; it is {given!r}.")
+    return vector
+
+
+def direction_of(up: Direction) -> np.ndarray:
+    if isinstance(up, str) and "," not in up:
+        if (name := up.strip().lower().removeprefix("+")) not in AXES:
+            raise BoswError(f"{option('up')} must be one of {' '.join(AXES)}, or three numbers; it is {up!r}.")
+        return AXES[name]
+    if not (vector := vector_of("up", up)).any():
+        raise BoswError(f"{option('up')} is all zeros. Give a direction, such as 0,1,0.")
+    return vector / np.linalg.norm(vector)
+
+
+def _usual_up(ahead: np.ndarray) -> np.ndarray:
+    """In a sensor's own frame. OpenCV's looks along +Z with Y down, OpenGL's along -Z, and a robot's has Z up."""
+    if np.abs(ahead).argmax() != 2:
+        return AXES["z"]
+    return AXES["-y"] if ahead[2] > 0 else AXES["y"]
+
+
+def viewpoints(
+    scan: np.ndarray, camera: Direction | None, up: Direction | None, pose: np.ndarray | None
+) -> list[Viewpoint]:
+    """Those that fit what is stated, the likeliest first. ``pose`` is a file's place and quaternion (w, x, y, z)."""
+    from scipy.spatial.transform import Rotation
+
+    centre = scan.mean(0)
+    radius = np.linalg.norm(scan - centre, axis=1).max()
+    origin = np.zeros(3)
+    if camera is not None:
+        place = vector_of("camera", camera)
+        views = [(place, AXES["y"] if place.any() else _usual_up(centre))]
+    elif pose is not None and np.isfinite(pose).all() and pose[4:].any():
+        turn = Rotation.from_quat(pose[[4, 5, 6, 3]])
+        views = [(pose[:3], turn.apply(_usual_up(turn.inv().apply(centre - pose[:3]))))]
+    elif pose is not None and np.isfinite(pose).all() and pose[:3].any():
+        views = [(pose[:3], AXES["y"]), (pose[:3], _usual_up(centre - pose[:3]))]
+    else:  # most programs write the identity into a PCD, wherever the sensor was
+        views = [(centre + _FAR * radius * AXES["z"], AXES["y"])]
+        nearest, farthest = _SENSOR_RANGE
+        if nearest * radius < abs(centre[2]) < farthest * radius and np.abs(centre).argmax() == 2:
+            views.insert(0 if centre[2] < 0 else 1, (origin, _usual_up(centre)))
+    if np.linalg.norm(views[0][0] - centre) < radius / 2:
+        raise BoswError(
+            f"the camera, at {in_words(views[0][0])}, lies in the middle of the scan. Cut out one object, or give the "
+            f"camera's true place with {option('camera')}."
+        )
+    return [Viewpoint.of(place, centre, own if up is None else direction_of(up)) for place, own in views]
+
+
+def in_words(vector: np.ndarray) -> str:
+    return ",".join(f"{value + 0:.4g}" for value in vector)
