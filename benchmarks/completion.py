@@ -1,47 +1,89 @@
-"""Cuts one side off each test shape, completes it, and measures how near the missing points now are.
+"""Completes simulated depth scans of a dataset's held-out meshes, and says how much nearer the whole shapes they get.
 
-python benchmarks/completion.py RUN DATA [--crop 0.4] [--picture completion.png]
+python benchmarks/completion.py RUN MESHES [--picture completion.png]      without MESHES, on generated shapes
 """
 
 import argparse
+import time
 from pathlib import Path
 
 import numpy as np
 from measure import print_table
-from scipy.spatial import KDTree
+from scipy.ndimage import minimum_filter
+from scipy.spatial.transform import Rotation
 
-from bosw_lightning import load_model
+from bosw_lightning import ReconstructionScores, load_model
+from bosw_lightning.data.demo import demo_cloud
 from bosw_lightning.data.opening import open_dataset
 from bosw_lightning.data.prepare import Sampling
-from bosw_lightning.plotting import draw_clouds
+from bosw_lightning.data.transforms import in_unit_ball
+from bosw_lightning.plotting import Drawn, draw_clouds
+from bosw_lightning.rendering import ADDED, PLAIN
+
+DENSE, PIXELS, SCORED, NOISE = 100_000, 160, 16_384, 0.005
+SIDES = {"one view": [0], "three views, nearly whole": [0, 110, -110]}  # the cameras' headings
+
+
+def dense_shapes(meshes):
+    """Y up, and in the unit ball."""
+    if meshes is None:
+        return [demo_cloud(10_000 + at, DENSE) for at in range(14)]
+    clouds = open_dataset(meshes, Sampling(DENSE, DENSE)).held_out()
+    upright = Rotation.from_euler("x", -90 if clouds.up_axis == "z" else 0, degrees=True)
+    return [upright.apply(in_unit_ball(cloud)) for cloud in clouds]
+
+
+def seen_from(cloud, heading):
+    """One point for each pixel of a far camera. This is not the camera that training uses."""
+    turned = Rotation.from_euler("y", heading, degrees=True).apply(cloud)
+    column, row = ((turned[:, :2] + 1) * (PIXELS - 1) / 2).astype(int).T
+    depths = np.full((PIXELS, PIXELS), np.inf)
+    np.minimum.at(depths, (column, row), -turned[:, 2])
+    is_front = -turned[:, 2] == depths[column, row]
+    return cloud[is_front & (-turned[:, 2] < minimum_filter(depths, 3)[column, row] + 0.06)]
+
+
+def scans_of(shapes, headings, rng):
+    """Each scan with its whole shape, in the first camera's frame."""
+    for shape in shapes:
+        whole = Rotation.from_euler("yx", [rng.uniform(0, 360), rng.uniform(0, 45)], degrees=True).apply(shape)
+        scan = np.concatenate([seen_from(whole, heading) for heading in headings])
+        yield scan + NOISE * rng.standard_normal(scan.shape), rng.permutation(whole)[:SCORED]
+
+
+def draw(path, pairs, completions):
+    rows = {
+        "scan": [scan for scan, _ in pairs],
+        "completed": [Drawn(own.points, np.where(own.added[:, None], ADDED, PLAIN)) for own in completions],
+        "whole": [whole for _, whole in pairs],
+    }
+    draw_clouds(path, {name: clouds[:7] for name, clouds in rows.items()})
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run")
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--crop", type=float, default=0.4)
+    parser.add_argument("meshes", type=Path, nargs="?")
     parser.add_argument("--picture", type=Path)
     options, rng = parser.parse_args(), np.random.default_rng(1)
-    wholes = [
-        cloud[(cloud @ rng.standard_normal(3)).argsort()]
-        for cloud in open_dataset(options.data, Sampling(2048)).held_out()
-    ]
-    cuts = [round(len(cloud) * (1 - options.crop)) for cloud in wholes]
-    scans = [rng.permutation(cloud[:cut]) for cloud, cut in zip(wholes, cuts)]
-    outputs = load_model(options.run).reconstruct(scans)
-    gaps = [
-        [KDTree(cloud).query(whole[cut:])[0].mean() for cloud in pair]
-        for whole, cut, *pair in zip(wholes, cuts, scans, outputs)
-    ]
-    before, after = np.mean(gaps, 0).tolist()
-    print_table(
-        ["shapes", "missing points to the input", "to the output", "ratio"],
-        [[len(wholes), before, after, after / before]],
-    )
-    if options.picture:
-        rows = {"input": scans, "completion": outputs, "whole": wholes}
-        draw_clouds(options.picture, {name: clouds[:: -(-len(wholes) // 8)] for name, clouds in rows.items()})
+    model, shapes, rows = load_model(options.run), dense_shapes(options.meshes), []
+    score = ReconstructionScores(scores="cd_l1").each
+    for name, headings in SIDES.items():
+        pairs = list(scans_of(shapes, headings, rng))
+        scans, wholes = map(list, zip(*pairs))
+        completions = [model.complete(scan) for scan in scans]
+        before = score(scans, wholes)["cd_l1"].numpy()
+        after = score([own.points for own in completions], wholes)["cd_l1"].numpy()
+        rows.append([name, len(pairs), before.mean(), after.mean(), after.mean() / before.mean(), max(after / before)])
+        if options.picture and len(headings) == 1:
+            draw(options.picture, pairs, completions)
+    print_table(["cd_l1", "scans", "of the scan", "completed", "ratio", "worst ratio"], rows)
+
+    scan = seen_from(shapes[0], 0)
+    million = scan[rng.integers(len(scan), size=1_000_000)] + NOISE * rng.standard_normal((1_000_000, 3))
+    began = time.perf_counter()
+    added = model.complete(million).added.sum()
+    print(f"A million points took {time.perf_counter() - began:.1f} s, and got {added:,} more.")
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def _short(text: str) -> str:
 
 
 class Drawn(NamedTuple):
-    """A cloud with its points' own ``colors``, from 0 to 1, or with their ``errors``, which share one scale of colour."""
+    """A cloud with its points' own ``colors``, from 0 to 1, or their ``errors``, which share a scale of colour."""
 
     points: np.ndarray
     colors: np.ndarray | None = None

@@ -24,5 +24,5 @@ model:
   exact_clouds: 32
 
 trainer:
-  max_epochs: 60
+  max_epochs: 40
   check_val_every_n_epoch: 10

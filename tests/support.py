@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -33,6 +34,8 @@ SMALL = {
     "flow": ["--data.n_points=64", "--trainer.max_steps=3", "--wandb.mode=disabled"],
     "color": ["--data.n_colors=64", "--trainer.max_steps=3", "--wandb.mode=disabled"],
 }
+SMALL["complete"] = SMALL["ae"]
+SMALL["classify"] = SMALL["own"] = [flag for flag in SMALL["ae"] if not flag.startswith(("--model", "--selector"))]
 BOSW = [sys.executable, "-m", "bosw_lightning"]
 
 
@@ -69,6 +72,15 @@ def process(*args, code=0, **options):
     done = subprocess.run(list(map(str, args)), capture_output=True, text=True, timeout=400, **options)
     assert done.returncode == code, done.stdout + done.stderr
     return Output(done.stdout, done.stderr)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def my_file_of(page):
+    """What a page of the manual asks its reader to save."""
+    return "\n".join(block for block in blocks(page, "python") if block.startswith("# my_file.py"))
 
 
 def free_port():

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, SMALL, bosw
+from support import ROOT, SMALL, blocks, bosw, my_file_of
 
 from bosw_lightning.data.demo import demo_landscape
 from bosw_lightning.io import write_cloud
@@ -17,15 +17,12 @@ from bosw_lightning.io.images import write_image
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
 def made_small(words):
     if words[0] == "study":
         return [*words, "--quick", "--epochs=1"] if words[1] == "losses" else [*words, "--quick"]
-    if words[0] == "train" and "--config" in words:
-        return [*words, *SMALL[words[words.index("--config") + 1].partition("_")[0]]]
+    if words[0] == "train":
+        config = words[words.index("--config") + 1] if "--config" in words else "own"
+        return [*words, *SMALL[re.split(r"[_.]", config)[0]]]
     return words
 
 
@@ -40,7 +37,7 @@ def test_the_examples_run(page, trained, clouds, monkeypatch):
     for dusk, name in enumerate(("photo.jpg", "style.jpg")):
         write_image(Path(name), demo_landscape(bool(dusk)))
 
-    Path("my_file.py").write_text("".join(blocks(page, "python")[:1]), encoding="utf-8")
+    Path("my_file.py").write_text(my_file_of(page), encoding="utf-8")
     monkeypatch.syspath_prepend(".")
     exec("\n".join(blocks(page, "python")), {"__name__": "snippet"})
     for line in "".join(blocks(page, "bash")).replace("\\\n", "").splitlines():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from support import make_clouds
+import torch
+from support import make_clouds, unit
 
 from bosw_lightning import earth_movers_distance, estimate_distance, morph, slice_costs
 from bosw_lightning.directions import designs
@@ -28,7 +29,7 @@ def test_a_shift_in_any_dimension_and_unit(dim, scale):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 5])
-def test_morph_lands_and_stops(dim):
+def test_morph_reaches_the_target_and_stops(dim):
     source, target = np.random.default_rng(0).random((2, 200, dim)) * 30 + 5_000_000
     points, slices = morph(source, target)
     assert float(earth_movers_distance(points.numpy(), target, p=2)) < 1e-4 and slices < 10_000 * dim
@@ -39,3 +40,11 @@ def test_morph_stops_by_itself_with_unequal_sizes():
     points, slices = morph(source[:170], target)
     assert slices < 25_000 and len(points) == 170
     assert estimate_distance(points, target).value < 0.5 * estimate_distance(target[:170], target).value
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_data_that_was_drawn_with_our_seed_gets_no_bias(seed):
+    torch.manual_seed(seed)
+    x, y = torch.randn(256, 512), 1.5 * torch.randn(256, 512)
+    truth = slice_costs(x, y, unit(4000, 512)).mean().sqrt().item()
+    assert estimate_distance(x, y, seed=seed).value == pytest.approx(truth, rel=0.01)

@@ -53,9 +53,10 @@ def test_the_network_compiles_without_a_break():
     )
 
 
+@pytest.mark.parametrize("encoder", ["patches", "graph"])
 @pytest.mark.parametrize("dim, points, latent", [(3, 150, 16), (5, 7, 3), (3, 1, 1)])
-def test_the_patch_network_ignores_the_order_of_points_and_compiles_without_a_break(dim, points, latent):
-    network, clouds = Network(points, dim, latent, "patches", "patches"), torch.randn(3, points, dim)
+def test_the_patch_networks_ignore_the_order_of_points_and_compile_without_a_break(encoder, dim, points, latent):
+    network, clouds = Network(points, dim, latent, encoder, "patches"), torch.randn(3, points, dim)
     network(clouds).sum().backward()
     assert all(weight.grad.isfinite().all() for weight in network.parameters())
     rebuilt = network.eval()(clouds)

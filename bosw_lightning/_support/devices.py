@@ -30,7 +30,7 @@ def nvidia_driver() -> str | None:
 
 
 def gpu_fault(device: torch.device | None) -> str:
-    """Why torch cannot use a GPU that this job has. Empty if it can, or if the job has none. Only ``device`` is touched."""
+    """Why torch cannot use this job's GPU. Empty if it can, or if the job has none. Only ``device`` is touched."""
     env = os.environ
     if env.get("CUDA_VISIBLE_DEVICES", "0") in _NONE:
         return ""

@@ -1,7 +1,7 @@
 """Score any program's shapes: outputs against their targets, or with --unpaired, samples against a reference set.
 
-Each side is a file, an array of many clouds, a folder or a manifest. Files pair up by name, and arrays by order. Nothing
-is rescaled unless you ask. docs/scoring.md defines the scores.
+Each side is a file, an array of many clouds, a folder or a manifest. Files pair up by name, and arrays by order.
+Nothing is rescaled unless you ask. docs/scoring.md defines the scores.
 """
 
 import math
@@ -68,8 +68,8 @@ def _unpaired(samples: "CloudSet", reference: "CloudSet", options: Namespace) ->
 
     if min(len(samples), len(reference)) < 2 or len(samples) + len(reference) > MOST_CLOUDS:
         raise BoswError(
-            f"--unpaired compares two sets of at least 2 clouds each and at most {MOST_CLOUDS:,} together, and these have "
-            f"{len(samples):,} and {len(reference):,}. Name other sets, or pick with --split and --categories."
+            f"--unpaired compares two sets of at least 2 clouds each and at most {MOST_CLOUDS:,} together, and "
+            f"these have {len(samples):,} and {len(reference):,}. Name other sets, or pick with --split and --categories."
         )
     sides = [[_cloud(clouds, at, options) for at in range(len(clouds))] for clouds in (samples, reference)]
     _warn_of_frames(sides[0], sides[1], options)

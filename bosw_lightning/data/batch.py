@@ -101,7 +101,7 @@ def read_batch(
 
 
 def as_cloud_batch(batch: Any) -> CloudBatch:
-    """From whatever a loader gives: clouds; clouds with their targets, their labels or both; or a dict of our fields."""
+    """From what a loader gives: clouds; clouds with their targets, their labels or both; or a dict of our fields."""
     if isinstance(batch, CloudBatch):
         return batch
     if isinstance(batch, Batch):

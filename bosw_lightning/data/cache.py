@@ -134,7 +134,8 @@ def _clouds(
         if sampling.dim_of(cloud) != first[1]:
             raise BoswError(
                 f"{root}: the points of {first[0]} have {first[1]} coordinates, and those of {name} have "
-                f"{sampling.dim_of(cloud)}. Move one of them away or, to use the first three of each, set columns to xyz."
+                f"{sampling.dim_of(cloud)}. Move one of them away or, to use the first three of each, "
+                "set columns to xyz."
             )
         yield name, cloud
     notice_dropped(root, dropped)

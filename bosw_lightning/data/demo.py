@@ -93,7 +93,7 @@ _FAMILIES = {
 
 
 def demo_cloud(index: int, points: int, features: tuple[str, ...] = ()) -> np.ndarray:
-    """Shape number ``index``, centred and in the unit ball. The families take turns. They have normals, and no colours."""
+    """Shape number ``index``, centred and in the unit ball. The families take turns. None has colours."""
     parts = list(_FAMILIES.values())[index % len(_FAMILIES)](np.random.default_rng(index).uniform)
     corners = [(p[:-1, :-1], side, p[1:, 1:]) for p in parts for side in (p[1:, :-1], p[:-1, 1:])]
     vertices = np.concatenate([np.stack(triangle, 2).reshape(-1, 3) for triangle in corners])

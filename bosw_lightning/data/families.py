@@ -63,7 +63,7 @@ def require_shape(shape: Shape) -> None:
 
 
 def form_of(path: Path, options: ReadOptions) -> str:
-    """Empty for a file that cannot be a shape. A name alone never decides, but it may confirm what the values suggest."""
+    """Empty for a file that cannot be a shape. A name never decides, but may confirm what the values suggest."""
     if (
         path.suffix.lower() not in (*TEXT_SUFFIXES, *ARRAY_SUFFIXES)
         or not path.is_file()

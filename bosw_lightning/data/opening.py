@@ -69,7 +69,7 @@ def open_table(table: Table, sampling: Sampling) -> CloudSet:
 
 
 def _add_files(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampling) -> None:
-    """A file that holds no shape is passed over, unless it is listed, or is named like the shapes: then it is broken."""
+    """A file that holds no shape is passed over. If it is listed, or named like the shapes, it is broken."""
     store, places, faults = read_files(table.root, [row.path for row in rows], sampling)
     patterns = set(map(pattern_of, places)) if faults else set()
     is_listed = table.layout.name == "manifest" or not places

@@ -22,7 +22,7 @@ class DataOptions:
     """The datasets and their preprocessing.
 
     Args:
-        root: The training set: a folder, a manifest or a file. By default `shapenet` under $BOSW_DATA, else under data/.
+        root: The training set: a folder, a manifest or a file. By default `shapenet` under $BOSW_DATA or data/.
         eval_root: A set of its own to score on. By default the training set's val and test splits, else `modelnet40`
             beside the default root, else a tenth of the training set.
         batch_size: Clouds in one batch, over all ranks together.

@@ -61,8 +61,8 @@ def pair_up(outputs: CloudSet, targets: CloudSet) -> tuple[list[tuple[int, int]]
         )
     if len(outputs) != len(targets):
         raise BoswError(
-            f"{outputs.source} holds {len(outputs):,} clouds and {targets.source} holds {len(targets):,}, so some have no "
-            "partner. Arrays pair up by order: pick the targets with --split; or for a generator, add --unpaired."
+            f"{outputs.source} holds {len(outputs):,} clouds and {targets.source} holds {len(targets):,}, so some "
+            "have no partner. Arrays pair up by order: pick the targets with --split. For a generator, add --unpaired."
         )
     for clouds in (outputs, targets):
         names = [] if _is_ordered(clouds) or clouds.layout == "manifest" else [entry.name for entry in clouds.entries]

@@ -1,4 +1,4 @@
-"""The ``data:`` settings of flows: a pair of clouds, or a pair of images. ``bosw train`` uses them as it does a DataModule."""
+"""The ``data:`` settings of flows: a pair of clouds or of images. To ``bosw train`` they stand for a DataModule."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

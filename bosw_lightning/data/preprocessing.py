@@ -23,8 +23,8 @@ class Preprocessing:
     """``layout`` and ``up_axis`` are the training set's. ``scale`` is None where each cloud gets its own.
 
     ``crop``, ``views`` and ``depth_views`` mark a model that completes partial clouds. Without ``normalise``, the model
-    was trained on tensors as they came. A run keeps its ``rules``: under the first, points are chosen in a seeded order,
-    a dense cloud is thinned as it is read, and the test split serves for validation.
+    was trained on tensors as they came. A run keeps its ``rules``: under the first, points are chosen in a seeded
+    order, a dense cloud is thinned as it is read, and the test split serves for validation.
     """
 
     n_points: int

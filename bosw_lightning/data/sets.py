@@ -101,8 +101,8 @@ def _require_coordinates(clouds: CloudSet, options: DataOptions) -> None:
     is_level = ((values >= 0) & (values <= 255) & (values % 1 == 0)).all(0) & (values.max(0) > 1)
     if clouds.dim <= 11 and is_level[3:].sum() >= 3 and not is_level[:3].all():
         raise BoswError(
-            f"{clouds.source}: three of its columns look like colours from 0 to 255, which {columns} all would take for "
-            f"coordinates. Use {features} colors in its place; if they are coordinates, scale them as the others are."
+            f"{clouds.source}: three of its columns look like colours from 0 to 255, which {columns} all would take "
+            f"for coordinates. Use {features} colors in its place; if they are coordinates, scale them like the others."
         )
     if values[:, 3:].std(0).max() > 20 * values[:, :3].std(0).max():
         log.warning(f"{clouds.source}: with {columns} all, later columns dwarf the first three. Scale them alike.")

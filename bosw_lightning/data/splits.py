@@ -226,7 +226,7 @@ def assign_splits(
     other_files: Sequence[str],
     choose: Callable[[Iterable[str]], str],
 ) -> Assignment:
-    """An entry may also name one of the ``other_files``, which are not used. ``choose`` picks one of several variants."""
+    """An entry may also name one of the ``other_files``, which are not used. ``choose`` picks among variants."""
     if not lists:
         return Assignment({}, set(), [])
     shapes, views = ShapeIndex(files), ShapeIndex(other_files)

@@ -126,7 +126,7 @@ def _eigenvectors(symmetric: Tensor) -> Tensor:
 
 @dataclass
 class Normalise:
-    """Centres each cloud, turns it so that Y is up, or onto its principal axes, and scales it to a radius of 1 / margin.
+    """Centres each cloud, turns it so that Y is up or onto its principal axes, and scales it to a radius of 1 / margin.
 
     The target gets the same frame. With a ``scale``, that stands for every cloud's radius.
     """

@@ -74,7 +74,7 @@ class TrainingBatches(Dataset):
         )
 
     def finish(self, items: Iterator[tuple[Request, CloudBatch | None]]) -> Iterator[CloudBatch | Batch | Tensor]:
-        """On a GPU, the batches of many steps are made together, so that a step needs no copy and no launch for them."""
+        """On a GPU, the batches of many steps are made together, so that a step needs no copy or launch for them."""
         for request, read in items:
             requests = [request]
             if read is None and self.device.type != "cpu":

@@ -189,8 +189,8 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
     def data_summary(self) -> str:
         train, validation, test, preprocessing, _ = self.sets
         lines = [
-            f"Training on {len(train):,} clouds of {train.source} ({train.layout}, {preprocessing.up_axis.upper()} up); "
-            f"validating on {validation}."
+            f"Training on {len(train):,} clouds of {train.source} "
+            f"({train.layout}, {preprocessing.up_axis.upper()} up); validating on {validation}."
         ]
         if validation.clouds.entries[0].split == "test" and not self.demo:
             lines.append(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import lightning
 import numpy as np
 import torch
+import yaml
 from torch.profiler import ProfilerActivity, profile
 
 from .._support.devices import plain_environment
@@ -17,7 +18,7 @@ from ..data.demo import demo_cloud
 from ..datamodules import PointCloudDataModule
 from ..ops.backends.choice import backend_for
 from ..tasks import Autoencoder
-from ..training.config_files import read_config, shipped_configs
+from ..training.config_files import shipped_configs
 
 _KINDS = 64  # of generated shapes
 
@@ -78,10 +79,10 @@ class _Stopwatch(lightning.Callback):
 
 
 def _task_of(config: str, workload: Workload) -> Autoencoder:
-    values = read_config(shipped_configs()[config]).values
-    arguments = {key.removeprefix("model."): value for key, value in values.items() if key.startswith("model.")}
-    projections = workload.projections or values["selector.n_projections"]
-    return Autoencoder(workload.n_points, selector=values["selector.name"], n_projections=projections, **arguments)
+    recipe = yaml.safe_load(shipped_configs()[config].read_bytes())
+    selector = recipe["selector"]
+    projections = workload.projections or selector["n_projections"]
+    return Autoencoder(workload.n_points, selector=selector["name"], n_projections=projections, **recipe["model"])
 
 
 def train_recipe(config: str, precision: str, device: torch.device, workload: Workload) -> RecipeResult:

@@ -79,7 +79,7 @@ def _evened(scan: np.ndarray) -> np.ndarray:
 
 
 def _guesses(rebuild: Rebuild, scan: np.ndarray, size: int, count: int) -> np.ndarray:
-    """(count, n, 3): the whole shape, from samples of the scan that are each mirrored, turned and stretched a little."""
+    """(count, n, 3): the whole shape, from samples of the scan, each mirrored, turned and stretched a little."""
     from scipy.spatial.transform import Rotation
 
     rng = stream(0)

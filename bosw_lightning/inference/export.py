@@ -41,7 +41,7 @@ def _eigenvectors(symmetric: Tensor) -> Tensor:
 
 
 class RawEncoder(nn.Module):
-    """A run of the first rules chose its points in a seeded order, which ONNX cannot repeat. It gets others, as many."""
+    """A run of the first rules chose its points in a seeded order, which ONNX cannot repeat. It gets as many others."""
 
     def __init__(self, model: TrainedModel) -> None:
         super().__init__()

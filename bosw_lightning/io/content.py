@@ -44,6 +44,8 @@ def naming(path: Path | str) -> Iterator[None]:
         raise type(error)(f"{path}: {printable(str(error))}") from error
     except PermissionError as error:
         raise BoswError(f"{path}: permission denied. Make it readable.") from error
+    except ImportError as error:
+        raise BoswError(f"{path}: reading it needs a package that is missing ({error}). Install it.") from error
     except BaseException as error:  # libraries raise many kinds on damaged files, and lazrs passes on Rust's panics
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise

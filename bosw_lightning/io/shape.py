@@ -69,7 +69,7 @@ class Shape:
     def cloud(self, count: int, seed: int = 0, features: Sequence[str] = ()) -> np.ndarray:
         """A cloud as it is, or ``count`` points spread over a mesh by area, in random order.
 
-        Each of ``features`` adds three columns: colours from 0 to 1, and normals of length 1, which are a mesh's faces'.
+        Each of ``features`` adds three columns: colours from 0 to 1, and normals of length 1 (of a mesh's faces).
         """
         faces, blend = self._samples(count, seed) if self.is_mesh else (None, lambda values: values)
         columns = [blend(self.points)]

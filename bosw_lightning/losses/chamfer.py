@@ -96,7 +96,7 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
 
 
 def _moved(pair: Pair, directions: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """How far each point of x lies from its moved copy, and each direction's cost. The clouds are of about unit size."""
+    """How far each point of x lies from its moved copy, and each direction's cost. The clouds measure about 1."""
     x, y, wx, wy = pair
     centre, unit = centre_of(y, wy), x.new_ones(len(x))
     shares = shares_of(x, wx)

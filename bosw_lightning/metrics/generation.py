@@ -150,7 +150,7 @@ def _checked(samples: list[np.ndarray], reference: list[np.ndarray]) -> list[np.
         raise BoswError(f"some points have {dims[0]} coordinates, and some {dims[1]}. They must have the same.")
     if len(samples) != len(reference):
         log.warning(
-            f"There are {len(samples):,} samples and {len(reference):,} reference clouds. Published scores take equally "
-            "many: with other counts, the ideal nna is not 0.5, and cov and mmd shift too."
+            f"There are {len(samples):,} samples and {len(reference):,} reference clouds. Published scores take "
+            "equally many: with other counts, the ideal nna is not 0.5, and cov and mmd shift too."
         )
     return clouds

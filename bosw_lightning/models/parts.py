@@ -78,6 +78,7 @@ def describe(instance: object) -> tuple[str, dict[str, Any]]:
         name for name in parameters if name not in kept and name not in ("dim", "latent_dim", "n_points", "selector")
     ]:
         log.info(
-            f"A checkpoint cannot record {', '.join(lost)} of {type(instance).__name__}: pass the object again to load it."
+            f"A checkpoint cannot record {', '.join(lost)} of {type(instance).__name__}: "
+            "pass the object again to load it."
         )
     return import_path_of(instance), kept

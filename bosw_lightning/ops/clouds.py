@@ -72,8 +72,8 @@ def _warn_of_misread_axes(x: Tensor, y: Tensor) -> None:
         )
     elif x.ndim >= 4 and x.shape[-1] >= 4 and x.shape[-2] <= 2 * x.shape[-1]:
         _warn_once(
-            "A tensor of shape (B, C, H, W) is read as B x C clouds of H points in W dimensions. If it is a feature map, "
-            "with a point of C channels for each pixel, pass x.flatten(2).transpose(1, 2)."
+            "A tensor of shape (B, C, H, W) is read as B x C clouds of H points in W dimensions. If it is a feature "
+            "map, with a point of C channels for each pixel, pass x.flatten(2).transpose(1, 2)."
         )
 
 

@@ -24,7 +24,7 @@ def nearest(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def patches(clouds: Tensor, count: int, size: int) -> Tensor:
-    """(B, count, size) indices: the ``size`` nearest points of each of ``count`` centres that are spread over a cloud."""
+    """(B, count, size) indices: the ``size`` nearest points of each of ``count`` centres spread over a cloud."""
     clouds = clouds.detach().float()
     if torch.compiler.is_compiling() and not is_exporting():
         return _patches_operator(clouds, count, size)

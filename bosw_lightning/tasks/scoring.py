@@ -32,7 +32,7 @@ def affordable_period(trainer: Trainer, clouds: int, points: int, batch: int) ->
 
 
 class Scoring:
-    """Every cloud gets the cheap scores. Exact transport gets some from all over our sets, and the first of any other."""
+    """Every cloud gets the cheap scores. Exact transport gets some from all over our sets, or another's first."""
 
     def __init__(self, trainer: Trainer, loader: Any, exact_clouds: int) -> None:
         self.ranks, self.seen, self.exact_seconds = TrainerRanks(trainer), 0, 0.0

@@ -21,7 +21,7 @@ def palette(picture: Picture, count: int, rules: int) -> np.ndarray:
 
 
 def _as_stored_runs_have_it(pixels: np.ndarray, count: int) -> np.ndarray:
-    """Runs and studies of version 0.2 and before need these very colours to go on. scikit-learn breaks ties otherwise."""
+    """Runs and studies of version 0.2 need these very colours to go on. scikit-learn breaks ties otherwise."""
     from scipy.spatial import KDTree
 
     centres = pixels[:count].copy()

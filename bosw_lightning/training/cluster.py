@@ -79,7 +79,8 @@ def explaining_failures() -> Iterator[None]:
             ):
                 detail = " ".join(str(error).partition("Last error:")[2].split())[:300]  # where NCCL gives the cause
                 raise Crash(
-                    f"{cause} ({first_line(error)}{detail and f'; {detail}'}). The same command resumes from the last checkpoint."
+                    f"{cause} ({first_line(error)}{detail and f'; {detail}'}). "
+                    "The same command resumes from the last checkpoint."
                 ) from None
         raise
     except (MisconfigurationException, ValueError) as error:

@@ -54,6 +54,10 @@ def shipped_configs() -> dict[str, Path]:
     return {path.name: path for path in sorted(folder.glob("*.yaml"))}
 
 
+def is_shipped(config: Config) -> bool:
+    return config.path.resolve() in (path.resolve() for path in shipped_configs().values())
+
+
 def find_config(name: str) -> Path:
     """A bare name is looked up in the working folder, then among the shipped configs."""
     path, shipped = Path(name).expanduser(), shipped_configs()

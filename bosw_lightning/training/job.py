@@ -1,4 +1,4 @@
-"""All that is settled before a run takes a step: its seed, its data, its task, and the checkpoint that it goes on from."""
+"""What is settled before a run takes a step: its seed, its data, its task, and the checkpoint that it starts from."""
 
 import dataclasses
 import os
@@ -39,12 +39,12 @@ class Job:
                 self.data.continue_from(resumed)
         offered = {"seed": seed} | getattr(self.data, "arguments", {})
         offered |= settings.selector.arguments() if "selector" in settings.linked else {}
-        for name in (
-            name for name in ("n_classes", "n_points", "dim") if name in settings.linked and name not in offered
-        ):
-            raise BoswError(
-                f"the task needs {name}, which its data does not give. Set {option('data.labels')} to true, or {option(f'model.{name}')}."
-            )
+        for name in ("n_classes", "n_points", "dim"):
+            if name in settings.linked and name not in offered:
+                raise BoswError(
+                    f"the task needs {name}, which its data does not give. "
+                    f"Set {option('data.labels')} to true, or {option(f'model.{name}')}."
+                )
         self.task = settings.task(
             **settings.model, **{name: offered[name] for name in settings.linked if name in offered}
         )

@@ -62,7 +62,7 @@ class BetweenSteps(Callback):
 
 
 class Pace(Callback):
-    """Keeps the steps that loggers are told the same as in a run that was never resumed, and scores the final weights."""
+    """Tells the loggers the same steps as a run that was never resumed would, and scores the final weights."""
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
         align_logger_step(trainer)

@@ -71,7 +71,8 @@ class Run:
         checkpoint = resumed.checkpoint if resumed else None
         if resumed and "settings" not in resumed.checkpoint:
             raise BoswError(
-                f"{resumed.path} is from a Trainer of your own. Start from it with {option('init_from')}, in a new folder."
+                f"{resumed.path} is from a Trainer of your own. "
+                f"Start from it with {option('init_from')}, in a new folder."
             )
         job = Job(settings, seed_of(settings, folder.path, checkpoint), checkpoint)
         job.check(trainer)

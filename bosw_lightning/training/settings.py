@@ -21,11 +21,11 @@ from .._support.imports import import_class, look_in_working_folder
 from .._support.lightning_internals import options_in
 from ..datamodules import PointCloudDataModule
 from ..directions import SelectorOptions
-from ..io.checkpoint import LAST, open_run
+from ..io.checkpoint import LAST, Stored, open_run
 from ..io.content import naming
 from ..tasks import TASKS
 from .checkpointer import CheckpointOptions
-from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, read_config, shipped_configs
+from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, is_shipped, read_config, shipped_configs
 from .usage import usage_of
 from .wandb_logger import WandbOptions
 
@@ -111,19 +111,43 @@ def _values_of(flags: Sequence[str]) -> dict[str, Any]:
     return values
 
 
-def _inherited(task: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """What a run takes from that of ``init_from``. A resume needs only its own folder."""
-    source, folder = str(given["init_from"]), str(given.get("run_dir"))
-    has_begun = Path(folder, "checkpoints", LAST).expanduser().exists()
-    if not has_begun and not Path(source).expanduser().exists():
+def _earlier_run(given: dict[str, Any]) -> Stored | None:
+    """The run that this one resumes; else that of ``init_from``, which a resume no longer needs."""
+    folder = Path(str(given.get("run_dir"))).expanduser()
+    if (folder / "checkpoints" / LAST).exists():
+        return open_run(folder)
+    if not given.get("init_from"):
+        return None
+    source = Path(str(given["init_from"])).expanduser()
+    if not source.exists():
         raise BoswError(f"{option('init_from')}: '{source}' does not exist. Name a run's folder, or a checkpoint.")
-    path, checkpoint = open_run(Path(folder if has_begun else source).expanduser())
-    with naming(path):
-        return (
-            task.inherited(checkpoint, set(given), given.get("allow_import") or ())
-            if hasattr(task, "inherited")
-            else {}
-        )
+    return open_run(source)
+
+
+def _inherited(task: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """What a run takes from that of ``init_from``."""
+    earlier = _earlier_run(given) if given.get("init_from") else None
+    if earlier is None or not hasattr(task, "inherited"):
+        return {}
+    with naming(earlier.path):
+        return task.inherited(earlier.checkpoint, set(given), given.get("allow_import") or ())
+
+
+def _merged(configs: list[Config], flagged: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for config in configs for key, value in config.values.items()} | flagged
+
+
+def _for_this_run(config: Config, given: dict[str, Any]) -> Config:
+    """A shipped recipe's options are for its own parts. And ``ae_best.yaml`` once was ``ae_patches.yaml``."""
+    if not is_shipped(config):
+        return config
+    if config.path.name == "ae_best.yaml" and (earlier := _earlier_run(given)):
+        encoder = earlier.checkpoint.get("hyper_parameters", {}).get("encoder")
+        is_older = earlier.checkpoint.get("preprocessing", {}).get("rules", 1) == 1 and not given.get("init_from")
+        if encoder != "graph" and (is_older or given["model.encoder"] == "graph"):
+            return read_config(shipped_configs()["ae_patches.yaml"])
+    replaced = [f"{key}_options" for key, value in config.values.items() if value != given[key]]
+    return config._replace(values={key: value for key, value in config.values.items() if key not in replaced})
 
 
 def _require_known(key: str, known: set[str], task: str) -> None:
@@ -144,10 +168,12 @@ def _explained(error: Exception, configs: list[Config], flagged: dict[str, Any])
     key = (re.findall(r'Parser key "([^"]+)"', str(error)) or [""])[-1]
     expected = dict.fromkeys(re.findall(r"Expected an? <class '(\w+)'>", str(error)))
     if key and expected and (given := re.search(r"(?:Given|Got) value: (.*)", str(error))):
-        message = f"{key} must be of type {' or '.join(expected).replace('NoneType', 'null')}, not '{given[1][:60]}'. Correct it."
+        types = " or ".join(expected).replace("NoneType", "null")
+        message = f"{key} must be of type {types}, not '{given[1][:60]}'. Correct it."
     for path, values, texts in (config for config in reversed(configs) if key in config.values and key not in flagged):
         if isinstance(values[key], int | float) and "str" in message:
-            message = f'{key} is text, but YAML reads {texts[key]} as {json.dumps(values[key])}. Put it in quotes: "{texts[key]}".'
+            typed, read = texts[key], json.dumps(values[key])
+            message = f'{key} is text, but YAML reads {typed} as {read}. Put it in quotes: "{typed}".'
         return BoswError(f"{path}: {message}")
     return BoswError(message)
 
@@ -165,9 +191,8 @@ def _as_lists(flags: Sequence[str]) -> list[str]:
 
 def _layers(task: Any, configs: list[Config], given: dict[str, Any], defaults: Any, demo: bool) -> list[dict[str, Any]]:
     """The demo's schedule replaces the shipped recipes, but not what the user has chosen."""
-    inherited = _inherited(task, given) if given.get("init_from") else {}
-    shipped = [path.resolve() for path in shipped_configs().values()]
-    own = [config.values for config in configs if config.path.resolve() not in shipped]
+    inherited = _inherited(task, given)
+    own = [config.values for config in configs if not is_shipped(config)]
     chosen = {key for values in own for key, value in values.items() if value != defaults.get(key)} | inherited.keys()
     recipe = task.demo_settings(given) if demo and hasattr(task, "demo_settings") else {}
     return [inherited, *(config.values for config in configs), {key: recipe[key] for key in recipe.keys() - chosen}]
@@ -177,7 +202,8 @@ def resolve(config_names: Sequence[str], flags: Sequence[str]) -> Settings:
     """``flags`` are as the parser takes them: ``--key=value`` each."""
     look_in_working_folder()
     configs, flagged = [read_config(find_config(name)) for name in config_names], _values_of(flags)
-    given = {key: value for config in configs for key, value in config.values.items()} | flagged
+    configs = [_for_this_run(config, _merged(configs, flagged)) for config in configs]
+    given = _merged(configs, flagged)
     name, task = _task_named(str(given.get("task", "autoencoder")))
     data_class, linked = getattr(task, "data_class", PointCloudDataModule), _linked(task, given)
     with warnings.catch_warnings(action="ignore"):

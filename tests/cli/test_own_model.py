@@ -105,10 +105,28 @@ def test_codes_carry_classes_and_splits_and_a_probe_uses_them(trained):
             for name, a, b in zip(stored["names"], stored["labels"], stored["splits"], strict=True)
         )
     assert bosw_json("probe", trained, "set")["accuracy"] == 6 / 8
-    assert bosw_json("probe", trained, "set", "--untrained")["accuracy"] <= 1 - 1 / 8
     assert "no test split" in refusal(
         "probe", trained, shutil.copytree("set", "only", ignore=shutil.ignore_patterns("test"))
     )
+
+
+def test_the_untrained_probe_forgets_the_weights(trained):
+    """An encoder that has learnt to give every shape one code is at chance, and a random one is not."""
+    for at, cloud in enumerate(make_clouds(7 * 8, 200)):
+        if at % 7 in (1, 5):
+            write_cloud(Path("set", str(at % 7), "test" if at < 28 else "train", f"{at}.npy"), cloud)
+    stored = checkpoint(trained)
+    stored["state_dict"]["network.encoder.widen.weight"].zero_()
+    torch.save(stored, "blind.ckpt")
+    assert bosw_json("probe", "blind.ckpt", "set")["accuracy"] == 0.5
+    assert bosw_json("probe", "blind.ckpt", "set", "--untrained")["accuracy"] == 1
+
+
+def test_compare_gives_the_mean_and_deviation_over_seeds(clouds):
+    for seed in (0, 1):
+        bosw("train", *TINY, f"--data.root={clouds}", "--trainer.max_steps=1", f"--seed_everything={seed}", f"--run_dir={seed}")
+    (group,), values = bosw_json("compare", 0, 1)["groups"], [summary(run)["metrics"]["val/sw2"] for run in "01"]
+    assert group["metrics"]["val/sw2"] == pytest.approx({"mean": np.mean(values), "deviation": np.std(values, ddof=1)})
 
 
 def test_compare_shows_what_differs(trained, clouds):

@@ -3,9 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import make_clouds
+from support import make_clouds, unit
 
-from bosw_lightning import PointCloudDataModule
+from bosw_lightning import CloudBatch, PointCloudDataModule, ShapeNetDataModule
+from bosw_lightning.data.depth_view import DepthView
 from bosw_lightning.data.transforms import Request
 from bosw_lightning.io import write_cloud
 
@@ -91,3 +92,65 @@ def test_a_set_that_is_overwritten_is_never_read_in_silence():
     assert torch.equal(next(iter(loaders[0])), before)
     with pytest.raises(ValueError, match="^[^\n]*set.npy was changed or deleted[^\n]*$"):
         next(iter(loaders[1]))
+
+
+def painted_sphere(path, color, points=40):
+    """Its normals equal its points."""
+    normals = unit(points // 2, 3).numpy()
+    normals = np.concatenate([normals, -normals])
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    rows = np.column_stack([3 * normals + 10, np.tile(color, (points, 1)), normals])
+    np.savetxt(path, rows, header="x y z red green blue nx ny nz")
+
+
+def test_normals_turn_with_the_points_and_colours_run_to_one():
+    for at in range(4):
+        painted_sphere(f"set/{'ab'[at % 2]}/{at}.txt", [255, 51 * (at % 2), 0])
+    options = {"features": "normals,colors", "labels": True, "rotate": True, "mirror": True, "up_axis": "z"}
+    batch = batch_of("set", Request(0, 0, np.arange(4)), **options)
+    torch.testing.assert_close(batch.features[..., :3], torch.nn.functional.normalize(batch.points, dim=2))
+    torch.testing.assert_close(batch.features[:, 0, 3:], torch.tensor([[1, 0.2 * own, 0] for own in batch.label]))
+    with pytest.raises(ValueError, match="look like colours"):
+        PointCloudDataModule("set", columns="all").setup()
+
+
+def test_a_feature_that_the_files_lack_is_an_error(ragged):
+    with pytest.raises(ValueError, match="no colors"):
+        PointCloudDataModule(ragged, features="colors").setup()
+
+
+def test_own_transforms_follow_ours_in_training_only(clouds):
+    def doubled(batch, generator):
+        return batch._replace(points=2 * batch.points)
+
+    data = PointCloudDataModule(clouds, n_points=48, batch_size=4, transforms=[doubled])
+    radii = [next(iter(own)).points.norm(dim=2).max().item() for own in (data.train_dataloader(), data.val_dataloader())]
+    assert radii == pytest.approx([2, 1])
+
+
+def test_a_dense_cloud_gives_other_points_in_each_epoch_and_one_pose_in_any_order():
+    cloud = make_clouds(1, 30_000)[0] * [1, 0.7, 0.4] + 0.3 * make_clouds(1, 30_000)[0] ** 2
+    for at, order in enumerate((cloud, cloud[::-1])):
+        write_cloud(Path(f"set/{at}.npy"), order)
+    data = PointCloudDataModule("set", eval_root="set", n_points=2048, align=True)
+    loader = data.train_dataloader()
+    assert len(torch.cat([next(iter(loader))[0, :, 0] for _ in range(3)]).unique()) > 3000
+    first, second = next(iter(data.val_dataloader())).clouds
+    torch.testing.assert_close(first, second, atol=1e-4, rtol=0)
+
+
+def test_validation_takes_val_and_testing_test_whatever_else_is_installed(monkeypatch):
+    for split, count in {"train": 4, "val": 2, "test": 3}.items():
+        write_cloud(Path(f"set/{split}.npy"), np.random.default_rng(count).random((count, 20, 3)))
+    write_cloud(Path("installed/modelnet40/test.npy"), make_clouds(7, 20))
+    monkeypatch.setenv("BOSW_DATA", "installed")
+    data = ShapeNetDataModule("set", n_points=20)
+    assert [len(loader.dataset) for loader in (data.val_dataloader(), data.test_dataloader())] == [2, 3]
+
+
+def test_a_depth_view_of_a_ball_shows_its_near_side():
+    balls, indices = unit(40, 2048, 3), torch.arange(40)
+    seen = DepthView(256)(CloudBatch(balls, index=indices), None)
+    assert seen.points.shape == (40, 256, 3) and seen.target.norm(dim=2).sub(1).abs().max() < 1e-5
+    assert (seen.points[..., 2] > 0).float().mean(1).median() > 0.97
+    assert 0 < (seen.points.norm(dim=2) - 1).abs().median() < 0.01

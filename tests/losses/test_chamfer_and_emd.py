@@ -68,3 +68,28 @@ def test_the_exact_mean_makes_a_shift_exact_with_one_direction():
 def test_a_step_on_a_device_reads_nothing_back(loss):
     x, y = torch.empty(4, 20, 3, device="meta", requires_grad=True), torch.empty(4, 20, 3, device="meta")
     assert torch.autograd.grad(loss(x, y), x)[0].is_meta
+
+
+@pytest.mark.parametrize("dim", [3, 12])
+def test_a_far_first_point_hides_no_neighbour(dim, backend):
+    x, y = torch.randn(2, 100, dim)
+    x[0] = y[0] = 1e5
+    assert chamfer_distance(x, y).item() == pytest.approx(plain_chamfer(x.double(), y.double()).item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_sliced_chamfer_scales_with_its_clouds(scale):
+    x, y, loss = torch.randn(50, 3), torch.randn(50, 3), SlicedChamferLoss().eval()
+    value = loss((scaled := scale * x).requires_grad_(), scale * y)
+    assert value.item() / scale == pytest.approx(loss(x, y).item(), rel=1e-3)
+    assert 1e-3 < torch.autograd.grad(value, scaled)[0].abs().max() < 10
+
+
+def test_sliced_chamfer_follows_p():
+    x, y = torch.randn(50, 3), torch.rand(50, 3)
+    assert SlicedChamferLoss(p=1).eval()(x, y) < 0.99 * SlicedChamferLoss(p=2).eval()(x, y)
+
+
+@pytest.mark.parametrize("make", [ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss])
+def test_an_empty_batch_has_no_values(make):
+    assert make(reduction="none")(torch.empty(0, 9, 3), torch.empty(0, 9, 3)).shape == (0,)

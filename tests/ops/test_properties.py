@@ -114,7 +114,7 @@ def test_a_list_of_clouds_equals_a_loop():
 
 
 def test_channels_first_clouds_get_one_warning(caplog):
-    clouds._warn_of_channels_first.cache_clear()
+    clouds._warn_once.cache_clear()
     for _ in range(2):
         sliced_wasserstein(*torch.randn(2, 4, 3, 50), n_projections=2)
     assert caplog.text.count("transpose") == 1
@@ -123,6 +123,14 @@ def test_channels_first_clouds_get_one_warning(caplog):
 def test_the_kernel_finds_the_centre_and_unit_that_torch_defines(monkeypatch):
     x, y = torch.randn(2, 6, 50, 4) * 10.0 ** torch.arange(-9, 9, 3)[:, None, None]
     y[2, :2] = 1e8
-    found = centre_and_unit(slicing := SliceInput(x, y, x, None, None))
+    found = centre_and_unit(given := SliceInput(x, y, x, None, None))
     monkeypatch.setenv("BOSW_BACKEND", "torch")
     torch.testing.assert_close(found, centre_and_unit(given), rtol=1e-6, atol=0)
+
+
+def test_the_short_way_for_one_pair_gives_what_a_batch_of_one_does():
+    x, y = (torch.randn(300, 3).add(50).requires_grad_() for _ in range(2))
+    directions = torch.nn.functional.normalize(torch.randn(20, 3), dim=1)
+    short, general = sliced_wasserstein(x, y, directions), sliced_wasserstein(x[None], y[None], directions)[0]
+    assert "PlainPair" in short.grad_fn.name()
+    torch.testing.assert_close(*((value, *torch.autograd.grad(value, (x, y))) for value in (short, general)))

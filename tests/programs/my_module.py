@@ -50,6 +50,22 @@ class Mover(lightning.LightningModule):
         self.seen.append(outputs | {"second": self.loss.directions, "random": self.other.directions})
 
 
+class Regression(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.layers = torch.nn.Sequential(torch.nn.Linear(3, 8), torch.nn.Dropout(), torch.nn.Linear(8, 1))
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters())
+
+    def train_dataloader(self):
+        return torch.utils.data.DataLoader(torch.arange(48.0).view(16, 3).sin(), 4, shuffle=True)
+
+    def training_step(self, batch, batch_idx):
+        self.log("train/loss", loss := (self.layers(batch) - batch[:, :1]).square().mean())
+        return loss
+
+
 def fit(module, **options):
     quiet = {
         "logger": False,

@@ -11,7 +11,8 @@ import my_networks
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.callbacks import BasePredictionWriter, LambdaCallback, EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 from support import bosw_json, make_clouds, process
 from torch.utils.data import DataLoader, TensorDataset
@@ -22,6 +23,8 @@ from bosw_lightning import (
     GradientFlow,
     PointCloudDataModule,
     SelectorCallback,
+    SlicedWassersteinLoss,
+    chamfer_distance,
     load_model,
     sliced_wasserstein,
 )
@@ -177,3 +180,68 @@ def test_the_shortest_programs_run(clouds):
     source, target = torch.from_numpy(make_clouds(2, 32))
     lightning.Trainer(max_steps=500).fit(flow := GradientFlow(source, target, selector="focus"))
     assert torch.cdist(flow.points, target).amin(1).max() < 0.1
+
+
+def chamfer_of(model, inputs, targets):
+    return pytest.approx(chamfer_distance(model.eval()(inputs), targets).mean().item(), rel=1e-4)
+
+
+def test_each_of_several_loaders_gets_its_own_scores_and_a_pair_its_target():
+    model, (whole, partial) = Autoencoder(**SMALL), torch.rand(2, 5, 32, 3)
+    loaders = [DataLoader(partial, 2), DataLoader(TensorDataset(partial, whole), 2)]
+    first, second = trainer_with().validate(model, loaders, verbose=False)
+    assert first["val/chamfer/dataloader_idx_0"] == chamfer_of(model, partial, partial)
+    assert second["val/chamfer/dataloader_idx_1"] == chamfer_of(model, partial, whole)
+
+
+def test_a_last_batch_of_one_trains():
+    model, trainer = Autoencoder(**SMALL), trainer_with(max_epochs=2)
+    trainer.fit(model, DataLoader(torch.rand(5, 32, 3), 4))
+    assert trainer.global_step == 4 and all(weight.isfinite().all() for weight in model.parameters())
+
+
+def test_averaged_batch_statistics_are_the_plain_encoders():
+    lean, plain = Autoencoder(**SMALL).network, Autoencoder(**SMALL, lean=False).network
+    plain.load_state_dict(lean.state_dict())
+    batches = torch.rand(3, 4, 32, 3)
+    for network in (lean, plain):
+        torch.optim.swa_utils.update_bn(batches, network)
+    torch.testing.assert_close(lean.state_dict(), plain.state_dict(), rtol=1e-3, atol=1e-4)
+
+
+def test_the_tuners_batch_size_is_used_and_overfitting_repeats_one_batch(clouds):
+    data, model, seen = PointCloudDataModule(clouds, n_points=48, batch_size=3), Autoencoder(**SMALL | {"n_points": 48}), []
+    found = Tuner(trainer_with()).scale_batch_size(model, datamodule=data, steps_per_trial=1, max_trials=2)
+    watch = LambdaCallback(on_train_batch_start=lambda trainer, module, batch, at: seen.append(batch))
+    trainer_with(max_epochs=2, overfit_batches=1, callbacks=[watch]).fit(model, data)
+    assert len(seen) == 2 and len(seen[0]) == found != 3 and torch.equal(*seen)
+
+
+def test_a_prediction_writer_is_told_the_indices(clouds):
+    class Writer(BasePredictionWriter):
+        indices = []
+
+        def write_on_batch_end(self, trainer, module, prediction, indices, *_):
+            self.indices.append(list(indices))
+
+    trainer_with(callbacks=[Writer()]).predict(Autoencoder(**SMALL), PointCloudDataModule(clouds, n_points=32, batch_size=3))
+    assert Writer.indices == [[0, 1, 2], [3, 4]]
+
+
+def test_a_stock_cli_sees_the_arguments(clouds, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", "--model.lr=0.02", f"--data.root={clouds}", "--data.batch_size=6"])
+    cli = LightningCLI(Autoencoder, PointCloudDataModule, run=False)
+    assert cli.model.hparams["lr"] == 0.02 and len(next(iter(cli.datamodule.train_dataloader()))) == 6
+
+
+def test_a_loss_object_comes_back_with_its_settings(data):
+    loss = SlicedWassersteinLoss("abosw", 12, p=1.0, seed=3, rounds=1)
+    (trainer := trainer_with(max_steps=2)).fit(Autoencoder(32, latent_dim=16, loss=loss), data)
+    trainer.save_checkpoint("saved.ckpt")
+    loaded, (x, y) = Autoencoder.load_from_checkpoint("saved.ckpt").loss, torch.rand(2, 4, 32, 3)
+    assert loaded.selector.rounds == 1 and loaded(x, y, step=5) == loss.train()(x, y, step=5)
+
+
+def test_a_sliced_loss_by_import_path_keeps_the_selector():
+    loss = Autoencoder(**SMALL, loss="bosw_lightning.SlicedChamferLoss", selector="rbosw").loss
+    assert loss.schedule.name == "rbosw"

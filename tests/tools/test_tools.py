@@ -105,3 +105,12 @@ def test_the_estimate_takes_batches_weights_and_unequal_columns():
     scales = 10.0 ** torch.arange(6)
     plain, scaled = (estimate_distance(x[0] * each, y[0] * each, standardise=True) for each in (1, scales))
     assert plain == pytest.approx(scaled, rel=1e-6)
+
+
+@pytest.mark.parametrize("sizes", [[60] * 4, [60, 45, 31, 60]])
+def test_pairwise_distances_in_float32_survive_a_shared_outlier(sizes):
+    clouds = [torch.randn(n, 3) for n in sizes]
+    for cloud in clouds:
+        cloud[0] = 1e4
+    expected = [[sliced_wasserstein(a.double(), b.double()).item() for b in clouds] for a in clouds]
+    torch.testing.assert_close(pairwise_distances(clouds), torch.tensor(expected), rtol=1e-3, atol=1e-6)

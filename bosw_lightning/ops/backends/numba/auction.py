@@ -89,13 +89,13 @@ def _lower_bound(market: Market, values: np.ndarray) -> tuple:
 
 @entry
 def needs_new_unit(upper: float, span: float, n: int) -> bool:
-    """Whether the costs are near the ends of their range, or far below the prices. The best prices span under n costs."""
+    """Whether the costs are near the ends of their range, or far below the prices, which at best span n costs."""
     return not 1e-25 < upper < 1e25 or span > 256 * n * upper
 
 
 @compiled
 def _settle(market: Market, partners: np.ndarray, values: np.ndarray, step: float, goal: tuple) -> Outcome:
-    """Rounds with ever smaller steps, until the bound is near the cost or past the cutoff, or rounding is in the way."""
+    """Rounds with ever smaller steps, until the bound is near the cost or past the cutoff, or rounding interferes."""
     tolerance, cutoff = goal
     precision = np.finfo(market.x.dtype).eps
     patience = _BIDS_PER_POINT * len(partners)

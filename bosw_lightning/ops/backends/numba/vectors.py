@@ -1,7 +1,8 @@
 """A Numba type for ``WIDTH`` numbers that are worked on at once, and stay in SIMD registers.
 
-Vectors take ``+ - * / <``, ``min`` and ``max``, with each other or with a number on the right. LLVM lowers them to AVX-512, AVX2
-or NEON, so the speed does not hang on what a loop vectoriser happens to find. Arrays must be C-contiguous.
+Vectors take ``+ - * / <``, ``min`` and ``max``, with each other or with a number on the right. LLVM lowers them to
+AVX-512, AVX2 or NEON, so the speed does not hang on what a loop vectoriser happens to find.
+Arrays must be C-contiguous.
 """
 
 import math

@@ -1,0 +1,75 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import trimesh
+from scipy.spatial.transform import Rotation
+from support import SMALL, bosw, bosw_json, refusal
+
+from bosw_lightning import load_model
+from bosw_lightning.inference.completion import complete_scan
+from bosw_lightning.io import Shape, read_shape, write_cloud
+
+RNG = np.random.default_rng(0)
+
+
+def ball(count):
+    points = RNG.standard_normal((count, 3))
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def knows_balls(scans):
+    """Stands for a network: the ball that fits a scan best, with a floor of points beside it that it makes up."""
+    for scan in scans:
+        *doubled, rest = np.linalg.lstsq(np.column_stack([scan, np.ones(len(scan))]), np.square(scan).sum(1))[0]
+        centre = np.array(doubled) / 2
+        radius = np.sqrt(rest + centre @ centre)
+        yield centre + radius * np.concatenate([ball(1000), 0.05 * ball(24) + [2, 0, -1]])
+
+
+FRONT = (points := ball(4000))[points[:, 2] > 0]
+
+
+@pytest.mark.parametrize("place", [[0, 0, 1], [-1, 0, 0], [0, 1, 0]])
+def test_points_are_added_behind_the_scan_and_never_in_space_that_was_seen_to_be_empty(place):
+    scan = 3 * Rotation.align_vectors([place], [[0, 0, 1]])[0].apply(FRONT) + 5e6
+    whole = complete_scan(knows_balls, 256, Shape(scan), 5e6 + 1000 * np.array(place), None)
+    added = (whole.points[whole.added] - 5e6) / 3
+    assert np.array_equal(whole.points[~whole.added], scan) and 0.1 < len(added) / len(scan) <= 1
+    assert (added @ place).max() < 0.1 and (added @ place).min() < -0.9
+    assert np.abs(np.linalg.norm(added, axis=1) - 1).max() < 0.25
+
+
+def test_a_whole_scan_gets_next_to_nothing():
+    assert complete_scan(knows_balls, 256, Shape(ball(4000)), None, None).added.mean() < 0.02
+
+
+@pytest.mark.parametrize("ahead", [-1, 1])
+def test_a_camera_at_the_origin_may_look_either_way(ahead):
+    scan = FRONT * [1, 1, -ahead] + [0, 0, 5 * ahead]
+    whole = complete_scan(knows_balls, 256, Shape(scan), "0,0,0", None)
+    assert (ahead * whole.points[whole.added, 2]).mean() > 5.3
+
+
+def test_a_pcds_viewpoint_is_the_camera():
+    header = "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nWIDTH {0}\nHEIGHT 1\nVIEWPOINT 9 0 0 1 0 0 0\nPOINTS {0}\nDATA ascii"
+    np.savetxt("a.pcd", FRONT[:, ::-1], header=header.format(len(FRONT)), comments="")
+    whole = complete_scan(knows_balls, 256, read_shape("a.pcd"), None, None)
+    assert whole.points[whole.added, 0].mean() < -0.3
+
+
+def test_the_command_keeps_points_and_colours_and_marks_the_rest(clouds, trained):
+    bosw("train", "--config=complete.yaml", *SMALL["complete"], f"--data.root={clouds}", "--run_dir=run")
+    colors = RNG.integers(256, size=FRONT.shape)
+    for name in ("a", "deep/b"):
+        write_cloud(Path(f"scans/{name}.ply"), FRONT + 1000, colors / 255)
+    found = bosw_json("complete", "run", "scans/a.ply", "-o", "whole.ply", "--picture", "whole.png", "--up", "-y")
+    rows = trimesh.load("whole.ply").metadata["_ply_raw"]["vertex"]["data"]
+    assert rows["scalar_added"].tolist() == [0] * len(FRONT) + [1] * found["added"] and found["measured"] == len(FRONT)
+    assert np.array_equal(rows["x"][: len(FRONT)], FRONT[:, 0] + 1000)
+    assert np.array_equal(rows["green"][: len(FRONT)], colors[:, 1])
+    assert load_model("run").complete("scans/a.ply", up="-y").added.sum() == found["added"]
+
+    assert bosw_json("complete", "run", "scans", "-o", "wholes")["scans"] == 2 and Path("wholes/deep/b.ply").is_file()
+    assert "--camera must be three" in refusal("complete", "run", "scans/a.ply", "-o", "x.ply", "--camera", "-1,2")
+    assert "complete.yaml" in refusal("complete", trained, "scans/a.ply", "-o", "x.ply")

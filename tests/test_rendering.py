@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+from support import make_clouds
+
+from bosw_lightning.rendering import Camera, render
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_nearer_point_hides_the_farther(order):
+    cloud, colors = np.array([[0, 0, 0.5], [0, 0, -0.5]]), np.eye(3)[:2]
+    camera = Camera(np.eye(3), np.zeros(3), reach=1, radius=0.2, floor=None)
+    image = render(cloud[::order], colors[::order], camera, 40).astype(int)
+    assert image[20, 20, 0] > 200 and not (image[..., 1] > image[..., 0]).any()
+    assert image[18, 18, 0] > image[22, 22, 0] and image[0, 0].tolist() == [255] * 3
+
+
+def test_one_camera_shows_a_smaller_shape_as_smaller_wherever_they_lie():
+    cloud = make_clouds(1, 500)[0].astype(float)
+    clouds = [cloud + 5e6, cloud / 2 + 5e6]
+    images = [render(own, None, Camera.around(clouds), 80).astype(int) for own in clouds]
+    large, small = ((image[..., 2] > image[..., 0] + 20).sum() for image in images)
+    assert 2 < large / small < 5
+
+
+@pytest.mark.parametrize("cloud", [np.zeros((1, 3)), np.ones((9, 1)), np.eye(2), np.eye(7)])
+def test_any_cloud_leaves_a_mark(cloud):
+    assert render(cloud, None, Camera.around([cloud]), 64).min() < 230
