@@ -34,6 +34,7 @@ def test_the_examples_run(page, trained, clouds, monkeypatch):
     shapes = [f"my_shapes/{'ab'[index % 2]}/{'test' if index < 2 else 'train'}/{index}" for index in range(10)]
     for name, cloud in zip(["a", "b", *shapes], np.load(clouds)):
         write_cloud(Path(f"{name}.ply"), cloud)
+    shutil.copytree("my_shapes", "outputs")
     for dusk, name in enumerate(("photo.jpg", "style.jpg")):
         write_image(Path(name), demo_landscape(bool(dusk)))
 

@@ -32,7 +32,9 @@ _NUMBER = re.compile(r"(?<![a-z])(?=[a-f]*\d)[\da-f]{8,}(?![a-z])|\d+")
 NO_SHAPE = "no shape: notes, labels, a matrix or poses"
 _FEW = 16  # points, as in a box or a skeleton
 _MOST_ROLES = 64
+_MOST_LOOKED_AT_BYTES = 1 << 24
 Families = dict[str, list[str]]  # files, by a glob that picks them
+Roles = dict[str, dict[str, str]]  # for each role that files may have, its files by the rest of their paths
 
 
 @functools.lru_cache(64)
@@ -64,11 +66,8 @@ def require_shape(shape: Shape) -> None:
 
 def form_of(path: Path, options: ReadOptions) -> str:
     """Empty for a file that cannot be a shape. A name never decides, but may confirm what the values suggest."""
-    if (
-        path.suffix.lower() not in (*TEXT_SUFFIXES, *ARRAY_SUFFIXES)
-        or not path.is_file()
-        or path.stat().st_size > 1 << 24
-    ):
+    is_bare_numbers = path.suffix.lower() in (*TEXT_SUFFIXES, *ARRAY_SUFFIXES)
+    if not is_bare_numbers or not path.is_file() or path.stat().st_size > _MOST_LOOKED_AT_BYTES:
         return "shape"
     is_note = _NOTES.fullmatch(path.name) or _NOTES.fullmatch(path.parent.name + path.suffix)
     try:
@@ -96,20 +95,34 @@ def pattern_of(text: str) -> str:
 
 def _is_numbering(texts: Iterable[str]) -> bool:
     """Whether these differ only in numbers, or in a letter or two."""
-    return (
-        len({re.sub(r"(?<![a-z])[a-z]{1,2}(?![a-z])", "*", pattern_of(text.rsplit(".", 1)[0])) for text in texts}) == 1
-    )
+    patterns = {pattern_of(text.rsplit(".", 1)[0]) for text in texts}
+    return len({re.sub(r"(?<![a-z])[a-z]{1,2}(?![a-z])", "*", pattern) for pattern in patterns}) == 1
 
 
-def _cuts(files: list[str]) -> Iterator[tuple[bool, dict[str, dict[str, str]]]]:
-    """Each way to cut a role out of the paths: whether by the file's name, and for each role, its files by the rest."""
+def _by_last_word(files: list[str]) -> Roles:
+    """As in ``mug.ply`` and ``mug_noisy.ply``, where the first has the empty role. Most files must have a partner."""
+    stems = {file: file.rpartition(".")[0] for file in files}
+    ends = {file: re.fullmatch(r"(.*[^/])[-_. ]([a-z]{2,})", stem, re.I) for file, stem in stems.items()}
+    starts = {end[1] for end in ends.values() if end}
+    roles: Roles = defaultdict(dict)
+    for file, end in ends.items():
+        if stems[file] in starts:
+            roles[""][stems[file]] = file
+        elif end and not folder_split(end[2]):
+            roles[f"*{file[end.end(1) :]}"][end[1]] = file
+    return roles if sum(map(len, _paired(roles).values())) >= 0.8 * len(files) else {}
+
+
+def _cuts(files: list[str]) -> Iterator[tuple[bool, Roles]]:
+    """Each way to cut a role out of the paths, and whether it cuts the file's name."""
     paths = [(file, *file.split("/")) for file in files]
-    by_name: dict[str, dict[str, str]] = defaultdict(dict)
+    by_name: Roles = defaultdict(dict)
     for file, *folders, name in paths:
         by_name[pattern_of(name)]["/".join([*folders, *_NUMBER.findall(name.lower().rpartition(".")[0])])] = file
     yield True, by_name
+    yield True, _by_last_word(files)
     for depth in range(max(map(len, paths)) - 2):
-        by_folder: dict[str, dict[str, str]] = defaultdict(dict)
+        by_folder: Roles = defaultdict(dict)
         for file, *parts in paths:
             if depth < len(parts) - 1 and not folder_split(role := parts.pop(depth)):
                 rest = "/".join(parts).rpartition(".")[0]
@@ -117,7 +130,7 @@ def _cuts(files: list[str]) -> Iterator[tuple[bool, dict[str, dict[str, str]]]]:
         yield False, by_folder
 
 
-def _paired(roles: dict[str, dict[str, str]]) -> dict[str, dict[str, str]]:
+def _paired(roles: Roles) -> Roles:
     """The roles of which most files, and at least two, have a partner in another."""
     counts = Counter(rest for own in roles.values() for rest in own)
     shared = {role: sum(counts[rest] > 1 for rest in own) for role, own in roles.items()}
@@ -127,16 +140,15 @@ def _paired(roles: dict[str, dict[str, str]]) -> dict[str, dict[str, str]]:
     return kept if 1 < len(kept) <= _MOST_ROLES else {}
 
 
-def _are_classes(roles: dict[str, dict[str, str]], by_name: bool) -> bool:
+def _are_classes(roles: Roles, by_name: bool) -> bool:
     """Whether roles of one form only number their shapes alike, as chair_1 and table_1, or a/0 and b/0, do."""
+    counts = Counter(rest for own in roles.values() for rest in own)
+    shared = {"/".join(p for p in rest.split("/") if not folder_split(p)) for rest in counts if counts[rest] > 1}
     if not by_name:
-        return _is_numbering(
-            "/".join(p for p in rest.split("/") if not folder_split(p)) for own in roles.values() for rest in own
-        )
+        return _is_numbering(shared)
     stems = [role.rpartition(".")[0] for role in roles]
-    folders = {tuple(p for p in rest.split("/") if not folder_split(p)) for own in roles.values() for rest in own}
     is_prefixed = all(stem.endswith("*") for stem in stems) and not set(stems) & {stem[:-2] for stem in stems}
-    return is_prefixed or _is_numbering(roles) or len(folders) == 1
+    return is_prefixed or _is_numbering(roles) or len(shared) == 1
 
 
 def _nested(files: list[str]) -> Families:
@@ -165,9 +177,7 @@ def _question(root: Path, files: list[str], families: Families) -> BoswError:
         numbered = [name.replace("*.", "*[0-9].") for name in names]
         tries = [("include", [glob]), ("include", names), ("include", numbered), ("exclude", list(families))]
         for flag, globs in tries if own else ():
-            if [file for file in files if is_picked(file, globs) == (flag == "include")] == sorted(
-                own, key=files.index
-            ):
+            if {file for file in files if is_picked(file, globs) == (flag == "include")} == set(own):
                 break
         else:
             flag, globs = tries[0 if glob else 1]
@@ -226,7 +236,7 @@ def passed_over_in(
         kinds = {role: form(own.values()) for role, own in paired.items()}
         paired = {role: own for role, own in paired.items() if kinds[role]}
         if len(paired) > 1 and (len({kinds[role] for role in paired}) > 1 or not _are_classes(paired, by_name)):
-            found.append({role: list(own.values()) for role, own in paired.items()})
+            found.append({role: list(own.values()) for role, own in paired.items() if role})
     if set(forms.values()) >= {"shape", "a few points"}:
         found.append({pattern: by_pattern[pattern] for pattern, own in forms.items() if own == "a few points"})
     if found := [families for families in found if families]:

@@ -98,8 +98,8 @@ def _require_coordinates(clouds: CloudSet, options: DataOptions) -> None:
     if clouds.dim <= 3 or options.rules == 1:
         return
     values = np.concatenate([clouds[at][:256] for at in range(0, len(clouds), -(-len(clouds) // 8))])
-    is_level = ((values >= 0) & (values <= 255) & (values % 1 == 0)).all(0) & (values.max(0) > 1)
-    if clouds.dim <= 11 and is_level[3:].sum() >= 3 and not is_level[:3].all():
+    is_level = ((values >= 0) & (values <= 255) & (values % 1 == 0)).all(0)
+    if clouds.dim <= 11 and is_level[3:].sum() >= 3 and values[:, is_level].max() > 1 and not is_level[:3].all():
         raise BoswError(
             f"{clouds.source}: three of its columns look like colours from 0 to 255, which {columns} all would take "
             f"for coordinates. Use {features} colors in its place; if they are coordinates, scale them like the others."

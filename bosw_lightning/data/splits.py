@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -165,10 +166,8 @@ def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: s
             return fitting[0]
     if given is not None:
         raise unknown(f"variant for {option('data.variant')}", given, known)
-    raise BoswError(
-        f"{root} holds several variants of the dataset side by side: {', '.join(known[:30])}. "
-        f"Pick one with {option('data.variant')}."
-    )
+    offers = "; ".join(f"{option('data.variant')} {shlex.quote(name)}" for name in known[:30])
+    raise BoswError(f"{root} holds several variants of the dataset side by side. Pick one: {offers}.")
 
 
 class Assignment(NamedTuple):

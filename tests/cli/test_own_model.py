@@ -124,7 +124,14 @@ def test_the_untrained_probe_forgets_the_weights(trained):
 
 def test_compare_gives_the_mean_and_deviation_over_seeds(clouds):
     for seed in (0, 1):
-        bosw("train", *TINY, f"--data.root={clouds}", "--trainer.max_steps=1", f"--seed_everything={seed}", f"--run_dir={seed}")
+        bosw(
+            "train",
+            *TINY,
+            f"--data.root={clouds}",
+            "--trainer.max_steps=1",
+            f"--seed_everything={seed}",
+            f"--run_dir={seed}",
+        )
     (group,), values = bosw_json("compare", 0, 1)["groups"], [summary(run)["metrics"]["val/sw2"] for run in "01"]
     assert group["metrics"]["val/sw2"] == pytest.approx({"mean": np.mean(values), "deviation": np.std(values, ddof=1)})
 

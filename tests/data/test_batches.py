@@ -124,7 +124,9 @@ def test_own_transforms_follow_ours_in_training_only(clouds):
         return batch._replace(points=2 * batch.points)
 
     data = PointCloudDataModule(clouds, n_points=48, batch_size=4, transforms=[doubled])
-    radii = [next(iter(own)).points.norm(dim=2).max().item() for own in (data.train_dataloader(), data.val_dataloader())]
+    radii = [
+        next(iter(own)).points.norm(dim=2).max().item() for own in (data.train_dataloader(), data.val_dataloader())
+    ]
     assert radii == pytest.approx([2, 1])
 
 

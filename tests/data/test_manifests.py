@@ -13,7 +13,12 @@ from support import SMALL, bosw, bosw_json, make_clouds, refusal
 from bosw_lightning.io import write_cloud
 
 CLOUDS = make_clouds(6, 40)
-ROWS = [["path", "label", "split"], ["é/a b.ply", "chair", "train"], ["é/c.xyz", "train", "train"], ["d.npy", "chair", "test"]]
+ROWS = [
+    ["path", "label", "split"],
+    ["é/a b.ply", "chair", "train"],
+    ["é/c.xyz", "train", "train"],
+    ["d.npy", "chair", "test"],
+]
 
 
 def fill(*names):
@@ -23,12 +28,20 @@ def fill(*names):
 
 def offers_in(line):
     """Each piece of advice in a refusal, as words to add to the command."""
-    return [shlex.split(own) for own in re.findall(r"(?:--(?:include|exclude|variant|read_as) (?:'[^']*'|[\w-]+) ?)+", line)]
+    return [
+        shlex.split(own) for own in re.findall(r"(?:--(?:include|exclude|variant|read_as) (?:'[^']*'|[\w-]+) ?)+", line)
+    ]
 
 
 @pytest.mark.parametrize(
     "separator, end, encoding",
-    [(",", "\n", "utf-8"), (",", "\r\n", "utf-8-sig"), (";", "\r\n", "cp1252"), ("\t", "\r\n", "utf-16"), (", ", "\r", "utf-8")],
+    [
+        (",", "\n", "utf-8"),
+        (",", "\r\n", "utf-8-sig"),
+        (";", "\r\n", "cp1252"),
+        ("\t", "\r\n", "utf-16"),
+        (", ", "\r", "utf-8"),
+    ],
 )
 def test_a_manifest_reads_the_same_however_it_is_saved(separator, end, encoding):
     fill(*(f"set/{row[0]}" for row in ROWS[1:]), "set/unlisted.ply")
@@ -40,7 +53,9 @@ def test_a_manifest_reads_the_same_however_it_is_saved(separator, end, encoding)
 
 
 def test_a_written_manifest_is_the_same_dataset_and_trains():
-    fill(*(f"set/{label}/{split}/{at}.ply" for label in ("=a", "b,c") for split in ("train", "test") for at in range(2)))
+    fill(
+        *(f"set/{label}/{split}/{at}.ply" for label in ("=a", "b,c") for split in ("train", "test") for at in range(2))
+    )
     before, after = bosw_json("inspect", "set", "--manifest", "lists/all.csv"), bosw_json("inspect", "lists/all.csv")
     assert (before["splits"], before["classes"]) == (after["splits"], after["classes"])
     assert ",=a" not in Path("lists/all.csv").read_text("utf-8-sig")
@@ -49,7 +64,12 @@ def test_a_written_manifest_is_the_same_dataset_and_trains():
 
 @pytest.mark.parametrize(
     "rows, cause",
-    [("gone.ply,train", "line 2.*no file"), ("a.ply,trian", "split"), ("a.ply,train\na.ply,test", "second split"), ("", "no shapes")],
+    [
+        ("gone.ply,train", "line 2.*no file"),
+        ("a.ply,trian", "split"),
+        ("a.ply,train\na.ply,test", "second split"),
+        ("", "no shapes"),
+    ],
 )
 def test_a_faulty_manifest_is_refused_with_its_cause(rows, cause):
     fill("a.ply")
@@ -95,7 +115,9 @@ def test_hdf5_may_have_groups_or_external_links_and_be_open_already():
     with h5py.File("stack.h5", "w") as file, h5py.File("links.h5", "w") as links:
         file["data"], links["data"] = CLOUDS, h5py.ExternalLink("stack.h5", "data")
     with h5py.File("stack.h5"):
-        assert [bosw_json("inspect", f"{name}.h5")["splits"] for name in ("groups", "stack", "links")] == [{"train": 6}] * 3
+        assert [bosw_json("inspect", f"{name}.h5")["splits"] for name in ("groups", "stack", "links")] == [
+            {"train": 6}
+        ] * 3
 
 
 def is_right(found, right):

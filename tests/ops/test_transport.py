@@ -45,7 +45,9 @@ def test_the_true_value_lies_between_the_bounds(kind):
         for tolerance in (0.1, 1e-3, 0):
             indices, distance, bound = (part.numpy() for part in optimal_matching(x, y, p=p, tolerance=tolerance))
             assert sorted(indices) == list(range(len(x)))
-            assert distance == pytest.approx(np.mean(np.linalg.norm(x - y[indices], axis=1) ** p) ** (1 / p), abs=0)
+            assert distance == pytest.approx(
+                np.mean(np.linalg.norm(x - y[indices], axis=1) ** p) ** (1 / p), rel=1e-9, abs=0
+            )
             assert bound <= true * (1 + 1e-8) and true * (1 - 1e-8) <= distance <= (1 + tolerance) * bound
 
 

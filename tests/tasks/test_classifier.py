@@ -29,7 +29,9 @@ def test_colour_alone_tells_two_classes_apart(painted, encoder):
     found = bosw_json("classify", "run", "set", "-o", "labels.csv")
     assert found["accuracy"] == summary("run")["metrics"]["val/accuracy"] == 1 and found["clouds"] == 8
     with open("labels.csv", encoding="utf-8-sig") as file:
-        assert all(row["name"].startswith(row["class"]) and float(row["probability"]) > 0.5 for row in csv.DictReader(file))
+        assert all(
+            row["name"].startswith(row["class"]) and float(row["probability"]) > 0.5 for row in csv.DictReader(file)
+        )
     assert Path("labels_confusion.png").is_file() and Path("run/figures/confusion.png").is_file()
     model = load_model("run")
     assert model.classes[model.classify("set/red/test/0.ply").argmax()] == "red"

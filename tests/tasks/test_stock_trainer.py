@@ -11,8 +11,14 @@ import my_networks
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import (
+    BasePredictionWriter,
+    EarlyStopping,
+    LambdaCallback,
+    LearningRateMonitor,
+    ModelCheckpoint,
+)
 from lightning.pytorch.cli import LightningCLI
-from lightning.pytorch.callbacks import BasePredictionWriter, LambdaCallback, EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 from support import bosw_json, make_clouds, process
 from torch.utils.data import DataLoader, TensorDataset
@@ -210,7 +216,11 @@ def test_averaged_batch_statistics_are_the_plain_encoders():
 
 
 def test_the_tuners_batch_size_is_used_and_overfitting_repeats_one_batch(clouds):
-    data, model, seen = PointCloudDataModule(clouds, n_points=48, batch_size=3), Autoencoder(**SMALL | {"n_points": 48}), []
+    data, model, seen = (
+        PointCloudDataModule(clouds, n_points=48, batch_size=3),
+        Autoencoder(**SMALL | {"n_points": 48}),
+        [],
+    )
     found = Tuner(trainer_with()).scale_batch_size(model, datamodule=data, steps_per_trial=1, max_trials=2)
     watch = LambdaCallback(on_train_batch_start=lambda trainer, module, batch, at: seen.append(batch))
     trainer_with(max_epochs=2, overfit_batches=1, callbacks=[watch]).fit(model, data)
@@ -224,7 +234,9 @@ def test_a_prediction_writer_is_told_the_indices(clouds):
         def write_on_batch_end(self, trainer, module, prediction, indices, *_):
             self.indices.append(list(indices))
 
-    trainer_with(callbacks=[Writer()]).predict(Autoencoder(**SMALL), PointCloudDataModule(clouds, n_points=32, batch_size=3))
+    trainer_with(callbacks=[Writer()]).predict(
+        Autoencoder(**SMALL), PointCloudDataModule(clouds, n_points=32, batch_size=3)
+    )
     assert Writer.indices == [[0, 1, 2], [3, 4]]
 
 

@@ -33,7 +33,10 @@ def test_it_resumes_bit_for_bit_after_sigterm(train, ranks):
     assert_same_run("whole", "broken")
     scored = [row for row in read_rows(Path("whole/metrics.csv")) if "val/emd" in row]
     best = checkpoint("whole", "best.ckpt")
-    assert best["task"] == "my_file.Denoiser" and best["global_step"] == min(scored, key=lambda row: row["val/emd"])["step"]
+    assert (
+        best["task"] == "my_file.Denoiser"
+        and best["global_step"] == min(scored, key=lambda row: row["val/emd"])["step"]
+    )
 
 
 def test_its_arguments_are_flags_that_a_resume_compares(train):
