@@ -213,11 +213,11 @@ def autoencoder(device):
 
 def flow(device):
     from bosw_lightning import GradientFlow
-    from bosw_lightning.data.pairs import PairOptions, open_clouds
+    from bosw_lightning.data.pairs import CloudPair
     from bosw_lightning.studies.flow import run_flow
     from bosw_lightning.studies.study import Cell
 
-    pair, names = open_clouds(PairOptions(), demo=True), ("sw", "rbosw", "arbosw", "focus")
+    pair, names = tuple(CloudPair(demo=True).arguments.values()), ("sw", "rbosw", "arbosw", "focus")
     rounds = [
         [run_flow(GradientFlow, pair, Cell(name, seed, 100), 500, exact_every=0)[1][-1]["seconds"] for name in names]
         for seed in range(5)

@@ -1,6 +1,6 @@
 """Times optimal transport and the scores of a generator against POT, with one thread on each side.
 
-python benchmarks/transport.py --shapes SHAPENET --chairs MODELNET40 [--run RUN] [--only pairs large generation protocol]
+python benchmarks/transport.py --shapes SHAPENET --chairs MODELNET40 [--run RUN] [--only PART ...]
 
 SHAPENET holds clouds of 2048 points. With RUN, an autoencoder of that size, half of the pairs are reconstructions.
 """

@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import warnings
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -13,7 +12,6 @@ from .errors import BoswError, Crash, first_line, option
 from .machine import processor_name
 
 _ALLOCATIONS = ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_ON_NODE")
-_MPI_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK", "MV2_COMM_WORLD_SIZE")
 _NONE = ("", "-1", "NoDevFiles")
 
 
@@ -49,9 +47,8 @@ def gpu_fault(device: torch.device | None) -> str:
         except RuntimeError as error:  # such as a card that this build has no code for
             cause = first_line(error)
     driver = nvidia_driver()
-    is_allocated = (
-        any(env.get(name, "") not in _NONE for name in _ALLOCATIONS[:3]) or env.get(_ALLOCATIONS[3], "0") != "0"
-    )
+    *lists, count = (env.get(name) for name in _ALLOCATIONS)
+    is_allocated = any((own or "") not in _NONE for own in lists) or count not in (None, "0")
     if not (driver or is_allocated or Path("/dev/nvidia0").exists()):
         return ""
     build = f"is built for CUDA {torch.version.cuda}" if torch.version.cuda else "is built without CUDA"
@@ -77,17 +74,3 @@ def usable_device(device: str | torch.device) -> torch.device:
 
 def device_name(device: torch.device) -> str:
     return torch.cuda.get_device_name(device) if device.type == "cuda" else processor_name()
-
-
-def plain_environment(plugins: Any = None, is_alone: bool = False) -> list[Any]:
-    """A Trainer's ``plugins``. Where no launcher shows, Lightning would start MPI only to ask it, which can abort.
-
-    With ``is_alone``, the process ignores any launcher that started it.
-    """
-    from lightning.pytorch.plugins import environments as known
-
-    plugins = list(plugins) if isinstance(plugins, list) else [plugins] if plugins else []
-    launchers = known.TorchElasticEnvironment, known.SLURMEnvironment, known.LSFEnvironment
-    is_launched = any(kind.detect() for kind in launchers) or any(name in os.environ for name in _MPI_LAUNCHERS)
-    is_given = any(isinstance(plugin, known.ClusterEnvironment) for plugin in plugins)
-    return plugins if (is_launched and not is_alone) or is_given else [*plugins, known.LightningEnvironment()]

@@ -11,8 +11,8 @@ from .arguments import Result, path
 from .outputs import add_output, check_outputs, require_suffix, wrote
 
 _DRAWN = ("train/loss", "val/sw2", "val/chamfer", "val/w2", "val/accuracy", "flow/sw2", "flow/w2_squared")
-_COMPARED = ("task", "init_from", "selector.", "model.", "data.", "trainer.precision", "trainer.max_", "trainer.accum")
-_COMPARED += ("trainer.gradient_clip", "trainer.limit_train", "trainer.devices")
+_OF_TRAINER = ("precision", "max_", "accum", "gradient_clip", "limit_train", "devices")
+_COMPARED = ("task", "init_from", "selector.", "model.", "data.", *(f"trainer.{name}" for name in _OF_TRAINER))
 Run = dict[str, Any]
 
 
@@ -72,11 +72,9 @@ def _grouped(runs: list[Run], differing: list[str]) -> dict[str, list[Run]]:
 
 def _spread(group: list[Run], metric: str) -> dict[str, float | None] | None:
     values = [value for own in group if (value := own["metrics"].get(metric)) is not None]
-    return (
-        {"mean": statistics.fmean(values), "deviation": statistics.stdev(values) if values[1:] else None}
-        if values
-        else None
-    )
+    if not values:
+        return None
+    return {"mean": statistics.fmean(values), "deviation": statistics.stdev(values) if values[1:] else None}
 
 
 def _cell(spread: dict[str, float | None] | None) -> str:

@@ -75,7 +75,8 @@ def run(options: Namespace) -> Result:
     model.require_completion()
     camera = options.camera and ",".join(options.camera).replace(",,", ",")
 
-    counts, pictured = {"measured": 0, "added": 0}, {}
+    counts = {"measured": 0, "added": 0}
+    pictured: dict[str, Completion] = {}
     for scan, target in progress_bar(list(zip(scans, targets)), "Completing", shown=len(scans) > 1, unit="scan"):
         shape = read_scan(scan, sampling)
         with naming(scan):

@@ -83,10 +83,8 @@ def run(options: Namespace) -> Result:
             up_axis,
             [f"{clouds.entries[at].name}\n{by} {rows[at][by]:.3g}" for at in worst],
         )
-    named, names = (
-        [{f"val/{name}": value for name, value in row.items()} for row in rows],
-        [f"val/{name}" for name in MEANS],
-    )
+    named = [{f"val/{name}": value for name, value in row.items()} for row in rows]
+    names = [f"val/{name}" for name in MEANS]
     overall, classes = means_of(named, names), by_class(named, [entry.label for entry in clouds.entries], names)
     lines = table(classes, overall, len(rows)) + wrote(options.output, picture)
     return overall | {"clouds": len(rows), "classes": classes}, "\n".join(lines)

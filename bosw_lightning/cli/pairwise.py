@@ -46,17 +46,17 @@ def run(options: Namespace) -> Result:
         raise BoswError(f"{options.data} holds {len(shapes):,} shape(s). Name a set of 2 to {_MOST_CLOUDS:,}.")
     clouds = [in_unit_ball(cloud) if options.normalise else cloud for cloud in map(sampling.thin, shapes)]
     tensors = [torch.from_numpy(cloud).to(device) for cloud in clouds]
-    distances = (
-        pairwise_distances(tensors, n_projections=options.n_projections, p=options.p, seed=options.seed).cpu().numpy()
-    )
+    found = pairwise_distances(tensors, n_projections=options.n_projections, p=options.p, seed=options.seed)
+    distances = found.cpu().numpy()
 
     spreads = np.array([np.sqrt(cloud.var(0).mean()) for cloud in clouds])
-    names, near, candidates = [entry.name for entry in shapes.entries], 0, []
+    names, near = [entry.name for entry in shapes.entries], 0
+    candidates: list[tuple[float, int, int]] = []
     for a, row in enumerate(distances):
         near += int((row[a + 1 :] <= _NEAR * np.minimum(spreads[a], spreads[a + 1 :])).sum())
         worst = candidates[-1][0] if len(candidates) == options.k else np.inf
         nearer = a + 1 + np.flatnonzero(row[a + 1 :] < worst)
-        candidates = sorted(candidates + [(float(row[b]), a, b) for b in nearer])[: options.k]
+        candidates = sorted(candidates + [(float(row[b]), a, int(b)) for b in nearer])[: options.k]
     closest = [{"a": names[a], "b": names[b], "distance": distance} for distance, a, b in candidates]
     lines = [f"{pair['distance']:<12.5g} {pair['a']}  {pair['b']}" for pair in closest]
     lines.append(f"{near:,} pair(s) are near-duplicates: closer than {_NEAR:.0%} of the shapes' own spread.")

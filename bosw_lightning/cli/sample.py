@@ -8,7 +8,6 @@ from argparse import ArgumentParser, Namespace
 from .._support.errors import BoswError, require_count
 from .arguments import Result, add_choice, add_run, chosen, path
 from .outputs import add_output, check_outputs, is_folder, require_suffix, wrote
-from .report import beside
 
 _SHOWN = 16
 
@@ -35,7 +34,8 @@ def run(options: Namespace) -> Result:
 
     model = open_model(options, "autoencoder")
     sources = [options.data] if options.data else own_roots(model)
-    files, picture = [options.output], options.picture or beside(options.output.absolute(), ".png")
+    files = [options.output]
+    picture = options.picture or options.output.absolute().with_suffix(".png")
     if to_folder := is_folder(options.output, *sources):
         files = [
             options.output / f"{at:05}.{'ply' if model.preprocessing.dim == 3 else 'npy'}" for at in range(options.n)

@@ -69,7 +69,8 @@ def _unpaired(samples: "CloudSet", reference: "CloudSet", options: Namespace) ->
     if min(len(samples), len(reference)) < 2 or len(samples) + len(reference) > MOST_CLOUDS:
         raise BoswError(
             f"--unpaired compares two sets of at least 2 clouds each and at most {MOST_CLOUDS:,} together, and "
-            f"these have {len(samples):,} and {len(reference):,}. Name other sets, or pick with --split and --categories."
+            f"these have {len(samples):,} and {len(reference):,}. "
+            "Name other sets, or pick with --split and --categories."
         )
     sides = [[_cloud(clouds, at, options) for at in range(len(clouds))] for clouds in (samples, reference)]
     _warn_of_frames(sides[0], sides[1], options)
@@ -123,25 +124,25 @@ def _paired(outputs: "CloudSet", targets: "CloudSet", options: Namespace) -> Res
         raise BoswError(f"{options.output} can show one pair, and there are {len(pairs):,}. End the name in .csv.")
     if options.output and options.output.suffix.lower() == ".ply":
         check_cloud_suffix(options.output, outputs.dim)
-    classes_file = (
-        beside(options.output, "_classes.csv") if is_table and (targets.classes() or outputs.classes()) else None
-    )
+    has_classes = targets.classes() or outputs.classes()
+    classes_file = beside(options.output, "_classes.csv") if is_table and has_classes else None
     picture = options.picture or (beside(options.output, "_worst.png") if is_table else None)
     check_outputs(options, [picture, classes_file], options.outputs, options.targets)
 
     def clouds_of(at: int) -> tuple["np.ndarray", "np.ndarray"]:
         return _cloud(outputs, pairs[at][0], options), _cloud(targets, pairs[at][1], options)
 
-    _warn_of_frames(*map(list, zip(*map(clouds_of, range(0, len(pairs), -(-len(pairs) // 64))))), options)  # type: ignore[call-arg]
+    some = [clouds_of(at) for at in range(0, len(pairs), -(-len(pairs) // 64))]
+    _warn_of_frames([output for output, _ in some], [target for _, target in some], options)
     names = [name for name in _SCORES if not (options.no_emd and name in ("emd", "w2"))]
     metric = ReconstructionScores(options.fscore_threshold, scores=names, tolerance=options.tolerance)
-    rows, notes = [], {}
+    rows = []
+    notes: dict[str, str] = {}
     with progress_bar(None, "Scoring", total=len(pairs), shown=len(pairs) > 1, unit="pair") as bar:
         for first in range(0, len(pairs), _PAIRS_AT_ONCE):
             part = list(map(clouds_of, range(first, min(first + _PAIRS_AT_ONCE, len(pairs)))))
-            rows += [
-                {k: float(v) for k, v in found.items()} for found in on_threads(lambda own: metric.each(*own), part)
-            ]
+            for found in on_threads(lambda own: metric.each(*own), part):
+                rows.append({name: float(value) for name, value in found.items()})
             notes |= {note[-30:]: note for x, y in part if (note := transport_note(len(x), len(y)))}
             bar.update(len(part))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.randomness import stream
 from ..directions.ahead import send
 from ..ops.precision import exact_matmul
-from .batch import CloudBatch, target_of
+from .batch import CloudBatch, index_of, target_of
 from .transforms import Randomness, integers, picked, with_normals
 
 _NOISE_VALUES = 1 << 20
@@ -104,7 +104,8 @@ class Crop:
         clouds, (_, size, dim) = batch.points, batch.points.shape
         count = max(1, size - round(self.share * size))
         if generator is None:
-            sides = np.stack([np.random.default_rng(max(at, 0)).standard_normal(dim) for at in batch.index.tolist()])
+            seeds = index_of(batch).clamp(min=0).tolist()
+            sides = np.stack([np.random.default_rng(seed).standard_normal(dim) for seed in seeds])
         else:
             sides = generator.normal(dim)
         order = (clouds * send(torch.from_numpy(sides), clouds)[:, None]).sum(2).argsort(dim=1, stable=True)

@@ -10,6 +10,8 @@ from torch import Tensor
 from .._support.errors import BoswError
 from .cloudset import Arrays, CloudSet, read_places
 
+Rows = Sequence[int] | np.ndarray
+
 
 class CloudBatch(NamedTuple):
     """What a task is given. Whatever is absent is None.
@@ -49,6 +51,11 @@ def input_of(batch: CloudBatch) -> Tensor:
     return batch.points if batch.features is None else torch.cat([batch.points, batch.features], 2)
 
 
+def index_of(batch: CloudBatch) -> Tensor:
+    """A batch that was not read from a set is numbered in order."""
+    return torch.arange(len(batch.points)) if batch.index is None else batch.index
+
+
 def target_of(batch: CloudBatch) -> Tensor:
     return batch.points if batch.target is None else batch.target
 
@@ -83,9 +90,7 @@ def from_arrays(clouds: Arrays, dim: int) -> CloudBatch:
     return CloudBatch(_tensors(clouds, slice(dim)), features=features)
 
 
-def read_batch(
-    clouds: CloudSet, rows: Sequence[int], classes: Sequence[str], views: Sequence[int] | None
-) -> CloudBatch:
+def read_batch(clouds: CloudSet, rows: Rows, classes: Sequence[str], views: Rows | None) -> CloudBatch:
     """With ``views``, the points are each shape's partial view of that number, and the shape is the target."""
     entries = [clouds.entries[max(row, 0)] for row in rows]
     batch = from_arrays(read_places(entries), clouds.dim)

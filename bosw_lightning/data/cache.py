@@ -34,6 +34,11 @@ from .stacks import cache_key, stamp_of
 _SERIAL_BYTES = 1 << 24  # less than this is read before workers would have started
 
 
+class _Read(NamedTuple):
+    cloud: np.ndarray
+    dropped: int  # points that were not finite
+
+
 class Fault(NamedTuple):
     message: str
     is_no_shape: bool  # rather than broken
@@ -68,14 +73,14 @@ class Cached:
         return clouds
 
 
-def _attempt(sampling: Sampling, path: Path) -> tuple[np.ndarray, int] | Fault:
+def _attempt(sampling: Sampling, path: Path) -> _Read | Fault:
     try:
         shape = read_shape(path, sampling)
         with naming(path):
             require_shape(shape)
             cloud = sampling.cloud_of(shape)
             in_float32(cloud, sampling.dim_of(cloud))
-        return cloud, shape.dropped
+        return _Read(cloud, shape.dropped)
     except NoFeature:  # skipping such files would quietly change the dataset
         raise
     except BoswError as error:
@@ -93,7 +98,7 @@ def _follow_parent() -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
-def _read_all(paths: list[Path], sampling: Sampling) -> Iterator[tuple[np.ndarray, int] | Fault]:
+def _read_all(paths: list[Path], sampling: Sampling) -> Iterator[_Read | Fault]:
     read, workers = functools.partial(_attempt, sampling), min(usable_cores(), 32, len(paths))
     if workers < 2 or sum(path.stat().st_size for path in paths if path.exists()) < _SERIAL_BYTES:
         yield from map(read, paths)
@@ -125,11 +130,11 @@ def _clouds(
     results = _read_all([root / name for name in stamps if name not in kept], sampling)
     first, dropped = None, 0
     for name in progress_bar(stamps, f"Reading {root.name}", unit="file"):
-        result = (older.read([kept[name]])[0], 0) if older and name in kept else next(results)
+        result = _Read(older.read([kept[name]])[0], 0) if older and name in kept else next(results)
         if isinstance(result, Fault):
             faults[name] = result
             continue
-        cloud, dropped = result[0], dropped + result[1]
+        cloud, dropped = result.cloud, dropped + result.dropped
         first = first or (name, sampling.dim_of(cloud))
         if sampling.dim_of(cloud) != first[1]:
             raise BoswError(
@@ -154,7 +159,8 @@ def _fill(cache: Path, root: Path, stamps: dict[str, str], sampling: Sampling) -
             file.write(stored.tobytes())
             index["clouds"].append((name, stamps[name], len(cloud), offset.tolist() if offset.any() else None))
             # Stored runs know their data by this checksum, in which small clouds are repeated.
-            checksum = zlib.crc32(np.resize(stored, (max(len(cloud), sampling.points), cloud.shape[1])), checksum)
+            repeated = np.resize(stored, (max(len(cloud), sampling.points), cloud.shape[1]))
+            checksum = zlib.crc32(repeated.data, checksum)
     write_json(cache.with_suffix(".json"), index | {"checksum": f"{checksum:08x}"}, indent=None)
     for stale in earlier[:-2]:
         stale.unlink(missing_ok=True)

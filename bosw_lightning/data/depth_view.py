@@ -10,7 +10,7 @@ from torch.nn.functional import max_pool2d
 
 from ..directions.ahead import send
 from .augmentation import mapped, noise_like, turns
-from .batch import CloudBatch
+from .batch import CloudBatch, index_of
 from .transforms import Randomness, Request, picked
 
 # Lengths are in radii of the shape, and angles in degrees.
@@ -59,7 +59,7 @@ class DepthView:
 
     def __call__(self, batch: CloudBatch, generator: Randomness | None) -> CloudBatch:
         if generator is None:
-            requests = [Request(0, max(index, 0), np.zeros(1)) for index in batch.index.tolist()]
+            requests = [Request(0, max(index, 0), np.zeros(1)) for index in index_of(batch).tolist()]
             generator = Randomness(0, requests, batch.points.device)
         batch = mapped(batch, self._poses(generator), self.normals)
         seen = picked(batch, self._visible(batch.points, generator))

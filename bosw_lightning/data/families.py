@@ -199,7 +199,8 @@ def _second_copies(root: Path, files: list[str], order: Sequence[str]) -> list[s
             return False
         return a.shape == b.shape and np.abs(a - b).max() <= 0.1 * np.ptp(a, axis=0).max()
 
-    groups, pairs = defaultdict(list), defaultdict(list)
+    groups = defaultdict(list)
+    pairs: dict[tuple[int, int], list[tuple[str, str]]] = defaultdict(list)
     for file in files:
         groups[without_format(file)].append((order.index(file[file.rfind(".") :].lower()), file))
     for (rank, first), *others in map(sorted, groups.values()):

@@ -56,10 +56,8 @@ def roles_of(root: Path, files: list[str], others: list[str]) -> Roles:
         if not (shapes := matches(layout.shapes, files)):
             continue
         views = matches(layout.views, (file for file in files + others if file not in shapes))
-        rest, stems = (
-            [file for file in files if file not in shapes and file not in views],
-            set(map(without_format, shapes)),
-        )
+        rest = [file for file in files if file not in shapes and file not in views]
+        stems = set(map(without_format, shapes))
         why = {file: reason for reason, own in reversed(layout.companions.items()) for file in matches(own, rest)}
         why |= {file: COPY for file in rest if without_format(file) in stems}
         is_named_by_chance = layout.views != "(?!)" and not views and not layout.up_axis

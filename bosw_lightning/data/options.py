@@ -106,10 +106,8 @@ class DataOptions:
         require_number(option("data.crop"), self.crop, 0, 0.75)
         require_count(option("data.rules"), self.rules, most=RULES)
         require_count("seed", self.seed, 0)
-        if (
-            len(makers := [option(f"data.{n}") for n in ("crop", "partial_views", "depth_views") if getattr(self, n)])
-            > 1
-        ):
+        makers = [option(f"data.{name}") for name in ("crop", "partial_views", "depth_views") if getattr(self, name)]
+        if len(makers) > 1:
             raise BoswError(f"{' and '.join(makers)} each make the input. Use one.")
         if self.depth_views and self.align:
             raise BoswError(f"{option('data.depth_views')} needs upright shapes. Leave out {option('data.align')}.")
@@ -120,9 +118,8 @@ class DataOptions:
                     raise unknown(option(f"data.{name}"), axis, UP_AXES)
         self.root, self.eval_root = (path if path is None else os.fspath(path) for path in (self.root, self.eval_root))
         self.categories = sorted(set(_words(self.categories))) or None
-        self.features = (
-            list(dict.fromkeys(name.lower().replace("colour", "color") for name in _words(self.features))) or None
-        )
+        features = [name.lower().replace("colour", "color") for name in _words(self.features)]
+        self.features = list(dict.fromkeys(features)) or None
         ReadOptions(columns=self.columns, read_as=self.read_as, features=tuple(self.features or ()))
 
     def reading(self, prefix: str = "") -> dict[str, Any]:

@@ -41,9 +41,8 @@ def _ending(name: str, depth: int) -> str:
 def _may_pair(outputs: CloudSet, output: int, targets: CloudSet, target: int) -> bool:
     """Not across two classes or two splits that both sides know."""
     a, b = outputs.entries[output], targets.entries[target]
-    is_other_class = (
-        a.label != b.label and a.label and b.label and any(a.label == entry.label for entry in targets.entries)
-    )
+    labels_differ = a.label and b.label and a.label != b.label
+    is_other_class = labels_differ and any(a.label == entry.label for entry in targets.entries)
     return not is_other_class and (a.split == b.split or not (a.split and b.split))
 
 

@@ -63,8 +63,9 @@ class Preprocessing:
 
     def sampling(self, **reading: Any) -> Sampling:
         points, is_first = max(LEAST_SAMPLED, self.n_points), self.rules == 1
-        own = {"most": points if is_first else DENSE * points, "by_radius": not is_first, "views": self.views}
-        return Sampling(points, **own | {"columns": self.columns, "features": self.features} | reading)
+        own: dict[str, Any] = {"most": points if is_first else DENSE * points, "by_radius": not is_first}
+        own |= {"views": self.views, "columns": self.columns, "features": self.features}
+        return Sampling(points, **own | reading)
 
     def up_axis_of(self, clouds: CloudSet) -> str:
         """Another well-known layout has its own up axis. Anything else is taken to be like the training set."""
@@ -103,7 +104,7 @@ class Preprocessing:
     def in_training(self, augmentations: Sequence[Transform]) -> tuple[list[Transform], list[Transform]]:
         """What is done to a cloud once, and what at each step."""
         resample = Resample(self.n_points, self.n_points)
-        once = [*self._thinning(), self._normalise(self.up_axis, is_partial=False), resample.shuffle]
+        once: list[Transform] = [*self._thinning(), self._normalise(self.up_axis, is_partial=False), resample.shuffle]
         each_step: list[Transform] = [resample, *augmentations]
         if self.crop or self.depth_views:
             each_step.append(Crop(self.crop) if self.crop else DepthView(self.input_points, self.normals))

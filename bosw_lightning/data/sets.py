@@ -45,11 +45,10 @@ def open_sets(options: DataOptions, spare_root: Path | None = None) -> Sets:
     )
     preprocessing = dataclasses.replace(preprocessing, features=tuple(options.features or ()), rules=rules)
     sampling = preprocessing.sampling(**options.reading(), asks=rules > 1)
-    whole = (
-        open_dataset(Path(options.root), sampling)
-        if options.root
-        else demo_set(sampling.points, preprocessing.features)
-    )
+    if options.root:
+        whole = open_dataset(Path(options.root), sampling)
+    else:
+        whole = demo_set(sampling.points, preprocessing.features)
     _require_coordinates(whole, options)
     if options.categories:
         whole = whole.of_classes(options.categories, "data.categories")

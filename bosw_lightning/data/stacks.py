@@ -179,9 +179,8 @@ def open_stack(path: Path, name: str, split: str, sampling: Sampling) -> CloudSe
         if len(array.shape) != 3:
             raise BoswError(f"its array has shape {array.shape}, but its neighbours hold many clouds. Move it away.")
         entries = _entries(array, arrays, name, split, sampling)
-        if (
-            array.key == "complete_pcds" and sampling.key is None and "novel_complete_pcds" in arrays
-        ):  # MVP's other classes
+        is_mvp = array.key == "complete_pcds" and sampling.key is None
+        if is_mvp and "novel_complete_pcds" in arrays:  # its other classes
             entries += _entries(pick_array(arrays, "novel_complete_pcds"), arrays, f"{name}:novel", split, sampling)
     return CloudSet(str(path), "array", entries, "y" if array.key in ("data", "complete_pcds") else None)
 
@@ -190,7 +189,7 @@ def _with_features(stack: Stack, array: StoredArray, arrays: dict[str, StoredArr
     sampled = range(0, array.shape[0], -(-array.shape[0] // 8))
     for name in sampling.features:
         beside = feature_array(arrays, array, name)
-        source = beside and Stack(*_checked(beside), 3)
+        source = Stack(*_checked(beside), 3) if beside else None
         values = np.concatenate((source or stack).values(sampled))
         if not (columns := [0, 1, 2] if source else fitting_columns(values).get(name)):
             raise missing(name)
@@ -243,11 +242,8 @@ def _grouped_entries(
     clouds = [sampling.cloud_of(shape_in(a, beside[place], sampling).finite()) for a, place in zip(groups, places)]
     checksum = functools.reduce(lambda value, cloud: zlib.crc32(cloud.tobytes(), value), clouds, 0)
     store, entries = InMemory(clouds, f"{checksum:08x}", sampling.dim_of(clouds[0])), []
-    with (
-        open_hdf5(groups[0].path)
-        if groups[0].path.suffix.lower() in HDF5_SUFFIXES
-        else contextlib.nullcontext() as file
-    ):
+    path = groups[0].path
+    with open_hdf5(path) if path.suffix.lower() in HDF5_SUFFIXES else contextlib.nullcontext() as file:
         for row, place in enumerate(places):
             parents = place.split("/")[:-1]
             label = next((part for part in reversed(parents) if not folder_split(part)), "")

@@ -116,11 +116,8 @@ def write_manifest(target: Path, root: Path, clouds: CloudSet, views: dict[str, 
 
     rows = []
     for entry in clouds.entries:
-        row = {
-            "path": cell(entry.name if clouds.layout != "prepared" else f"{entry.store.array.path.name}[{entry.row}]"),
-            "label": entry.label,
-            "split": entry.split,
-        }
+        name = f"{Path(clouds.source).name}[{entry.row}]" if clouds.layout == "prepared" else entry.name
+        row = {"path": cell(name), "label": entry.label, "split": entry.split}
         row["partial"] = "|".join(map(cell, views.get(entry.name, ())))
         rows.append(row | ({"up_axis": clouds.up_axis} if clouds.up_axis else {}))
     write_csv(target, rows)

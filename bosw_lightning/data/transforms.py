@@ -233,7 +233,8 @@ def _walked(clouds: list[Any], count: int, draws: np.ndarray) -> list[Any]:
     starts, strides = (draws[:, 0] * sizes).astype(np.int64), _STRIDES[(draws[:, 1] * len(_STRIDES)).astype(int)]
     walks = np.stack([starts, strides % sizes, sizes, np.cumsum(sizes) - sizes])
     walks[:2, sizes == count] = [[0], [1]]
-    flat = [part if part is None else torch.cat(part) if is_ragged else part.flatten(0, 1) for part in clouds]
+    flatten: Callable[[Any], Tensor] = torch.cat if is_ragged else lambda part: part.flatten(0, 1)
+    flat: list[Any] = [None if part is None else flatten(part) for part in clouds]
     start, stride, size, first = integers(walks, flat[0])[..., None]
     places = torch.addcmul(start, stride, torch.arange(count, device=start.device)).remainder_(size).add_(first)
     return [

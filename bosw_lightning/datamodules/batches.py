@@ -1,6 +1,7 @@
 """The datasets behind the loaders, whose items are whole batches."""
 
 import itertools
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .._support.errors import BoswError
-from ..data.batch import Batch, CloudBatch, each_field, joined, read_batch, target_of
+from ..data.batch import Batch, CloudBatch, each_field, index_of, joined, read_batch, target_of
 from ..data.preprocessing import applied
 from ..data.sets import Scored, Sets
 from ..data.transforms import Randomness, Request, Transform, integers
@@ -58,12 +59,9 @@ class TrainingBatches(Dataset):
     def __getitem__(self, request: Request) -> tuple[Request, CloudBatch | None]:
         if self.kept:
             return request, None
-        views = np.random.default_rng((self.seed, request.epoch, request.number, 1)).integers(
-            1 << 30, size=len(request.indices)
-        )
-        return request, self._read(
-            request.own(request.indices), request.own(views) if self.sets.preprocessing.views else None
-        )
+        rng = np.random.default_rng((self.seed, request.epoch, request.number, 1))
+        views = request.own(rng.integers(1 << 30, size=len(request.indices)))
+        return request, self._read(request.own(request.indices), views if self.sets.preprocessing.views else None)
 
     def _taken(self, requests: Sequence[Request]) -> CloudBatch:
         assert self.kept is not None
@@ -79,19 +77,16 @@ class TrainingBatches(Dataset):
             requests = [request]
             if read is None and self.device.type != "cpu":
                 points = len(request.indices) // request.ranks * self.sets.train.entries[0].store.mean_points
-                requests += [
-                    more for more, _ in itertools.islice(items, min(_AHEAD_STEPS - 1, int(_AHEAD_POINTS / points)))
-                ]
+                ahead = min(_AHEAD_STEPS - 1, int(_AHEAD_POINTS / points))
+                requests += [more for more, _ in itertools.islice(items, ahead)]
             batch = self._taken(requests) if read is None else each_field(read, lambda own: _sent(own, self.device))
             generator = Randomness(self.seed, requests, self.device)
             for transform in self.each_step:
                 batch = transform(batch, generator)
             size = len(batch.points) // len(requests)
             for at, each in enumerate(requests):
-                own = slice(at * size, at * size + size)
-                yield self._delivered(
-                    batch if len(requests) == 1 else each_field(batch, lambda values, own=own: values[own]), each
-                )
+                take = operator.itemgetter(slice(at * size, at * size + size))
+                yield self._delivered(batch if len(requests) == 1 else each_field(batch, take), each)
 
     def _delivered(self, batch: CloudBatch, request: Request) -> CloudBatch | Batch | Tensor:
         generator = Randomness(self.seed + (1 << 32), [request], self.device) if self.own_transforms else None
@@ -103,7 +98,7 @@ class TrainingBatches(Dataset):
                 )
         if not self.is_plain:
             return batch
-        return batch.points if batch.target is None else Batch(batch.points, batch.target, batch.index, len(self))
+        return batch.points if batch.target is None else Batch(batch.points, batch.target, index_of(batch), len(self))
 
 
 @dataclass(eq=False)
@@ -124,7 +119,7 @@ class ScoringBatches(Dataset):
             return self.made[tuple(rows)]
         with torch.inference_mode(False):
             made, _ = self.sets.preprocessing.examples(self.scored.clouds, rows, self.scored.up_axis)
-        batch = Batch(made.points, target_of(made), made.index, len(self)) if self.is_plain else made
+        batch = Batch(made.points, target_of(made), index_of(made), len(self)) if self.is_plain else made
         return self.made.setdefault(tuple(rows), batch) if self.is_kept else batch
 
     def finish(self, items: Iterator[CloudBatch | Batch]) -> Iterator[CloudBatch | Batch]:

@@ -59,19 +59,16 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
                 f"no training data: {default_location(self.default_root)} does not exist. Put the dataset there, "
                 f"name one with {option('data.root')}, or set {option('demo')} to true for generated shapes."
             )
-        roots = {
-            "root": default_location(self.default_root) if self.root is None else self.root,
-            "eval_root": self.eval_root,
-        }
-        found = {
-            name: None if self.demo or own is None else named_path(f"data.{name}", own) for name, own in roots.items()
-        }
-        return DataOptions(**self._stored() | found)
+        root = default_location(self.default_root) if self.root is None else self.root
+        options = self._stored()
+        for name, given in (("root", root), ("eval_root", self.eval_root)):
+            options[name] = None if self.demo or given is None else named_path(f"data.{name}", given)
+        return DataOptions(**options)
 
     def _open(self) -> Sets:
-        spare = (
-            default_location(self.default_eval_root).absolute() if self.default_eval_root and not self.demo else None
-        )
+        spare = None
+        if self.default_eval_root and not self.demo:
+            spare = default_location(self.default_eval_root).absolute()
         if spare and spare.exists() and self.root is None and self.eval_root is None:  # the paper's protocol
             return open_sets(dataclasses.replace(self._located(), eval_root=spare))
         return open_sets(self._located(), spare if spare and spare.exists() else None)
@@ -132,10 +129,8 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
 
     def _scoring_loader(self, scored: Scored, is_filled: bool) -> DataLoader:
         _, is_kept, workers = self._placement(scored.clouds, 2 * self.n_points)
-        batches, size = (
-            ScoringBatches(self.sets, scored, self._is_plain(), is_kept),
-            -(-self.batch_size // rank_and_ranks()[1]),
-        )
+        batches = ScoringBatches(self.sets, scored, self._is_plain(), is_kept)
+        size = -(-self.batch_size // rank_and_ranks()[1])
         return loader_of(batches, OrderedClouds(len(batches), is_filled), size, workers)
 
     def val_dataloader(self) -> DataLoader:

@@ -43,7 +43,7 @@ class ShuffledBatches(OwnSampler):
     def __iter__(self) -> Iterator[Request]:  # type: ignore[override]
         epoch, done = self.epoch, 0
         if self.trainer and self.trainer.training:
-            epoch = 0 if self.trainer.overfit_batches else self.trainer.current_epoch
+            epoch = 0 if self.trainer.overfit_batches else self.trainer.current_epoch  # type: ignore[attr-defined]
             done = batches_done(self.trainer)
         self.epoch = epoch + 1
         rank, ranks = rank_and_ranks()

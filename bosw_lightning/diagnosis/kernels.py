@@ -1,5 +1,6 @@
 """Checks each kernel of a device's back end against float64, and times it beside the torch back end."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -52,14 +53,12 @@ def cases_of(operation: str, device: torch.device, size: Size) -> dict[str, AnyP
 
 def check_kernel(backend: str, operation: str, device: torch.device, size: Size, timed: bool) -> list[KernelResult]:
     """It calls the back end itself, so that no fallback can hide a fault."""
-    results = []
+    results: list[KernelResult] = []
     for case, problem in cases_of(operation, device, size).items():
         solver, plain = solver_of(backend, problem), solver_of("torch", problem)
         result = KernelResult(f"{operation}: {case}", error_of(solver, problem))
         if timed and not results:
-            ours, theirs = (
-                seconds_of(lambda own=own, given=problem: own.solve(given), device) for own in (solver, plain)
-            )
+            ours, theirs = (seconds_of(functools.partial(own.solve, problem), device) for own in (solver, plain))
             result = result._replace(milliseconds=1000 * ours, plain_milliseconds=1000 * theirs)
         results.append(result)
     return results

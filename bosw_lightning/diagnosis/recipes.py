@@ -12,7 +12,7 @@ import torch
 import yaml
 from torch.profiler import ProfilerActivity, profile
 
-from .._support.devices import plain_environment
+from .._support.launchers import plain_environment
 from .._support.lightning_internals import quieten_lightning
 from ..data.demo import demo_cloud
 from ..datamodules import PointCloudDataModule

@@ -46,11 +46,9 @@ class RawEncoder(nn.Module):
     def __init__(self, model: TrainedModel) -> None:
         super().__init__()
         self.encoder, preprocessing = model.network.encoder, dataclasses.replace(model.preprocessing, rules=RULES)
-        self.dim, self.has_features, self.transforms = (
-            preprocessing.dim,
-            model.columns > preprocessing.dim,
-            preprocessing.in_use(preprocessing.up_axis),
-        )
+        self.dim = preprocessing.dim
+        self.has_features = model.columns > preprocessing.dim
+        self.transforms = preprocessing.in_use(preprocessing.up_axis)
         for transform in self.transforms:
             if isinstance(transform, Normalise):
                 transform.eigenvectors = _eigenvectors

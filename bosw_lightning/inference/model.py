@@ -193,9 +193,7 @@ def load_model(
                 require_allowed(what, arguments.get(what, ""), allow_import)
             else:
                 arguments[what] = given
-        network, fix = (
-            Network.of(arguments),
-            "Restore the classes that it was trained with, or pass load_model objects of them.",
-        )
+        network = Network.of(arguments)
+        fix = "Restore the classes that it was trained with, or pass load_model objects of them."
         load_weights(network, checkpoint["state_dict"], "network.", fix)
         return TrainedModel(network, checkpoint, place)

@@ -54,10 +54,7 @@ def linear_probe(codes: np.ndarray, labels: np.ndarray, test_codes: np.ndarray, 
     if len(train) <= _MOST_GRAM_ROWS:  # far faster than letting libsvm find it
         train, test, machine = train @ train.T, test @ train.T, SVC(C=1.0, kernel="precomputed")
     folds = min(_FOLDS, int(np.sort(np.unique(labels, return_counts=True)[1])[-2]))  # each fold needs two classes
-    with (
-        warnings.catch_warnings(action="ignore"),
-        parallel_config("threading"),
-    ):  # a class may be rare, or not be tested
+    with warnings.catch_warnings(action="ignore"), parallel_config("threading"):  # a class may be rare, or untested
         if folds > 1:
             splits = StratifiedKFold(folds, shuffle=True, random_state=0)
             machine = GridSearchCV(machine, {"C": STRENGTHS}, cv=splits, n_jobs=2).fit(train, labels).best_estimator_

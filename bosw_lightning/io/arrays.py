@@ -140,10 +140,8 @@ def _unwritten(item: Any, depth: int = 0) -> str:
     if item.external:
         return "its values lie in other, raw files"
     if item.chunks:
-        written, whole = (
-            item.id.get_num_chunks(),
-            math.prod(-(-size // chunk) for size, chunk in zip(item.shape, item.chunks)),
-        )
+        written = item.id.get_num_chunks()
+        whole = math.prod(-(-size // chunk) for size, chunk in zip(item.shape, item.chunks))
         return f"only {written:,} of its {whole:,} chunks were ever written" if written < whole else ""
     return "it was never written" if item.size and not item.id.get_storage_size() else ""
 
@@ -162,11 +160,8 @@ def arrays_in(path: Path) -> dict[str, StoredArray]:
     named = {key.lower(): array for key, array in found.items() if len(array.shape) == 1 or array.shape[1:] == (1,)}
     for key in [key for key in named if re.search(r"(^|[^a-z]|pos|position|cartesian)x$", key)]:
         axes = tuple(named[name] for axis in "xyz" if (name := key[:-1] + axis) in named)
-        if (
-            len(axes) == 3
-            and len({axis.shape for axis in axes}) == 1
-            and all(axis.dtype.kind in "fiu" for axis in axes)
-        ):
+        are_numbers = all(axis.dtype.kind in "fiu" for axis in axes)
+        if len(axes) == 3 and len({axis.shape for axis in axes}) == 1 and are_numbers:
             name, fault = f"{axes[0].key[:-1]}xyz", max(axis.fault for axis in axes)
             found.setdefault(
                 name, StoredArray(path, name, (axes[0].shape[0], 3), np.dtype(np.float64), None, axes, fault)

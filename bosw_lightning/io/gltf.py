@@ -88,10 +88,8 @@ class _Scene:
         accessor = self.document["accessors"][number]
         if "sparse" in accessor or "bufferView" not in accessor:
             raise BoswError(f"its positions are sparse, which is not supported. {_CONVERT}")
-        view, dtype = (
-            self.document["bufferViews"][accessor["bufferView"]],
-            np.dtype(_COMPONENTS[accessor["componentType"]]),
-        )
+        view = self.document["bufferViews"][accessor["bufferView"]]
+        dtype = np.dtype(_COMPONENTS[accessor["componentType"]])
         shape, data = (accessor["count"], _WIDTHS[accessor["type"]]), self.buffers[view["buffer"]]
         require_held(shape[0], min(view["byteLength"], len(data)), "values")
         start = view.get("byteOffset", 0) + accessor.get("byteOffset", 0)

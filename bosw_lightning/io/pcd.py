@@ -46,9 +46,8 @@ def read_pcd(path: Path, options: ReadOptions) -> Shape:
         found = {name: np.stack([fields[at] for at in own], 1) for name, own in groups.items()}
     if "colors" in found and found["colors"].shape[1] == 1:
         found["colors"] = _unpacked(found["colors"])
-    viewpoint = (
-        number_rows([" ".join(header["VIEWPOINT"])], range(7))[0] if len(header.get("VIEWPOINT", ())) == 7 else None
-    )
+    pose = header.get("VIEWPOINT", [])
+    viewpoint = number_rows([" ".join(pose)], range(7))[0] if len(pose) == 7 else None
     return Shape(found.pop("points").astype(np.float64), features=found, viewpoint=viewpoint)
 
 

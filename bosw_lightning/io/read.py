@@ -1,5 +1,6 @@
 """Reads one cloud or mesh, whatever its format."""
 
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -35,7 +36,7 @@ CONVERTERS = {  # formats that are not read, and what turns them into one that i
 _USUAL = ReadOptions()
 
 
-def read_shape(path: Path | str, options: ReadOptions = _USUAL) -> Shape:
+def read_shape(path: os.PathLike | str, options: ReadOptions = _USUAL) -> Shape:
     """The finite points of a file, and its triangles."""
     path = Path(path)
     suffix = path.suffix.lower()
@@ -93,9 +94,10 @@ def shape_in(array: StoredArray, arrays: dict[str, StoredArray], options: ReadOp
         raise BoswError(f"it holds {array.shape[0]:,} clouds, of shape {array.shape}. Name a file with one cloud.")
     require_size(array.nbytes, MOST_BYTES)
     values = array.read()
-    if names := [name.lower() for name in values.dtype.names or ()]:
+    if fields := values.dtype.names:
+        names = [name.lower() for name in fields]
         places = named_columns(names) | {"points": [names.index(axis) for axis in "xyz"]}
-        found = {k: np.stack([values[values.dtype.names[at]] for at in own], 1) for k, own in places.items()}
+        found = {k: np.stack([values[fields[at]] for at in own], 1) for k, own in places.items()}
         return Shape(found.pop("points").astype(np.float64), features=found)
     is_frame = values.ndim == 3 and len(values) > 1
     if not is_frame and is_channels_first(array.shape, options):

@@ -153,11 +153,9 @@ def _carefully(table: _Table, body: Lines, columns: list[int], has_names: bool) 
     for number, line in body:
         cells = cells_of(line, table.separator)
         may_end_early = has_names and table.separator is not None and number != body[-1][0]
-        if (
-            _width(cells) > table.width
-            and not has_names
-            or len(cells) < (max(columns) + 1 if may_end_early else table.width)
-        ):
+        is_long = _width(cells) > table.width and not has_names
+        is_short = len(cells) < (max(columns) + 1 if may_end_early else table.width)
+        if is_long or is_short:
             raise BoswError(
                 f"line {number} has {_width(cells)} columns, but the others have {table.width}. "
                 "Correct or remove it; if it is the last line, the file may be cut short."

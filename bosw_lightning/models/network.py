@@ -31,10 +31,8 @@ def output_shape(what: str, part: nn.Module, *shape: int) -> tuple[int, ...]:
 
 
 def _require_shape(what: str, part: nn.Module, given: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-    if (
-        type(part) not in (*ENCODERS.values(), *DECODERS.values())
-        and (found := output_shape(what, part, *given)) != wanted
-    ):
+    is_ours = type(part) in (*ENCODERS.values(), *DECODERS.values())
+    if not is_ours and (found := output_shape(what, part, *given)) != wanted:
         raise BoswError(
             f"the {what} turns a batch of shape {given} into {found}, where {wanted} is needed. "
             f"Make it agree with {option('model.latent_dim')} and {option('data.n_points')}."

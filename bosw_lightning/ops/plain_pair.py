@@ -45,12 +45,9 @@ class PlainPair(torch.autograd.Function):
         if torch.is_grad_enabled():
             x, y, directions = (part[None] for part in ctx.saved_tensors)
             given = SliceInput(x, y, directions, None, None)
-            value, _ = differentiable.value_and_costs(given, 2.0)
+            value = differentiable.value_and_costs(given, 2.0)[0]
             found = differentiable.gradients(value[0], given, upstream, ctx.needs)
             return *(None if gradient is None else gradient[0] for gradient in found), None, None
         scale = upstream * ctx.slope
-        return (
-            *(None if gradient is None else torch.from_numpy(gradient) * scale for gradient in ctx.gradients),
-            None,
-            None,
-        )
+        gradients = [None if own is None else torch.from_numpy(own) * scale for own in ctx.gradients]
+        return *gradients, None, None

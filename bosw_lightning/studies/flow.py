@@ -10,8 +10,8 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger
 
-from .._support.devices import plain_environment
 from .._support.errors import BoswError, option, require_count
+from .._support.launchers import plain_environment
 from .._support.lightning_internals import leave_signals_alone, quieten_lightning
 from ..data.cloudset import Arrays
 from ..data.pairs import CloudPair
@@ -52,14 +52,13 @@ def run_flow(
 ) -> tuple[GradientFlow, list[Row]]:
     """The module that ``bosw train`` runs, without its folder. Returns it, and a row for each score."""
     quieten_lightning()
-    spare, flow = (kind(*pair, **cell.options().arguments(), seed=cell.seed, **options) for _ in range(2))
+    options |= cell.options().arguments() | {"seed": cell.seed}
+    spare, flow = (kind(pair[0], pair[1], **options) for _ in range(2))
     spare.loss(spare.moving, spare.goal)  # compiling the kernel and spreading a design happen once: not timed
-    own: dict[str, Any] = {"max_steps": steps, "enable_progress_bar": False, "logger": (scores := _Scores(flow))}
-    leave_signals_alone(
-        trainer := Trainer(
-            **TRAINER_DEFAULTS | own, accelerator="cpu", devices=1, max_epochs=-1, plugins=plain_environment()
-        )
-    )
+    scores = _Scores(flow)
+    own: dict[str, Any] = {"max_steps": steps, "max_epochs": -1, "enable_progress_bar": False, "logger": scores}
+    trainer = Trainer(**TRAINER_DEFAULTS | own, accelerator="cpu", devices=1, plugins=plain_environment())
+    leave_signals_alone(trainer)
     trainer.fit(flow)
     return flow, scores.rows
 
@@ -81,7 +80,8 @@ def open_pair(request: Request) -> Arrays:
 
 
 def costs_of(data: Arrays) -> Costs:
-    return functools.partial(slice_costs, *map(torch.from_numpy, data))
+    x, y = map(torch.from_numpy, data)
+    return functools.partial(slice_costs, x, y)
 
 
 def scaled(rows: list[Row]) -> list[Row]:

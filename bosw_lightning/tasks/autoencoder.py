@@ -126,9 +126,8 @@ class Autoencoder(Learner):
         """The steps of the other encoders are so much cheaper than PointNet's that their demo takes more of them."""
         adam = {"model.optimizer": "adam", "model.lr": 1e-3, "model.weight_decay": 0.0, "model.schedule": "cosine"}
         longer = {"trainer.max_epochs": 60, "trainer.check_val_every_n_epoch": 15, "model.lr": 3e-3}
-        return (
-            super().demo_settings(given) | adam | (longer if given.get("model.encoder") in ("patches", "graph") else {})
-        )
+        has_patches = given.get("model.encoder") in ("patches", "graph")
+        return super().demo_settings(given) | adam | (longer if has_patches else {})
 
     def describe_part(self, part: nn.Module) -> tuple[str, dict[str, Any]]:
         path, options = describe(part)

@@ -132,11 +132,9 @@ class GradientFlow(Task):
     def score(self) -> dict[str, float]:
         points, target = self.result() - self.centre, self.goal.cpu().double().numpy()
         scores = {"flow/sw2": float(unbiased_sw2(torch.from_numpy(points), torch.from_numpy(target)))}
-        return (
-            scores | {"flow/w2_squared": best_plan(points, target, 2.0, 0.0).distance ** 2}
-            if is_small(points, target)
-            else scores
-        )
+        if not is_small(points, target):
+            return scores
+        return scores | {"flow/w2_squared": best_plan(points, target, 2.0, 0.0).distance ** 2}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.moving], self.hparams["step_size"] * len(self.moving))

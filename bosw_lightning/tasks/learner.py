@@ -137,13 +137,9 @@ class Learner(Task):
 
     def scoring_loaders(self) -> list[Any]:
         loaders = self.trainer.test_dataloaders if self.trainer.testing else self.trainer.val_dataloaders
-        return (
-            list(loaders.values())
-            if isinstance(loaders, dict)
-            else loaders
-            if isinstance(loaders, list | tuple)
-            else [loaders]
-        )  # type: ignore[return-value]
+        if isinstance(loaders, dict):
+            return list(loaders.values())
+        return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
 
     def log_scores(self, scores: list[dict[str, Tensor]]) -> None:
         """Those of each loader. All ranks hold the same values."""

@@ -58,10 +58,8 @@ def barycenter(
             as_pair(points, [cloud / unit for cloud in parts[at : at + batch]]) for at in range(0, len(parts), batch)
         ]
         for step in range(_STEPS):
-            directions, moving = (
-                torch.from_numpy(orthonormal(count, dim, Draws((seed, step), 1))[0]),
-                points.clone().requires_grad_(),
-            )
+            directions = torch.from_numpy(orthonormal(count, dim, Draws((seed, step), 1))[0])
+            moving = points.clone().requires_grad_()
             for pair, own in zip(targets, shares.split(batch)):
                 distances, _ = pair_distance(pair._replace(x=moving), directions, 2.0)
                 (distances.square() * own).sum().backward()

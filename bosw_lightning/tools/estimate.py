@@ -34,9 +34,8 @@ def _standardised(pair: Pair) -> Pair:
     spans = torch.cat(pair[:2]).sub(pair.y[0]).abs().amax(0)
     x, y = ((cloud - pair.y[0]) / spans.where(spans > 0, 1) for cloud in pair[:2])
     centre = (mean_of(x, pair.x_weights) + mean_of(y, pair.y_weights)) / 2
-    deviations = (
-        (mean_of((x - centre).square(), pair.x_weights) + mean_of((y - centre).square(), pair.y_weights)) / 2
-    ).sqrt()
+    variances = mean_of((x - centre).square(), pair.x_weights) + mean_of((y - centre).square(), pair.y_weights)
+    deviations = (variances / 2).sqrt()
     deviations = deviations.where(deviations > 0, 1)
     return pair._replace(x=x / deviations, y=y / deviations)
 
@@ -99,10 +98,8 @@ def _estimate(pair: Pair, selector: str | Selector | None, count: int, p: float,
         if not is_unbiased(chosen):
             return Estimate(unit * float(costs(selected).mean()) ** (1 / p), None)
         means = torch.stack([costs(directions).mean() for directions in _draws(chosen, selected, DRAWS, seed, pair.x)])
-    mean, error = (
-        float(means.mean()),
-        float(means.std()) / math.sqrt(len(means)) * (1 if len(means) == DRAWS else _WIDER),
-    )
+    mean = float(means.mean())
+    error = float(means.std()) / math.sqrt(len(means)) * (1 if len(means) == DRAWS else _WIDER)
     value = unit * mean ** (1 / p)
     return Estimate(value, value * error / (p * mean) if mean > 0 else 0.0)
 

@@ -149,11 +149,8 @@ class Checkpointer(BetweenSteps):
         signal, is_late, is_due, is_best, faulty, failed, has_fallen_back = self.agree(*flags)
         if has_fallen_back and backend_for(device) != "torch":
             prefer("torch", device)
-        if (
-            not (faulty or failed)
-            and step > self.saved_step
-            and (signal or is_late or is_due or epoch_is_over or is_best)
-        ):
+        is_wanted = signal or is_late or is_due or epoch_is_over or is_best
+        if is_wanted and step > self.saved_step and not (faulty or failed):
             weights = [own.isfinite().all() for own in trainer.lightning_module.parameters()]
             if not (faulty := self.agree(not math.isfinite(self.losses) or not torch.stack(weights).all())[0]):
                 self.best = better if is_best else self.best

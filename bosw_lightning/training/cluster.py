@@ -18,8 +18,9 @@ from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import distributed
 
-from .._support.devices import plain_environment, require_usable_gpu
+from .._support.devices import require_usable_gpu
 from .._support.errors import BoswError, Crash, first_line, log, option, require_count
+from .._support.launchers import plain_environment
 from .._support.lightning_internals import is_plain_ddp, leave_signals_alone, started_ranks
 
 PARENT_FOLDER = "BOSW_PARENT_RUN_DIR"  # how the ranks that Lightning starts learn the folder

@@ -56,7 +56,7 @@ def identity_of(job: Job) -> Identity:
 
 def _defaults(job: Job) -> Identity:
     name, parameters = job.settings.selector.name, inspect.signature(job.settings.task).parameters
-    model = {key: {} if key.endswith("_options") else own.default for key, own in parameters.items()}
+    model: Identity = {key: {} if key.endswith("_options") else own.default for key, own in parameters.items()}
     data = {own.name: own.default for own in dataclasses.fields(job.data)} if job.data else {}
     return flatten({"model": model, "data": data, "selector": {} if "." in name else options_of(name)})
 

@@ -18,7 +18,7 @@ _STEP, _LOADING, _SCORING, _EPOCH = (), (1,), (2,), (3,)
 class Replay(Callback):
     def __init__(self, seed: int, trainer: Trainer) -> None:
         self.seed, self.trainer = seed, trainer
-        trainer.strategy.process_dataloader = self._replayed  # type: ignore[method-assign]
+        trainer.strategy.process_dataloader = self._replayed  # type: ignore[method-assign, assignment]
 
     def reseed(self, number: int, purpose: tuple[int, ...]) -> None:
         """``torch.manual_seed`` would go through every kind of device, and take longer than a step on a GPU."""
@@ -36,12 +36,9 @@ class Replay(Callback):
         """Our own loaders go on from where the trainer stands, and a flow's batches are only ticks."""
         if not self.trainer.training or isinstance(loader, BatchLoader | range):
             return loader
-        return (
-            _SizedReplayed
-            if isinstance(loader, Sized)
-            and not isinstance(getattr(loader, "dataset", None), torch.utils.data.IterableDataset)
-            else _Replayed
-        )(loader, self)
+        is_stream = isinstance(getattr(loader, "dataset", None), torch.utils.data.IterableDataset)
+        kind = _SizedReplayed if isinstance(loader, Sized) and not is_stream else _Replayed
+        return kind(loader, self)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.reseed(0, _EPOCH)

@@ -156,9 +156,8 @@ class Run:
     def _fit(self, seconds: float) -> None:
         trainer, job, folder = self.trainer, self.job, self.folder
         metrics, wandb = self._start_logging() if trainer.is_global_zero else (None, None)
-        trainer.loggers = (
-            trainer.loggers if metrics else [*trainer.loggers, DummyLogger()]
-        )  # all ranks need one, or none
+        if not metrics:  # all ranks need a logger, or none
+            trainer.loggers = [*trainer.loggers, DummyLogger()]
         notes = {"task": self.identity["task"], "settings": self.identity, "hardware": self.hardware.facts}
         start, checkpoint = (self.resumed.path.absolute(), self.resumed.checkpoint) if self.resumed else (None, None)
         saver = Checkpointer(folder, job.settings.checkpoint, notes, checkpoint, metrics, seconds)

@@ -30,7 +30,7 @@ from .usage import usage_of
 from .wandb_logger import WandbOptions
 
 # Checkpoints, metrics and the progress bar are the run's own.
-TRAINER_DEFAULTS = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+TRAINER_DEFAULTS: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
 TRAINER_DEFAULTS |= {"num_sanity_val_steps": 0, "log_every_n_steps": 10}
 _NO_DEMO = ("BOSW_DATA", "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID")
 _OFFERED = ("n_points", "dim", "n_features", "n_classes", "seed")
@@ -220,11 +220,10 @@ def resolve(config_names: Sequence[str], flags: Sequence[str]) -> Settings:
         has_input = data_class.has_input({key[5:]: value for key, value in given.items() if key.startswith("data.")})
         if not hasattr(task, "data_class") and task.train_dataloader is not LightningModule.train_dataloader:
             data_class = data_class if given.get("data.root") else None  # it has loaders of its own
-        demo = (
-            str(given["demo"]).lower() == "true"
-            if given.get("demo") is not None
-            else not (has_input or data_class is None or any(map(os.environ.get, _NO_DEMO)))
-        )
+        if given.get("demo") is None:
+            demo = not (has_input or data_class is None or any(map(os.environ.get, _NO_DEMO)))
+        else:
+            demo = str(given["demo"]).lower() == "true"
         layers = [values | {"task": name} for values in _layers(task, configs, given, parser.get_defaults(), demo)]
         words = [f"--config={json.dumps(values, ensure_ascii=False)}" for values in layers]
         try:

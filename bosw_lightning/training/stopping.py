@@ -27,11 +27,9 @@ def seconds_allowed(max_time: str | timedelta | dict[str, int] | None) -> float:
         if isinstance(max_time, str) and (found := re.fullmatch(r"(?:(\d+):)?(\d+):(\d+):(\d+)", max_time.strip())):
             max_time = dict(zip(("days", "hours", "minutes", "seconds"), map(int, found.groups("0"))))
         if not isinstance(max_time, str):
-            return (
-                math.inf
-                if max_time is None
-                else (timedelta(**max_time) if isinstance(max_time, dict) else max_time).total_seconds()
-            )
+            if max_time is None:
+                return math.inf
+            return (timedelta(**max_time) if isinstance(max_time, dict) else max_time).total_seconds()
     raise BoswError(f"{option('trainer.max_time')} is {max_time!r}. Write it as HH:MM:SS or DD:HH:MM:SS.")
 
 

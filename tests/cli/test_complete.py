@@ -52,9 +52,8 @@ def test_a_camera_at_the_origin_may_look_either_way(ahead):
 
 
 def test_a_pcds_viewpoint_is_the_camera():
-    header = (
-        "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nWIDTH {0}\nHEIGHT 1\nVIEWPOINT 9 0 0 1 0 0 0\nPOINTS {0}\nDATA ascii"
-    )
+    header = "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nWIDTH {0}\nHEIGHT 1\n"
+    header += "VIEWPOINT 9 0 0 1 0 0 0\nPOINTS {0}\nDATA ascii"
     np.savetxt("a.pcd", FRONT[:, ::-1], header=header.format(len(FRONT)), comments="")
     whole = complete_scan(knows_balls, 256, read_shape("a.pcd"), None, None)
     assert whole.points[whole.added, 0].mean() < -0.3

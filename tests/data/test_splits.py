@@ -108,7 +108,7 @@ def test_a_shape_in_two_lists_is_not_trained_on():
 def test_variants_are_refused_until_one_is_picked():
     lists = {"S-55/train.txt": "a\nb\nc", "S-55/test.txt": "d", "S-34/train.txt": "a", "S-34/test.txt": "b"}
     lay_out("pc/a.npy pc/b.npy pc/c.npy pc/d.npy", lists)
-    assert "S-34, S-55. Pick one with --variant" in refusal("inspect", "set")
+    assert "Pick one: --variant S-34; --variant S-55" in refusal("inspect", "set")
     assert "--data.variant" in refusal("train", "--data.root=set")
     assert (read("--variant=55"), read("--variant=S-34")) == ({"train": 3, "test": 1}, {"train": 1, "test": 1})
 
