@@ -60,9 +60,9 @@ def bosw_json(*args):
     return json.loads(bosw(*args, "--json").out)
 
 
-def refusal(*args):
+def refusal(*args, code=2):
     """The one line with which a command refuses."""
-    out, err = bosw(*args, code=2)
+    out, err = bosw(*args, code=code)
     assert not out and "Traceback" not in err
     assert err.count("error: ") == 1 and err.splitlines()[-1].startswith("error: "), err
     return err.splitlines()[-1]

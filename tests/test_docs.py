@@ -29,7 +29,6 @@ def made_small(words):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(?:bash|python)")], ids=lambda page: page.name)
 def test_the_examples_run(page, trained, clouds, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.delitem(sys.modules, "my_file", raising=False)
     shutil.copytree(trained, "runs/first")
     shapes = [f"my_shapes/{'ab'[index % 2]}/{'test' if index < 2 else 'train'}/{index}" for index in range(10)]
     for name, cloud in zip(["a", "b", *shapes], np.load(clouds)):

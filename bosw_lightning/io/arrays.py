@@ -176,7 +176,7 @@ def _plain_arrays(path: Path) -> dict[str, StoredArray]:
         def visit(key: str, link: Any) -> None:
             item = file.get(key)
             if item is None:
-                fault = f"it is a link to {getattr(link, 'filename', link.path)}, which is missing"
+                fault = f"it is a link to {getattr(link, 'filename', link.path)}, which is missing or in use"
                 found[key] = StoredArray(path, key, (1, 1, 3), np.dtype("f4"), fault=fault)
             elif hasattr(link, "filename") and hasattr(item, "visititems"):  # a group in another file
                 item.visititems(lambda inner, _: visit(f"{key}/{inner}", None))

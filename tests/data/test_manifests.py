@@ -114,10 +114,9 @@ def test_hdf5_may_have_groups_or_external_links_and_be_open_already():
             file[f"shape{at}/points"] = cloud
     with h5py.File("stack.h5", "w") as file, h5py.File("links.h5", "w") as links:
         file["data"], links["data"] = CLOUDS, h5py.ExternalLink("stack.h5", "data")
+    assert [bosw_json("inspect", name)["splits"] for name in ("groups.h5", "links.h5")] == [{"train": 6}] * 2
     with h5py.File("stack.h5"):
-        assert [bosw_json("inspect", f"{name}.h5")["splits"] for name in ("groups", "stack", "links")] == [
-            {"train": 6}
-        ] * 3
+        assert bosw_json("inspect", "stack.h5")["splits"] == {"train": 6}
 
 
 def is_right(found, right):

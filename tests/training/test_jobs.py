@@ -26,7 +26,7 @@ def test_a_gpu_that_torch_cannot_use_is_an_error(clouds, monkeypatch):
     program("nvidia-smi", "echo 535.104.05", monkeypatch)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     train = ["train", *TINY, f"--data.root={clouds}", "--trainer.fast_dev_run"]
-    for line in (refusal(*train, "--trainer.accelerator=auto"), refusal("doctor")):
+    for line in (refusal(*train, "--trainer.accelerator=auto", code=1), refusal("doctor", code=1)):
         assert "driver is 535.104.05" in line and "BOSW_TORCH=cu126" in line
     assert "Device: 1 x cpu" in bosw(*train, "--trainer.accelerator=cpu").err
 

@@ -14,7 +14,6 @@ OWN = ["train", *SMALL["own"], "--trainer.max_steps=-1"]
 @pytest.fixture
 def train(clouds, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.delitem(sys.modules, "my_file", raising=False)
     Path("my_file.py").write_text(my_file_of(ROOT / "docs/extending.md"))
     return [*OWN, "--task=my_file.Denoiser", f"--data.root={clouds}", "--data.transforms=[my_file.shift]"]
 
