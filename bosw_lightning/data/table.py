@@ -3,11 +3,12 @@
 import csv
 import os
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from .._support.errors import BoswError, unknown
+from .._support.errors import BoswError, log, unknown
 from .._support.storage import write_csv
 from ..io.content import decode, naming
 from .cloudset import CloudSet
@@ -78,8 +79,17 @@ def _row(cells: dict[str, str], root: Path) -> Row:
     if split and not split_in([split]):
         raise unknown("split", split, ("train", "val", "test"))
     label = re.sub(r"^'(?=[-=+@])|(?<=\d)[.,]0+$", "", cells.get("label", ""))  # our guard against formulas; 3.0 for 3
+    label = unicodedata.normalize("NFKC", label)
     views = tuple(file_of(view) for view in cells.get("partial", "").split("|") if view.strip())
     return Row(file_of(cells.get("path", "")), class_name(label), split_in([split]), views)
+
+
+def _warn_of_like_labels(path: Path, labels: set[str]) -> None:
+    """They stay apart, since a and A may well be two classes."""
+    spellings: dict[str, str] = {}
+    for label in sorted(labels):
+        if (first := spellings.setdefault(label.casefold().rstrip("."), label)) != label:
+            log.warning(f"{path}: '{first}' and '{label}' count as two classes. If they are one, spell them alike.")
 
 
 def read_manifest(path: Path) -> Table:
@@ -104,6 +114,7 @@ def read_manifest(path: Path) -> Table:
                     raise BoswError(f"its up_axis is '{axis[:20]}'. All rows need the same: x, y or z.")
         if not rows:
             raise BoswError("it lists no shapes. Add a row for each, below its header.")
+    _warn_of_like_labels(path, {row.label for row in rows})
     return Table(path, path.parent, Layout("manifest", up_axis=max(axes)), list(rows))
 
 

@@ -52,6 +52,13 @@ def test_a_manifest_reads_the_same_however_it_is_saved(separator, end, encoding)
     assert found["splits"] == {"train": 2, "test": 1} and found["classes"] == {"chair": 2, "train": 1}
 
 
+def test_labels_that_look_the_same_are_one_class_and_like_ones_get_a_warning():
+    fill("a.ply", "b.ply", "c.ply")
+    Path("shapes.csv").write_text("path,label\na.ply,caf\u00e9\nb.ply,cafe\u0301\nc.ply,Caf\u00e9", "utf-8")
+    out, err = bosw("inspect", "shapes.csv", "--json")
+    assert json.loads(out)["classes"] == {"Café": 1, "café": 2} and "count as two classes" in err
+
+
 def test_a_written_manifest_is_the_same_dataset_and_trains():
     fill(
         *(f"set/{label}/{split}/{at}.ply" for label in ("=a", "b,c") for split in ("train", "test") for at in range(2))
