@@ -30,7 +30,8 @@ _MARGIN = 0.9  # a less likely viewpoint must bring the network's error down to 
 # A point helps if it is nearer to the true surface than the scan is. So its gap to the scan must exceed these multiples
 # of the network's error on the seen side, and of the guesses' disagreement there. They are set on simulated views.
 _ERRORS, _DISAGREEMENTS = 2.0, 2.0
-_DENSITY = 0.25  # of added points, as a share of the scan's: twice as far apart, since they are less exact
+# Added points are less exact than measured ones, so they are as dense as the scan only where much is missing.
+_LEAST_DENSITY, _MUCH = 0.25, 0.5
 
 
 class Completion(NamedTuple):
@@ -121,7 +122,9 @@ def _unseen(rebuild: Rebuild, scan: np.ndarray, size: int, view: Viewpoint, meas
         return points[hidden[gaps[hidden] > _DISAGREEMENTS * disagreement]], int((gaps <= _ERRORS * error).sum())
 
     chosen, seen = choose(guesses.reshape(-1, 3))
-    wanted = round(_DENSITY * measured * len(chosen) / max(seen, len(chosen), 1))
+    missing = len(chosen) / max(seen, len(chosen), 1)  # as a share of the seen side
+    density = np.clip(missing / _MUCH, _LEAST_DENSITY, 1)
+    wanted = round(density * missing * measured)
     if wanted > len(chosen):
         count = min(math.ceil(_GUESSES * wanted / len(chosen)), _MOST_GUESSES)
         chosen, _ = choose(_guesses(rebuild, scan, size, count).reshape(-1, 3))
