@@ -107,6 +107,10 @@ def main():
     torch.set_num_threads(1)
     for tolerance in (1e-3, 0):  # not timed: compiling
         optimal_matching(*torch.rand(2, 300, 3).double(), tolerance=tolerance)
+    warm = GenerationScores()
+    for real in (False, True):
+        warm.update(torch.rand(3, 300, 3).double(), real=real)
+    warm.compute()
     for name in options.only:
         parts[name](options)
 
