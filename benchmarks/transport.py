@@ -14,6 +14,7 @@ import numpy as np
 import ot
 import torch
 from measure import print_table
+from scipy.spatial import KDTree
 
 from bosw_lightning import GenerationScores, load_model, optimal_matching
 from bosw_lightning.data.demo import demo_cloud
@@ -90,9 +91,16 @@ def generation(options):
     score_sets(chairs[:200], chairs[200:400])
 
 
+def doubled(cloud):
+    """Each point, and one on the way to a neighbour."""
+    neighbours = KDTree(cloud).query(cloud, [4])[1][:, 0]
+    shares = np.random.default_rng(0).uniform(0.3, 0.7, (len(cloud), 1))
+    return np.concatenate([cloud, cloud + shares * (cloud[neighbours] - cloud)])
+
+
 def protocol(options):
-    """ModelNet40 has 989 chairs, so some samples are mirrored and stretched copies."""
-    chairs = clouds_of(options.chairs, "chair")
+    """ModelNet40 has 989 chairs, so some samples are mirrored and stretched copies. Clouds of 1024 are doubled."""
+    chairs = [doubled(cloud) if len(cloud) == 1024 else cloud for cloud in clouds_of(options.chairs, "chair")]
     samples = chairs[662:] + [in_unit_ball(cloud * [-1.15, 1, 0.9]) for cloud in chairs]
     score_sets(samples[:662], chairs[:662])
 

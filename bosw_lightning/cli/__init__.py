@@ -5,6 +5,7 @@ import importlib
 import json
 import logging
 import os
+import re
 import signal
 import sys
 import traceback
@@ -43,6 +44,11 @@ class _Parser(argparse.ArgumentParser):
         raise BoswError(f"{message}. See `{self.prog} --help`.")
 
 
+def _as_value(word: str) -> str:
+    """argparse would take a direction such as -1,0,2 or -y for a flag, unless a space comes first."""
+    return f" {word}" if re.fullmatch(r"-[xyzXYZ]|-[\d.]+(e-?\d+)?,[\d.,e+-]*", word) else word
+
+
 def _for_terminal(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
 
@@ -72,7 +78,7 @@ def _dispatch(args: list[str]) -> int:
     parser = _Parser(f"bosw {name}", description=command.__doc__, allow_abbrev=False)
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, and nothing else, on stdout")
-    options = parser.parse_args(rest)
+    options = parser.parse_args([_as_value(word) for word in rest])
     with spelling_options(lambda key: f"--{key if name == 'study' else key.rpartition('.')[2]}"):
         result, text = command.run(options)
     print(json.dumps(result) if options.json else _for_terminal(text))

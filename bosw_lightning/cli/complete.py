@@ -4,7 +4,6 @@ Every measured point stays, with its colour, in the scan's own coordinates. The 
 marks each with scalar_added. The run must have been trained for completion, as with complete.yaml.
 """
 
-import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,7 +18,6 @@ _PICTURED = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser._negative_number_matcher = re.compile(r"-([\d.]|[xyzXYZ]$)")  # or -1,0,2 and -y would be taken for flags
     add_run(parser, up_axis=False)
     parser.add_argument("scan", type=path, help="a file, a folder or a manifest")
     add_output(parser, "for a file: .ply, .npy or text; for a folder: a new folder")
