@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .._support.errors import BoswError, log
 from .._support.storage import atomic, cache_folder
@@ -68,6 +67,15 @@ def _iterations(name: str, count: int, dim: int) -> int:
     return int(np.clip(2e9 / count**2, 60, 1000))
 
 
+def _on_one_thread() -> contextlib.AbstractContextManager:
+    """The blocks are too small to share, and threads would change the rounding."""
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError:  # on a node where nothing was installed
+        return contextlib.nullcontext()
+    return threadpool_limits(1, "blas")
+
+
 def _descend(name: str, start: np.ndarray) -> np.ndarray:
     from scipy.optimize import minimize
 
@@ -75,7 +83,7 @@ def _descend(name: str, start: np.ndarray) -> np.ndarray:
     if count > 2000:
         log.info(f"Spreading {count:,} directions ({name}). This is done once, and can take a minute.")
     options = {"maxiter": _iterations(name, count, dim), "ftol": 0, "gtol": 1e-12}
-    with threadpool_limits(1, "blas"):  # the blocks are too small to share, and threads would change the rounding
+    with _on_one_thread():
         found = minimize(_total, start.ravel(), (_ENERGIES[name], dim), "L-BFGS-B", jac=True, options=options)
     vectors = found.x.reshape(count, dim)
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -5,13 +5,16 @@ import io
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 
 from .._support.errors import BoswError
 from .._support.storage import atomic
 from .content import first_bytes, naming
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 MOST_PIXELS = 100_000_000
 _WRITTEN = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".tif": "TIFF", ".tiff": "TIFF"}
@@ -37,6 +40,8 @@ class Picture:
 
 
 def read_image(path: Path) -> Picture:
+    from PIL import Image, ImageOps, UnidentifiedImageError
+
     too_large = BoswError(f"it has more than {MOST_PIXELS // 10**6} million pixels, which is the limit. Scale it down.")
     with naming(path), warnings.catch_warnings(action="ignore"):
         first_bytes(path)
@@ -52,7 +57,9 @@ def read_image(path: Path) -> Picture:
             return _true_colours(ImageOps.exif_transpose(opened))
 
 
-def _true_colours(image: Image.Image) -> Picture:
+def _true_colours(image: "Image.Image") -> Picture:
+    from PIL import Image, ImageCms
+
     profile, alpha = image.info.get("icc_profile"), None
     if image.mode.startswith(("I", "F")):  # Pillow's own conversion clips these to white
         values = np.nan_to_num(np.asarray(image, np.float32))
@@ -82,6 +89,8 @@ def check_image_suffix(path: Path, picture: Picture) -> None:
 
 
 def write_image(path: Path, picture: Picture) -> None:
+    from PIL import Image
+
     check_image_suffix(path, picture)
     kind, image = _WRITTEN[path.suffix.lower()], Image.fromarray(picture.rgb)
     if picture.alpha is not None and kind != "JPEG":

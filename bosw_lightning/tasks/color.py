@@ -2,11 +2,10 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
-from PIL import Image
 
 from .._support.errors import BoswError, option, require_count
 from ..data.options import RULES
@@ -22,7 +21,13 @@ from ..tools.palette import palette
 from ..tools.recolor import recolored
 from .flow import GradientFlow, fingerprint_of
 
-Colours = str | os.PathLike | Array | Picture | Image.Image
+
+@runtime_checkable
+class PillowImage(Protocol):
+    def convert(self, mode: str) -> Any: ...
+
+
+Colours = str | os.PathLike | Array | Picture | PillowImage
 
 
 def _opened(name: str, given: Colours) -> Picture | np.ndarray:
@@ -31,7 +36,7 @@ def _opened(name: str, given: Colours) -> Picture | np.ndarray:
         return given
     if isinstance(given, str | os.PathLike):
         return read_image(Path(given))
-    values = as_tensor(name, given.convert("RGB") if isinstance(given, Image.Image) else given).detach().cpu()
+    values = as_tensor(name, given.convert("RGB") if isinstance(given, PillowImage) else given).detach().cpu()
     if values.ndim not in (2, 3) or values.shape[-1] != 3 or not values.numel():
         raise BoswError(
             f"{name} must be a file, an image (height, width, 3) or colours (n, 3); its shape is {tuple(values.shape)}."

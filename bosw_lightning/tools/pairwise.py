@@ -25,8 +25,9 @@ def _sorted_projections(clouds: list[Tensor], directions: Tensor, origin: Tensor
     values = origin.new_empty(len(clouds), len(directions), len(clouds[0]))
     step = max(1, _BLOCK_VALUES // clouds[0].numel())
     for first in range(0, len(clouds), step):
-        moved = torch.stack(clouds[first : first + step]) - origin
-        values[first : first + step] = directions.double() / unit @ moved.mT
+        moved = torch.stack([cloud.T for cloud in clouds[first : first + step]]).double().sub_(origin[:, None])
+        scaled = (directions.double() / unit).expand(len(moved), -1, -1)
+        torch.bmm(scaled, moved, out=values[first : first + step])
     if not values.is_cpu:
         return values.sort().values
     on_threads(np.ndarray.sort, np.array_split(values.flatten(0, 1).numpy(), torch.get_num_threads()))  # vectorised

@@ -42,6 +42,7 @@ def test_a_run_through_the_interpreter_ends_where_a_cpu_run_does():
 def test_the_check_of_a_gpu_rehearses_on_a_bare_node(tmp_path):
     """Python runs sitecustomize in every process, so the script's worker lacks these packages too."""
     hidden = "platformdirs lzf ot jsonargparse trimesh laspy wandb sklearn charset_normalizer".split()
+    hidden += "PIL matplotlib threadpoolctl joblib docstring_parser".split()
     (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({hidden}))")
     env = os.environ | {"PYTHONPATH": str(tmp_path)}
     process(sys.executable, ROOT / "deploy/check_gpu.py", "--device=cpu", env=env)
