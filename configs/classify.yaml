@@ -15,5 +15,5 @@ model:
   lr: 0.005
 
 trainer:
-  max_epochs: 40     # the learning rate falls to zero by then
+  max_epochs: 60     # the learning rate falls to zero by then
   check_val_every_n_epoch: 10
