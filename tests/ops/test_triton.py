@@ -39,11 +39,21 @@ def test_a_run_through_the_interpreter_ends_where_a_cpu_run_does():
     assert summary("triton")["metrics"] == pytest.approx(summary("numba")["metrics"], rel=1e-4)
 
 
+# torchmetrics asks for a package's version before it imports it, so pip's record of it must be hidden too.
+HIDE_PACKAGES = """
+import importlib.metadata, sys
+
+sys.modules.update(dict.fromkeys({hidden}))
+version = importlib.metadata.version
+importlib.metadata.version = lambda name: version("not-installed" if name in {hidden} else name)
+"""
+
+
 def test_the_check_of_a_gpu_rehearses_on_a_bare_node(tmp_path):
     """Python runs sitecustomize in every process, so the script's worker lacks these packages too."""
     hidden = "platformdirs lzf ot jsonargparse trimesh laspy wandb sklearn charset_normalizer".split()
     hidden += "PIL matplotlib threadpoolctl joblib docstring_parser".split()
-    (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({hidden}))")
+    (tmp_path / "sitecustomize.py").write_text(HIDE_PACKAGES.format(hidden=hidden))
     env = os.environ | {"PYTHONPATH": str(tmp_path)}
     process(sys.executable, ROOT / "deploy/check_gpu.py", "--device=cpu", env=env)
     report = (tmp_path / "gpu_report.md").read_text()
