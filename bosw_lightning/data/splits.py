@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from .._support.errors import BoswError, log, option, unknown
+from .._support.errors import BoswError, log, option, printable, unknown
 from ..io import CLOUD_SUFFIXES
 from ..io.arrays import ARRAY_SUFFIXES
 from ..io.content import decode, naming, require_size
@@ -238,7 +238,7 @@ def assign_splits(
     for source, pairs, missing in chosen:
         are_shards = bool(missing) and missing[0].lower().endswith((".h5", ".hdf5")) and len(source.entries) < 100
         if are_shards:
-            name = re.split(r"[/\\]", missing[0])[-1]
+            name = printable(re.split(r"[/\\]", missing[0])[-1])
             raise BoswError(
                 f"{root / source.file} lists {name}, which is not there. Finish the download, or edit the list."
             )
@@ -247,13 +247,13 @@ def assign_splits(
         if missing and len(missing) == len(source.entries):
             raise BoswError(
                 f"{root / source.file} is a split list, but none of its {len(missing):,} entries, "
-                f"such as '{missing[0][:80]}', "
+                f"such as '{printable(missing[0][:80])}', "
                 "names a shape here. Correct the list, or move it away."
             )
         if missing:
             log.warning(
                 f"{root / source.file}: {len(missing):,} of its {len(source.entries):,} shapes are missing, "
-                f"such as '{missing[0][:80]}'."
+                f"such as '{printable(missing[0][:80])}'."
             )
         for at, split in pairs:
             both = {splits.get(at, split), split}

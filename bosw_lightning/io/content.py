@@ -12,7 +12,9 @@ from .._support.errors import BoswError, printable
 
 MOST_BYTES = 4 << 30  # of one cloud
 MOST_TEXT_BYTES = 1 << 30
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
+# Among readings that are text, the lowest rank wins. The library's own order is made for prose, and garbles file names.
+_ENCODING_RANKS = {"utf_8": 0, "cp1252": 1, "latin_1": 2, "utf_16": 3, "utf_32": 3, "utf_16_le": 3, "utf_16_be": 3}
+_MOST_MESS = 3  # the library's measure of a wrong reading; UTF-16 read byte by byte has 4 or more
 
 _SIGNATURES = {
     rb"\x93NUMPY": ("a NumPy array", ".npy"),
@@ -99,10 +101,10 @@ def decode(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
     require_size(len(data), MOST_TEXT_BYTES)
-    text = str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=10, preemptive_behaviour=False).best()).rstrip(
-        "\x1a"
-    )
-    if re.search(r"[\x00-\x08\x0e-\x19]", text[:65536]) or "\0" in text:
+    readings = from_bytes(data, cp_isolation=[*_ENCODING_RANKS], threshold=_MOST_MESS, preemptive_behaviour=False)
+    reading = min(readings, key=lambda each: _ENCODING_RANKS[each.encoding], default=None)
+    text = str(reading).rstrip("\x1a")
+    if reading is None or re.search(r"[\x00-\x08\x0e-\x19]", text[:65536]) or "\0" in text:
         raise BoswError("it holds binary data where text is expected. Check its extension, or export it again.")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
 

@@ -99,6 +99,12 @@ def test_a_list_that_cannot_be_used_is_an_error(name, text):
     assert name in refusal("inspect", "set")
 
 
+def test_an_entry_is_quoted_with_its_control_characters_written_out():
+    lay_out(PLAIN, {"train.txt": "\x1b[2Jgone"})
+    with pytest.raises(ValueError, match=r"such as '\\x1b\[2Jgone'"):
+        PointCloudDataModule(root="set").setup("fit")
+
+
 def test_a_shape_in_two_lists_is_not_trained_on():
     lay_out(PLAIN, {"train.txt": "b\nc\ngone", "test.txt": "c"})
     err = bosw("inspect", "set").err

@@ -1,3 +1,4 @@
+import itertools
 import random
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 
 from bosw_lightning._support.errors import BoswError
 from bosw_lightning.io import ReadOptions, read_shape
+from bosw_lightning.io.content import decode
 
 POINTS = np.array([[1.5, -2.25, 3.0], [4.0, 5.125, -6.5], [0.75, 8.0, 9.5], [10.5, 0.0, 1.25]])
 
@@ -94,3 +96,11 @@ def test_what_is_faulty_or_ambiguous_is_refused_with_its_cause(text, cause):
 def test_survey_names_stand_for_axes_that_are_not_named_and_a_label_is_no_axis(text):
     Path("cloud.csv").write_text(text)
     assert read_shape("cloud.csv").points.tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_names_in_any_script_are_read_as_they_were_written(encoding):
+    names = ["a", "café", "µm", "€", "°C", "椅子", "机", "стул", "의자", "№1"]
+    for first, second in itertools.product(names, repeat=2):
+        text = f"{first}.npy\n{second}/a.ply\n"
+        assert decode(text.encode(encoding)) == text
