@@ -26,7 +26,7 @@ RUN python3 -m venv /opt/bosw \
        esac \
     && pip install -c /src/constraints.txt torch
 
-COPY pyproject.toml README.md LICENSE /src/
+COPY pyproject.toml setup.py README.md LICENSE /src/
 COPY configs /src/configs
 COPY bosw_lightning /src/bosw_lightning
 RUN pip install -c /src/constraints.txt /src \

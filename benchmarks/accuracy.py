@@ -12,10 +12,10 @@ import torch
 from measure import print_table
 
 from bosw_lightning import SlicedWassersteinLoss, earth_movers_distance, morph, slice_costs
-from bosw_lightning.data.demo import demo_cloud
-from bosw_lightning.data.opening import open_dataset
-from bosw_lightning.data.prepare import Sampling
-from bosw_lightning.directions import PAPER_NAMES
+from bosw_lightning.core.datasets.demo import demo_cloud
+from bosw_lightning.core.datasets.opening import open_dataset
+from bosw_lightning.core.datasets.prepare import Sampling
+from bosw_lightning.nn.directions import PAPER_NAMES
 from bosw_lightning.studies.single import reference
 
 

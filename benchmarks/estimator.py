@@ -20,10 +20,10 @@ from bosw_lightning import (
     max_sliced_wasserstein,
     slice_costs,
 )
-from bosw_lightning.data.demo import demo_cloud
-from bosw_lightning.data.opening import open_dataset
-from bosw_lightning.data.prepare import Sampling
-from bosw_lightning.directions.designs import spiral
+from bosw_lightning.core.datasets.demo import demo_cloud
+from bosw_lightning.core.datasets.opening import open_dataset
+from bosw_lightning.core.datasets.prepare import Sampling
+from bosw_lightning.core.sphere.designs import spiral
 
 
 def compare(name, pairs, truths, baseline, trials):

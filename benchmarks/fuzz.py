@@ -16,11 +16,11 @@ import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["bosw_lightning"]):
-    from bosw_lightning._support.errors import BoswError, printable
-    from bosw_lightning.data.listing import list_folder
-    from bosw_lightning.data.prepare import Sampling
-    from bosw_lightning.data.table import is_manifest, read_manifest
-    from bosw_lightning.io import read_shape
+    from bosw_lightning.core.datasets.listing import list_folder
+    from bosw_lightning.core.datasets.prepare import Sampling
+    from bosw_lightning.core.datasets.table import is_manifest, read_manifest
+    from bosw_lightning.core.errors import BoswError, printable
+    from bosw_lightning.core.io import read_shape
 
 
 def read(file):

@@ -16,9 +16,9 @@ from measure import print_table
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from bosw_lightning.ops.backends.choice import solver_of
-from bosw_lightning.ops.backends.interface import NearestProblem, PatchProblem
-from bosw_lightning.ops.backends.trial import sample
+from bosw_lightning.nn.ops.backends.choice import solver_of
+from bosw_lightning.nn.ops.backends.interface import NearestProblem, PatchProblem
+from bosw_lightning.nn.ops.backends.trial import sample
 
 TYPES = dict.fromkeys(["x", "y", "thetas", "units", "x_slopes", "y_slopes", "clouds"], "*fp32")
 TYPES |= {"costs": "*fp64", "found": "*i64", "members": "*i64", "p": "fp32"}

@@ -26,8 +26,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from bosw_lightning import cli
-from bosw_lightning.ops.backends import choice
-from bosw_lightning.ops.backends.triton import launch
+from bosw_lightning.nn.ops.backends import choice
+from bosw_lightning.nn.ops.backends.triton import launch
 
 STEPS, LOGGED_EVERY = 14, 5
 FREE = ("empty", "new_empty", "empty_like", "empty_strided", "new_empty_strided", "_unsafe_view", "resize_", "set_")

@@ -9,8 +9,8 @@ import time
 
 from lightning.pytorch import Callback, Trainer, seed_everything
 
-from bosw_lightning._support.lightning_internals import quieten_lightning
 from bosw_lightning.cli.train import parse
+from bosw_lightning.lightning_internals import quieten_lightning
 from bosw_lightning.studies.tables import Table
 from bosw_lightning.training.job import Job
 from bosw_lightning.training.monitor import Pace

@@ -17,9 +17,9 @@ import torch
 from measure import in_new_process, print_table, side_by_side
 
 from bosw_lightning import chamfer_distance, pairwise_distances, sliced_wasserstein
-from bosw_lightning._support.devices import device_name
-from bosw_lightning.data.demo import demo_cloud, demo_landscape
+from bosw_lightning.core.datasets.demo import demo_cloud, demo_landscape
 from bosw_lightning.diagnosis.doctor import plain_torch, training_step
+from bosw_lightning.nn.devices import device_name
 
 BOSW = ("-m", "bosw_lightning")
 
@@ -120,7 +120,7 @@ def validation(device):
     import lightning
 
     from bosw_lightning import Autoencoder, EMDLoss, PointCloudDataModule
-    from bosw_lightning._support.lightning_internals import quieten_lightning
+    from bosw_lightning.lightning_internals import quieten_lightning
 
     class Watch(lightning.Callback):
         spent = 0.0
@@ -152,7 +152,7 @@ def validation(device):
 def _read_las(device, reader):
     import laspy
 
-    from bosw_lightning.io import read_shape
+    from bosw_lightning.core.io import read_shape
 
     began = time.perf_counter()
     read_shape("big.las") if reader == "ours" else laspy.read("big.las").xyz
@@ -213,7 +213,7 @@ def autoencoder(device):
 
 def flow(device):
     from bosw_lightning import GradientFlow
-    from bosw_lightning.data.pairs import CloudPair
+    from bosw_lightning.datamodules.pairs import CloudPair
     from bosw_lightning.studies.flow import run_flow
     from bosw_lightning.studies.study import Cell
 
@@ -232,7 +232,7 @@ def flow(device):
 def commands(device):
     from PIL import Image
 
-    from bosw_lightning.directions import designs
+    from bosw_lightning.core.sphere import designs
 
     for index, name in enumerate("ab"):
         np.save(name, demo_cloud(index, 500))

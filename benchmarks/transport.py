@@ -17,10 +17,10 @@ from measure import print_table
 from scipy.spatial import KDTree
 
 from bosw_lightning import GenerationScores, load_model, optimal_matching
-from bosw_lightning.data.demo import demo_cloud
-from bosw_lightning.data.opening import open_dataset
-from bosw_lightning.data.prepare import Sampling
-from bosw_lightning.data.transforms import in_unit_ball
+from bosw_lightning.core.datasets.demo import demo_cloud
+from bosw_lightning.core.datasets.opening import open_dataset
+from bosw_lightning.core.datasets.prepare import Sampling
+from bosw_lightning.datamodules.transforms import in_unit_ball
 
 PAIRS = 5
 

@@ -1,4 +1,4 @@
-"""Train with the sliced Wasserstein distance, and choose its slicing directions.
+"""Train on point clouds, score clouds and meshes, and solve optimal transport.
 
 The names in ``__all__`` are the whole public interface. They load on first use, so importing the package is free.
 """
@@ -8,21 +8,51 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .callback import SelectorCallback
-    from .data.batch import CloudBatch
-    from .datamodules import ModelNet40DataModule, PointCloudDataModule, ShapeNetDataModule
-    from .directions import Selector
+    from .datamodules.batch import CloudBatch
+    from .datamodules.clouds import ModelNet40DataModule, PointCloudDataModule, ShapeNetDataModule
     from .inference import load_model
-    from .losses import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss, sliced_wasserstein
-    from .metrics import GenerationScores, ReconstructionScores
-    from .ops import chamfer_distance, earth_movers_distance, optimal_matching, slice_costs
+    from .nn.directions import Selector
+    from .nn.losses import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss, sliced_wasserstein
+    from .nn.metrics import GenerationScores, ReconstructionScores
+    from .nn.ops import chamfer_distance, earth_movers_distance, optimal_matching, slice_costs
+    from .nn.tools.barycenter import barycenter
+    from .nn.tools.estimate import estimate_distance
+    from .nn.tools.max_sliced import max_sliced_wasserstein
+    from .nn.tools.morph import morph
+    from .nn.tools.pairwise import pairwise_distances
     from .tasks import Autoencoder, Classifier, ColorTransfer, GradientFlow
-    from .tools.barycenter import barycenter
-    from .tools.estimate import estimate_distance
-    from .tools.max_sliced import max_sliced_wasserstein
-    from .tools.morph import morph
-    from .tools.pairwise import pairwise_distances
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
+
+_MODULE_OF = {
+    "Autoencoder": "tasks",
+    "ChamferLoss": "nn.losses",
+    "Classifier": "tasks",
+    "CloudBatch": "datamodules.batch",
+    "ColorTransfer": "tasks",
+    "EMDLoss": "nn.losses",
+    "GenerationScores": "nn.metrics",
+    "GradientFlow": "tasks",
+    "ModelNet40DataModule": "datamodules.clouds",
+    "PointCloudDataModule": "datamodules.clouds",
+    "ReconstructionScores": "nn.metrics",
+    "Selector": "nn.directions",
+    "SelectorCallback": "callback",
+    "ShapeNetDataModule": "datamodules.clouds",
+    "SlicedChamferLoss": "nn.losses",
+    "SlicedWassersteinLoss": "nn.losses",
+    "barycenter": "nn.tools.barycenter",
+    "chamfer_distance": "nn.ops",
+    "earth_movers_distance": "nn.ops",
+    "estimate_distance": "nn.tools.estimate",
+    "load_model": "inference",
+    "max_sliced_wasserstein": "nn.tools.max_sliced",
+    "morph": "nn.tools.morph",
+    "optimal_matching": "nn.ops",
+    "pairwise_distances": "nn.tools.pairwise",
+    "slice_costs": "nn.ops",
+    "sliced_wasserstein": "nn.losses",
+}
 __all__ = [
     "Autoencoder",
     "ChamferLoss",
@@ -53,30 +83,13 @@ __all__ = [
     "sliced_wasserstein",
 ]
 
-_NAMES_IN = {
-    "callback": ["SelectorCallback"],
-    "data.batch": ["CloudBatch"],
-    "datamodules": ["ModelNet40DataModule", "PointCloudDataModule", "ShapeNetDataModule"],
-    "directions": ["Selector"],
-    "inference": ["load_model"],
-    "losses": ["ChamferLoss", "EMDLoss", "SlicedChamferLoss", "SlicedWassersteinLoss", "sliced_wasserstein"],
-    "metrics": ["GenerationScores", "ReconstructionScores"],
-    "ops": ["chamfer_distance", "earth_movers_distance", "optimal_matching", "slice_costs"],
-    "tasks": ["Autoencoder", "Classifier", "ColorTransfer", "GradientFlow"],
-    "tools.barycenter": ["barycenter"],
-    "tools.estimate": ["estimate_distance"],
-    "tools.max_sliced": ["max_sliced_wasserstein"],
-    "tools.morph": ["morph"],
-    "tools.pairwise": ["pairwise_distances"],
-}
-_HOMES = {name: home for home, names in _NAMES_IN.items() for name in names}
-
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    return value
+    module = import_module(f".{_MODULE_OF[name]}", __name__)
+    globals()[name] = getattr(module, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -7,10 +7,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from ._support.errors import BoswError
-from .losses import SlicedWassersteinLoss
-from .losses.schedule import Clock, Ranks
-from .ops.backends.choice import backend_for, prefer
+from .core.errors import BoswError
+from .nn.losses import SlicedWassersteinLoss
+from .nn.losses.schedule import Clock, Ranks
+from .nn.ops.backends.choice import backend_for, prefer
 
 
 class TrainerRanks(Ranks):

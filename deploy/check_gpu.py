@@ -35,7 +35,7 @@ def main() -> int:
         os.environ |= {"TRITON_INTERPRET": "1", "BOSW_BACKEND": "triton"}
     print("Checking. This takes a few minutes.", file=sys.stderr)
 
-    from bosw_lightning._support.storage import atomic
+    from bosw_lightning.core.storage import atomic
     from bosw_lightning.diagnosis.report import check_device
 
     with tempfile.TemporaryDirectory() as cache:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from bosw_lightning import cli
-from bosw_lightning.data.demo import demo_cloud
+from bosw_lightning.core.datasets.demo import demo_cloud
 
 ROOT = Path(__file__).resolve().parent.parent
 REAL = ROOT.parent / "shared" / "data"

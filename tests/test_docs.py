@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from support import ROOT, SMALL, blocks, bosw, my_file_of
 
-from bosw_lightning.data.demo import demo_landscape
-from bosw_lightning.io import write_cloud
-from bosw_lightning.io.images import write_image
+from bosw_lightning.core.datasets.demo import demo_landscape
+from bosw_lightning.core.io import write_cloud
+from bosw_lightning.core.io.images import write_image
 
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 

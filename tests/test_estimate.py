@@ -4,7 +4,7 @@ import torch
 from support import make_clouds, unit
 
 from bosw_lightning import earth_movers_distance, estimate_distance, morph, slice_costs
-from bosw_lightning.directions import designs
+from bosw_lightning.core.sphere import designs
 
 
 @pytest.mark.parametrize("selector", [None, "sw", "orthonormal"])

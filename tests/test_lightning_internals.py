@@ -6,7 +6,7 @@ import lightning
 from my_module import Mover, fit
 from support import ROOT
 
-from bosw_lightning._support import lightning_internals as internals
+from bosw_lightning import lightning_internals as internals
 
 
 class Spy(lightning.Callback):

@@ -8,9 +8,9 @@ from my_selectors import Mine, Remembers
 from support import process
 
 from bosw_lightning import SlicedWassersteinLoss, slice_costs, sliced_wasserstein
-from bosw_lightning.directions import NAMES, build_selector, directions_for, selection
-from bosw_lightning.directions.ahead import DirectionsAhead
-from bosw_lightning.directions.randomise import Draws
+from bosw_lightning.core.sphere.randomise import Draws
+from bosw_lightning.nn.directions import NAMES, build_selector, directions_for, selection
+from bosw_lightning.nn.directions.ahead import DirectionsAhead
 
 FIXED = ["gqsw", "eqsw", "sqsw", "dqsw", "cqsw", "bosw", "abosw"]
 

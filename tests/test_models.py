@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 
-from bosw_lightning.models import Network
+from bosw_lightning.nn.models import Network
 
 
 class Matmuls(torch.overrides.TorchFunctionMode):

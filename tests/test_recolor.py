@@ -6,9 +6,9 @@ from PIL import Image, ImageCms
 from support import bosw, refusal
 
 from bosw_lightning import estimate_distance
-from bosw_lightning.data.demo import demo_landscape
-from bosw_lightning.io.images import Picture, read_image, write_image
-from bosw_lightning.tools.recolor import recolored
+from bosw_lightning.core.datasets.demo import demo_landscape
+from bosw_lightning.core.io.images import Picture, read_image, write_image
+from bosw_lightning.nn.tools.recolor import recolored
 
 DAY = demo_landscape(False).rgb
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import make_clouds
 
-from bosw_lightning.rendering import Camera, render
+from bosw_lightning.core.rendering import Camera, render
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -11,8 +11,8 @@ import sys
 import traceback
 from typing import Any, NoReturn
 
-from .. import __version__
-from .._support.errors import BoswError, Crash, log, printable, spelling_options, unknown
+from bosw_lightning import __version__
+from bosw_lightning.core.errors import BoswError, Crash, log, printable, spelling_options, unknown
 
 _COMMANDS = {
     "train": "train an autoencoder, a classifier or a task of your own, or run a flow",

@@ -4,12 +4,12 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._support.errors import BoswError, require_count
+from bosw_lightning.core.errors import BoswError, require_count
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..data.cloudset import CloudSet
+    from bosw_lightning.core.datasets.cloudset import CloudSet
 
 Result = tuple[dict[str, Any], str]  # for --json, and for people
 
@@ -78,8 +78,8 @@ def add_run(parser: ArgumentParser, up_axis: bool = True) -> None:
 
 
 def read_pair(options: Namespace, *paths: Path) -> list["np.ndarray"]:
-    from ..io import ReadOptions
-    from ..io.read import read_cloud, require_same_dimension
+    from bosw_lightning.core.io import ReadOptions
+    from bosw_lightning.core.io.read import read_cloud, require_same_dimension
 
     require_count("--n_points", options.n_points, most=10_000_000)
     clouds = [read_cloud(given, options.n_points, ReadOptions(**reading(options))) for given in paths]

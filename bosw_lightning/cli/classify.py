@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import log
+from bosw_lightning.core.errors import log
+
 from .arguments import Result, add_choice, add_run, chosen, path
 from .outputs import add_output, check_outputs, require_suffix, wrote
 from .report import beside, by_class, means_of, table
@@ -19,8 +20,9 @@ def run(options: Namespace) -> Result:
     require_suffix(options.output, "labels", ".csv")
     import numpy as np
 
-    from .._support.storage import write_csv
-    from ..plotting import draw_confusion
+    from bosw_lightning.core.plotting import draw_confusion
+    from bosw_lightning.core.storage import write_csv
+
     from .model_input import open_input, open_model, open_own, own_roots, with_progress
 
     model = open_model(options, "classifier")

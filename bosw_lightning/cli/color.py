@@ -15,12 +15,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    from ..io.images import check_image_suffix, read_image, write_image
+    from bosw_lightning.core.io.images import check_image_suffix, read_image, write_image
 
     check_outputs(options, [options.output], options.source, options.style)
     source, style = read_image(options.source), read_image(options.style)
     check_image_suffix(options.output, source)
-    from ..tools.recolor import transfer_colors
+    from bosw_lightning.nn.tools.recolor import transfer_colors
 
     write_image(options.output, transfer_colors(source, style, options.strength, options.seed))
     return {"output": str(options.output)}, f"Wrote {options.output}."

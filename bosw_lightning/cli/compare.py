@@ -6,7 +6,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from .._support.errors import BoswError, log
+from bosw_lightning.core.errors import BoswError, log
+
 from .arguments import Result, path
 from .outputs import add_output, check_outputs, require_suffix, wrote
 
@@ -27,8 +28,8 @@ def _unused_name() -> Path:
 
 
 def _read(folder: Path, name: str) -> Run:
-    from ..training.config_files import read_config
-    from ..training.csv_logger import read_rows
+    from bosw_lightning.training.config_files import read_config
+    from bosw_lightning.training.csv_logger import read_rows
 
     rows = read_rows(folder / "metrics.csv") if folder.is_dir() else []
     if not rows:
@@ -86,8 +87,8 @@ def _cell(spread: dict[str, float | None] | None) -> str:
 
 
 def run(options: Namespace) -> Result:
-    from ..plotting import FIGURE_SUFFIXES, save_figure
-    from ..studies.plots import Panel, panels_figure
+    from bosw_lightning.core.plotting import FIGURE_SUFFIXES, save_figure
+    from bosw_lightning.studies.plots import Panel, panels_figure
 
     output, folders = options.output or _unused_name(), list(dict.fromkeys(options.runs))
     require_suffix(output, "a figure", *FIGURE_SUFFIXES)

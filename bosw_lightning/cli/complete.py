@@ -12,7 +12,7 @@ from .arguments import Result, add_run, path, reading
 from .outputs import add_output, check_outputs, files_in, is_folder, require_suffix, wrote
 
 if TYPE_CHECKING:
-    from ..inference.completion import Completion
+    from bosw_lightning.inference.completion import Completion
 
 _PICTURED = 8
 
@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _write(target: Path, whole: "Completion") -> None:
-    from ..io import write_cloud
+    from bosw_lightning.core.io import write_cloud
 
     write_cloud(target, whole.points, whole.colors, scalar_added=whole.added.astype("u1"))
 
@@ -37,8 +37,8 @@ def _write(target: Path, whole: "Completion") -> None:
 def _draw(target: Path, wholes: dict[str, "Completion"]) -> None:
     import numpy as np
 
-    from ..plotting import Drawn, draw_clouds
-    from ..rendering import ADDED, PLAIN
+    from bosw_lightning.core.plotting import Drawn, draw_clouds
+    from bosw_lightning.core.rendering import ADDED, PLAIN
 
     scans = [Drawn(whole.points[~whole.added]) for whole in wholes.values()]
     completed = [Drawn(whole.points, np.where(whole.added[:, None], ADDED, PLAIN)) for whole in wholes.values()]
@@ -46,14 +46,15 @@ def _draw(target: Path, wholes: dict[str, "Completion"]) -> None:
 
 
 def run(options: Namespace) -> Result:
-    from .._support.errors import BoswError, log
-    from .._support.progress import progress_bar
-    from ..data.opening import table_of
-    from ..data.prepare import LEAST_SAMPLED, Sampling
-    from ..inference.completion import read_scan
-    from ..io import check_cloud_suffix
-    from ..io.content import naming
-    from ..plotting import FIGURE_SUFFIXES
+    from bosw_lightning.core.datasets.opening import table_of
+    from bosw_lightning.core.datasets.prepare import LEAST_SAMPLED, Sampling
+    from bosw_lightning.core.errors import BoswError, log
+    from bosw_lightning.core.io import check_cloud_suffix
+    from bosw_lightning.core.io.content import naming
+    from bosw_lightning.core.plotting import FIGURE_SUFFIXES
+    from bosw_lightning.core.progress import progress_bar
+    from bosw_lightning.inference.completion import read_scan
+
     from .model_input import open_model
 
     sampling = Sampling(LEAST_SAMPLED, **reading(options))

@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError
+from bosw_lightning.core.errors import BoswError
+
 from .arguments import Result, add_mesh_points, add_reading, path, read_pair
 
 
@@ -28,9 +29,9 @@ def run(options: Namespace) -> Result:
     if options.exact and options.standardise:
         raise BoswError("--exact is in the files' own units, so it does not go with --standardise. Leave one out.")
     x, y = read_pair(options, options.a, options.b)
-    from ..ops.transport import best_plan
-    from ..tools.estimate import estimate_distance
-    from ..tools.two_sample import MOST_POINTS, SHUFFLES, p_value
+    from bosw_lightning.core.transport.matching import best_plan
+    from bosw_lightning.nn.tools.estimate import estimate_distance
+    from bosw_lightning.nn.tools.two_sample import MOST_POINTS, SHUFFLES, p_value
 
     value, error = estimate_distance(
         x, y, options.selector, options.n_projections, options.p, options.seed, standardise=options.standardise

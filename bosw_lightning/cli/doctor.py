@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError, Crash
+from bosw_lightning.core.errors import BoswError, Crash
+
 from .arguments import Result
 
 
@@ -13,9 +14,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     import torch
 
-    from .._support.devices import gpu_fault, usable_device
-    from ..diagnosis.doctor import diagnose
-    from ..ops.backends.trial import TOLERANCE
+    from bosw_lightning.diagnosis.doctor import diagnose
+    from bosw_lightning.nn.devices import gpu_fault, usable_device
+    from bosw_lightning.nn.ops.backends.trial import TOLERANCE
 
     if options.device != "cpu" and (fault := gpu_fault(None)):
         raise Crash(f"{fault} To check the CPU, add --device cpu.")

@@ -17,7 +17,8 @@ def run(options: Namespace) -> Result:
     check_outputs(options, [options.output], options.input, options.run)
     import numpy as np
 
-    from .._support.storage import write_arrays
+    from bosw_lightning.core.storage import write_arrays
+
     from .model_input import open_input, open_model, with_progress
 
     model = open_model(options)

@@ -7,14 +7,15 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._support.errors import BoswError
+from bosw_lightning.core.errors import BoswError
+
 from .arguments import Result, add_choice, add_run, chosen, path
 from .outputs import add_output, check_outputs, require_suffix, wrote
 from .report import add_picture, beside, by_class, means_of, table, with_errors, worst_of
 
 if TYPE_CHECKING:
-    from ..data.cloudset import CloudSet
-    from ..inference import TrainedModel
+    from bosw_lightning.core.datasets.cloudset import CloudSet
+    from bosw_lightning.inference import TrainedModel
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -41,9 +42,9 @@ def _clouds(model: "TrainedModel", options: Namespace) -> tuple["CloudSet", str]
 def _draw(
     picture: Path, model: "TrainedModel", clouds: "CloudSet", rows: list[int], up_axis: str, titles: list[str]
 ) -> None:
-    from ..data.batch import target_of
-    from ..inference.evaluation import rebuilt_batches
-    from ..plotting import draw_clouds
+    from bosw_lightning.core.plotting import draw_clouds
+    from bosw_lightning.datamodules.batch import target_of
+    from bosw_lightning.inference.evaluation import rebuilt_batches
 
     batches = list(rebuilt_batches(model, clouds, rows, up_axis))
     pairs = [
@@ -55,15 +56,16 @@ def _draw(
 def run(options: Namespace) -> Result:
     import dataclasses
 
-    from .._support.storage import write_csv
-    from ..plotting import FIGURE_SUFFIXES
+    from bosw_lightning.core.plotting import FIGURE_SUFFIXES
+    from bosw_lightning.core.storage import write_csv
 
     picture, by = options.picture or beside(options.output, "_worst.png"), options.worst_by
     require_suffix(options.output, "scores", ".csv")
     require_suffix(picture, "a figure", *FIGURE_SUFFIXES)
     if options.no_exact and by in ("w2", "emd"):
         raise BoswError(f"--worst_by {by} needs exact transport. Leave out --no_exact.")
-    from ..inference.evaluation import MEANS, score_shapes
+    from bosw_lightning.inference.evaluation import MEANS, score_shapes
+
     from .model_input import open_model, own_roots
 
     model = open_model(options, "autoencoder")

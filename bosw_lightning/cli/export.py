@@ -15,8 +15,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     require_suffix(options.output, "the encoder", ".onnx")
     check_outputs(options, [options.output], options.run)
-    from ..inference import load_model
-    from ..inference.export import export_encoder
+    from bosw_lightning.inference import load_model
+    from bosw_lightning.inference.export import export_encoder
 
     error = export_encoder(load_model(options.run, allow_import=options.allow_import), options.output)
     text = f"Wrote {options.output}. In onnxruntime, its codes differ from the model's by at most {error:.1g}."

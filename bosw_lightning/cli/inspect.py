@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from .._support.errors import BoswError
+from bosw_lightning.core.errors import BoswError
+
 from .arguments import Result, add_reading, path, reading
 from .outputs import check_outputs, require_suffix, wrote
 
@@ -18,11 +19,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    from ..data.opening import open_dataset, open_table, table_of
-    from ..data.prepare import DENSE, LEAST_SAMPLED, Sampling
-    from ..data.stacks import is_stack
-    from ..data.table import write_manifest
-    from ..io import read_shape
+    from bosw_lightning.core.datasets.opening import open_dataset, open_table, table_of
+    from bosw_lightning.core.datasets.prepare import DENSE, LEAST_SAMPLED, Sampling
+    from bosw_lightning.core.datasets.stacks import is_stack
+    from bosw_lightning.core.datasets.table import write_manifest
+    from bosw_lightning.core.io import read_shape
 
     require_suffix(options.manifest, "a manifest", ".csv")
     check_outputs(options, [options.manifest], options.path)

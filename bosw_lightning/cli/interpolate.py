@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError, require_count
+from bosw_lightning.core.errors import BoswError, require_count
+
 from .arguments import Result, add_run, path
 from .outputs import add_output, check_outputs
 
@@ -20,9 +21,10 @@ def run(options: Namespace) -> Result:
     import numpy as np
     import torch
 
-    from ..inference.sampling import like_codes
-    from ..io import write_cloud
-    from ..plotting import FIGURE_SUFFIXES, draw_clouds
+    from bosw_lightning.core.io import write_cloud
+    from bosw_lightning.core.plotting import FIGURE_SUFFIXES, draw_clouds
+    from bosw_lightning.inference.sampling import like_codes
+
     from .model_input import open_model, open_one
 
     output, suffix = options.output, "" if options.output.is_dir() else options.output.suffix.lower()

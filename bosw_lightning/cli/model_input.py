@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.errors import BoswError, log
-from .._support.progress import progress_bar
-from ..data.cloudset import CloudSet
-from ..data.opening import open_dataset
-from ..data.options import DataOptions
-from ..data.sets import Sets, open_sets
-from ..inference import TrainedModel, load_model
+from bosw_lightning.core.datasets.cloudset import CloudSet
+from bosw_lightning.core.datasets.opening import open_dataset
+from bosw_lightning.core.errors import BoswError, log
+from bosw_lightning.core.progress import progress_bar
+from bosw_lightning.datamodules.options import DataOptions
+from bosw_lightning.datamodules.sets import Sets, open_sets
+from bosw_lightning.inference import TrainedModel, load_model
+
 from .arguments import reading
 
 

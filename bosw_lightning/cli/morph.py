@@ -19,13 +19,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    from ..io import ReadOptions, check_cloud_suffix, read_shape, write_cloud
+    from bosw_lightning.core.io import ReadOptions, check_cloud_suffix, read_shape, write_cloud
 
     check_outputs(options, [options.output], options.source, options.target)
     source, target = read_pair(options, options.source, options.target)
     check_cloud_suffix(options.output, source.shape[1])
-    from ..tools.estimate import estimate_distance
-    from ..tools.morph import morph
+    from bosw_lightning.nn.tools.estimate import estimate_distance
+    from bosw_lightning.nn.tools.morph import morph
 
     points, slices = morph(source, target, seed=options.seed, max_slices=options.max_slices)
     is_ply = options.source.suffix.lower() == options.output.suffix.lower() == ".ply"

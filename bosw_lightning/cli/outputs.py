@@ -7,8 +7,9 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
-from .._support.errors import BoswError
-from .._support.storage import RUN_FILES, is_run_folder, write_error
+from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.storage import RUN_FILES, is_run_folder, write_error
+
 from .arguments import path
 
 
@@ -24,7 +25,7 @@ def require_suffix(output: Path | None, what: str, *suffixes: str) -> None:
 
 def _files_behind(given: Path) -> Iterator[Path]:
     """The files that an input stands for and that may lie elsewhere: a manifest's, and the links in a folder."""
-    from ..data.table import file_in, is_manifest, read_manifest
+    from bosw_lightning.core.datasets.table import file_in, is_manifest, read_manifest
 
     if is_manifest(given):
         yield from (

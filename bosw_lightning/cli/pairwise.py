@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError, require_count
+from bosw_lightning.core.errors import BoswError, require_count
+
 from .arguments import Result, add_reading, path, reading
 from .outputs import add_output, check_outputs, require_suffix
 
@@ -33,12 +34,12 @@ def run(options: Namespace) -> Result:
     import numpy as np
     import torch
 
-    from .._support.devices import usable_device
-    from .._support.storage import write_arrays
-    from ..data.opening import open_dataset
-    from ..data.prepare import Sampling
-    from ..data.transforms import in_unit_ball
-    from ..tools.pairwise import pairwise_distances
+    from bosw_lightning.core.datasets.opening import open_dataset
+    from bosw_lightning.core.datasets.prepare import Sampling
+    from bosw_lightning.core.storage import write_arrays
+    from bosw_lightning.datamodules.transforms import in_unit_ball
+    from bosw_lightning.nn.devices import usable_device
+    from bosw_lightning.nn.tools.pairwise import pairwise_distances
 
     sampling, device = Sampling(options.n_points, by_radius=False, **reading(options)), usable_device(options.device)
     shapes = open_dataset(options.data, sampling)

@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import require_count
+from bosw_lightning.core.errors import require_count
+
 from .arguments import Result, add_reading, path, reading
 from .outputs import add_output, check_outputs, require_suffix
 
@@ -17,9 +18,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    from ..data.opening import open_dataset
-    from ..data.prepare import Sampling, write_prepared
-    from ..io.arrays import HDF5_SUFFIXES
+    from bosw_lightning.core.datasets.opening import open_dataset
+    from bosw_lightning.core.datasets.prepare import Sampling, write_prepared
+    from bosw_lightning.core.io.arrays import HDF5_SUFFIXES
 
     require_count("--n_points", options.n_points, most=1_000_000)
     require_suffix(options.output, "a prepared dataset", *HDF5_SUFFIXES)

@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError, log
+from bosw_lightning.core.errors import BoswError, log
+
 from .arguments import Result, add_run, path
 
 
@@ -15,7 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     import numpy as np
 
-    from ..inference.probe import forget_training, linear_probe
+    from bosw_lightning.inference.probe import forget_training, linear_probe
+
     from .model_input import open_input, open_model, with_progress
 
     model = open_model(options)

@@ -2,7 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError
+from bosw_lightning.core.errors import BoswError
+
 from .arguments import Result, add_run, path
 from .outputs import add_output, check_outputs, files_in, is_folder
 
@@ -16,7 +17,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     import numpy as np
 
-    from ..io import check_cloud_suffix, write_cloud
+    from bosw_lightning.core.io import check_cloud_suffix, write_cloud
+
     from .model_input import open_input, open_model, with_progress
 
     output, to_folder = options.output, is_folder(options.output, options.input)

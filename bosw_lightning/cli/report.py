@@ -11,7 +11,7 @@ from .arguments import path
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..plotting import Drawn
+    from bosw_lightning.core.plotting import Drawn
 
 WORST = 8
 Scores = dict[str, float]
@@ -54,8 +54,8 @@ def with_errors(output: "np.ndarray", target: "np.ndarray") -> list["Drawn"]:
     """Both clouds, with each point's distance to the other."""
     import torch
 
-    from ..metrics.reconstruction import nearest_distances
-    from ..plotting import Drawn
+    from bosw_lightning.core.plotting import Drawn
+    from bosw_lightning.nn.metrics.reconstruction import nearest_distances
 
     found = nearest_distances(*(torch.as_tensor(cloud).double()[None] for cloud in (output, target)))
     return [Drawn(cloud, errors=errors[0].numpy()) for cloud, (errors, _) in zip((output, target), found)]

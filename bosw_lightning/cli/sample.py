@@ -5,7 +5,8 @@ They are in the model's frame: centred, Y up, and about the size of the unit bal
 
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError, require_count
+from bosw_lightning.core.errors import BoswError, require_count
+
 from .arguments import Result, add_choice, add_run, chosen, path
 from .outputs import add_output, check_outputs, is_folder, require_suffix, wrote
 
@@ -27,9 +28,10 @@ def run(options: Namespace) -> Result:
     require_count("-n", options.n, most=100_000)
     require_count("--components", options.components)
     require_count("--seed", options.seed, 0, 2**32 - 1)
-    from ..inference.sampling import sample_codes
-    from ..io import write_cloud
-    from ..plotting import FIGURE_SUFFIXES, draw_clouds
+    from bosw_lightning.core.io import write_cloud
+    from bosw_lightning.core.plotting import FIGURE_SUFFIXES, draw_clouds
+    from bosw_lightning.inference.sampling import sample_codes
+
     from .model_input import open_input, open_model, open_own, own_roots, with_progress
 
     model = open_model(options, "autoencoder")

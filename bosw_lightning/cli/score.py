@@ -8,7 +8,8 @@ import math
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from .._support.errors import BoswError, log, require_count, require_number
+from bosw_lightning.core.errors import BoswError, log, require_count, require_number
+
 from .arguments import Result, add_choice, add_mesh_points, add_reading, chosen, path, reading
 from .outputs import add_output, check_outputs, require_suffix, wrote
 from .report import add_picture, beside, by_class, means_of, table, with_errors, worst_of
@@ -16,7 +17,7 @@ from .report import add_picture, beside, by_class, means_of, table, with_errors,
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..data.cloudset import CloudSet
+    from bosw_lightning.core.datasets.cloudset import CloudSet
 
 _SCORES = ("cd_l1", "cd_l2", "fscore", "dcd", "hausdorff", "emd", "w2", "sw2")
 _PAIRS_AT_ONCE = 16
@@ -45,7 +46,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _cloud(clouds: "CloudSet", at: int, options: Namespace) -> "np.ndarray":
-    from ..data.transforms import in_unit_ball
+    from bosw_lightning.datamodules.transforms import in_unit_ball
 
     return in_unit_ball(clouds[at]) if options.normalise else clouds[at]
 
@@ -56,15 +57,15 @@ def _conventions(options: Namespace) -> str:
 
 
 def _warn_of_frames(outputs: list["np.ndarray"], targets: list["np.ndarray"], options: Namespace) -> None:
-    from ..metrics.frames import frame_mismatch
+    from bosw_lightning.core.scoring.frames import frame_mismatch
 
     if mismatch := frame_mismatch(outputs, targets, is_paired=not options.unpaired):
         log.warning(f"{options.outputs} and {options.targets} seem to be in different frames: {mismatch}")
 
 
 def _unpaired(samples: "CloudSet", reference: "CloudSet", options: Namespace) -> Result:
-    from .._support.storage import write_csv
-    from ..metrics.generation import MOST_CLOUDS, GenerationScores, matched_size
+    from bosw_lightning.core.storage import write_csv
+    from bosw_lightning.nn.metrics.generation import MOST_CLOUDS, GenerationScores, matched_size
 
     if min(len(samples), len(reference)) < 2 or len(samples) + len(reference) > MOST_CLOUDS:
         raise BoswError(
@@ -97,8 +98,8 @@ def _unpaired(samples: "CloudSet", reference: "CloudSet", options: Namespace) ->
 
 def _write_errors(output: "np.ndarray", target: "np.ndarray", options: Namespace) -> None:
     """CloudCompare takes a property named scalar_... for a field that it can colour by."""
-    from ..io import write_cloud
-    from ..plotting import draw_clouds, heat, largest_shown
+    from bosw_lightning.core.io import write_cloud
+    from bosw_lightning.core.plotting import draw_clouds, heat, largest_shown
 
     drawn = with_errors(output, target)
     if options.output.suffix.lower() == ".ply":
@@ -110,13 +111,13 @@ def _write_errors(output: "np.ndarray", target: "np.ndarray", options: Namespace
 
 
 def _paired(outputs: "CloudSet", targets: "CloudSet", options: Namespace) -> Result:
-    from .._support.progress import progress_bar
-    from .._support.storage import write_csv
-    from .._support.threads import on_threads
-    from ..data.pairing import pair_up
-    from ..io import check_cloud_suffix
-    from ..metrics.reconstruction import ReconstructionScores, transport_note
-    from ..plotting import draw_clouds
+    from bosw_lightning.core.io import check_cloud_suffix
+    from bosw_lightning.core.machine import on_threads
+    from bosw_lightning.core.plotting import draw_clouds
+    from bosw_lightning.core.progress import progress_bar
+    from bosw_lightning.core.scoring.pairing import pair_up
+    from bosw_lightning.core.storage import write_csv
+    from bosw_lightning.nn.metrics.reconstruction import ReconstructionScores, transport_note
 
     pairs, rule = pair_up(outputs, targets)
     is_table = options.output is not None and options.output.suffix.lower() == ".csv"
@@ -169,9 +170,9 @@ def _paired(outputs: "CloudSet", targets: "CloudSet", options: Namespace) -> Res
 
 
 def run(options: Namespace) -> Result:
-    from ..data.opening import open_dataset
-    from ..data.prepare import Sampling
-    from ..plotting import FIGURE_SUFFIXES
+    from bosw_lightning.core.datasets.opening import open_dataset
+    from bosw_lightning.core.datasets.prepare import Sampling
+    from bosw_lightning.core.plotting import FIGURE_SUFFIXES
 
     require_count("--n_points", options.n_points, most=10_000_000)
     require_number("--fscore_threshold", options.fscore_threshold, 0, strict=True)

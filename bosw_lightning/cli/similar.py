@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from itertools import islice
 
-from .._support.errors import require_count
+from bosw_lightning.core.errors import require_count
+
 from .arguments import Result, add_run, path
 from .outputs import add_output, check_outputs
 
@@ -26,9 +27,10 @@ def run(options: Namespace) -> Result:
     check_outputs(options, [options.output], options.query, options.among, options.run)
     import numpy as np
 
-    from ..data.batch import from_arrays
-    from ..data.preprocessing import applied
-    from ..plotting import Drawn, check_figure_suffix, draw_clouds
+    from bosw_lightning.core.plotting import Drawn, check_figure_suffix, draw_clouds
+    from bosw_lightning.datamodules.batch import from_arrays
+    from bosw_lightning.datamodules.preprocessing import applied
+
     from .model_input import open_input, open_model, open_one, with_progress
 
     if options.output:

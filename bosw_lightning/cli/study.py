@@ -4,7 +4,8 @@ import dataclasses
 import importlib
 from argparse import ArgumentParser, Namespace
 
-from .._support.errors import BoswError, require_count, unknown
+from bosw_lightning.core.errors import BoswError, require_count, unknown
+
 from .arguments import Result, path
 
 _STUDIES = {
@@ -53,9 +54,9 @@ def run(options: Namespace) -> Result:
         raise unknown("study", options.name, _STUDIES)
     if options.list_cells + options.gather + (options.cell is not None) > 1:
         raise BoswError("--list_cells, --cell and --gather are separate steps. Give one of them.")
-    from ..studies.folder import StudyFolder
-    from ..studies.study import Request
-    from ..training.wandb_logger import WandbOptions, WandbRunLogger
+    from bosw_lightning.studies.folder import StudyFolder
+    from bosw_lightning.studies.study import Request
+    from bosw_lightning.training.wandb_logger import WandbOptions, WandbRunLogger
 
     kind = getattr(importlib.import_module(f"..studies.{options.name}", __package__), _STUDIES[options.name])
     folder, tracking, computed = StudyFolder(options.output, options.name), WandbOptions(options.wandb), 0

@@ -6,10 +6,10 @@ import signal
 import sys
 from typing import TYPE_CHECKING
 
-from .._support.errors import BoswError
+from bosw_lightning.core.errors import BoswError
 
 if TYPE_CHECKING:
-    from ..training.settings import Settings
+    from bosw_lightning.training.settings import Settings
 
 _SWITCHES = ("--dry_run", "--demo", "--trainer.fast_dev_run", "--model.compile", "--data.labels")
 _SCORE = "To score a run, use `bosw evaluate RUN [DATA]`."
@@ -66,7 +66,7 @@ def _import_lightning() -> None:
 def parse(args: list[str]) -> "Settings":
     names, flags = _split(args)
     _import_lightning()
-    from ..training.settings import resolve
+    from bosw_lightning.training.settings import resolve
 
     return resolve(names, flags)
 
@@ -74,7 +74,7 @@ def parse(args: list[str]) -> "Settings":
 def train(args: list[str]) -> int:
     try:
         settings = parse(args)
-        from ..training import run
+        from bosw_lightning.training import run
 
         return run.train(settings)
     except SystemExit as stop:

@@ -1,5 +1,1 @@
-"""The LightningDataModules."""
-
-from .clouds import ModelNet40DataModule, PointCloudDataModule, ShapeNetDataModule
-
-__all__ = ["ModelNet40DataModule", "PointCloudDataModule", "ShapeNetDataModule"]
+"""From a dataset to batches. Only ``clouds.py`` and its samplers need Lightning, so a trained model uses the rest."""

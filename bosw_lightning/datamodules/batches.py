@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._support.errors import BoswError
-from ..data.batch import Batch, CloudBatch, each_field, index_of, joined, read_batch, target_of
-from ..data.preprocessing import applied
-from ..data.sets import Scored, Sets
-from ..data.transforms import Randomness, Request, Transform, integers
-from ..directions.ahead import send
+from bosw_lightning.core.errors import BoswError
+from bosw_lightning.nn.directions.ahead import send
+
+from .batch import Batch, CloudBatch, each_field, index_of, joined, read_batch, target_of
+from .preprocessing import applied
+from .sets import Scored, Sets
+from .transforms import Randomness, Request, Transform, integers
 
 _AHEAD_STEPS, _AHEAD_POINTS = 64, 1 << 23  # the most that are made at once on a GPU
 

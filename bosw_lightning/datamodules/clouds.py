@@ -10,17 +10,18 @@ import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader
 
-from .._support.errors import BoswError, log, option
-from .._support.imports import import_class, import_path_of
-from .._support.machine import usable_cores
-from ..data.augmentation import Jitter, TurnAndStretch
-from ..data.cloudset import CloudSet
-from ..data.options import DataOptions, default_location, named_path
-from ..data.sets import Scored, Sets, open_sets, warn_of_overlap
-from ..data.transforms import Transform
+from bosw_lightning.core.datasets.cloudset import CloudSet
+from bosw_lightning.core.errors import BoswError, log, option
+from bosw_lightning.core.imports import import_class, import_path_of
+from bosw_lightning.core.machine import usable_cores
+
+from .augmentation import Jitter, TurnAndStretch
 from .batches import ScoringBatches, TrainingBatches
 from .loader import loader_of
+from .options import DataOptions, default_location, named_path
 from .sampler import OrderedClouds, ShuffledBatches, global_batch, rank_and_ranks
+from .sets import Scored, Sets, open_sets, warn_of_overlap
+from .transforms import Transform
 
 _HOST_BYTES = 2 << 30  # for all ranks of a node together
 _DECISIVE = "batch_size n_points labels features columns align shared_scale rotate mirror stretch jitter".split()

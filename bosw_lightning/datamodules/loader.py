@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from .._support.errors import BoswError
+from bosw_lightning.core.errors import BoswError
+
 from .batches import ScoringBatches, TrainingBatches
 from .sampler import OwnSampler
 

@@ -7,9 +7,10 @@ from lightning.pytorch import Trainer
 from torch import distributed
 from torch.utils.data import DistributedSampler, SequentialSampler
 
-from .._support.errors import BoswError, option
-from .._support.lightning_internals import batches_done
-from ..data.transforms import Request
+from bosw_lightning.core.errors import BoswError, option
+from bosw_lightning.lightning_internals import batches_done
+
+from .transforms import Request
 
 
 def global_batch(size: int, clouds: int, ranks: int) -> int:

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.devices import device_name, nvidia_driver
-from ..losses import sliced_wasserstein
-from ..models import Network
-from ..ops.backends.choice import backend_for, is_interpreting
-from ..ops.backends.trial import sample, seconds_of
+from bosw_lightning.nn.devices import device_name, nvidia_driver
+from bosw_lightning.nn.losses import sliced_wasserstein
+from bosw_lightning.nn.models import Network
+from bosw_lightning.nn.ops.backends.choice import backend_for, is_interpreting
+from bosw_lightning.nn.ops.backends.trial import sample, seconds_of
+
 from .kernels import OPERATIONS, Size, check_kernel
 
 Distance = Callable[[Tensor, Tensor, Tensor], Tensor]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import torch
 
-from ..ops.backends.choice import solver_of
-from ..ops.backends.interface import AnyProblem, NearestProblem, PatchProblem
-from ..ops.backends.trial import TOLERANCE, error_of, sample, seconds_of
+from bosw_lightning.nn.ops.backends.choice import solver_of
+from bosw_lightning.nn.ops.backends.interface import AnyProblem, NearestProblem, PatchProblem
+from bosw_lightning.nn.ops.backends.trial import TOLERANCE, error_of, sample, seconds_of
 
 OPERATIONS = ("slices", "nearest", "patches")
 

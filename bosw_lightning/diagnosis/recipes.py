@@ -12,13 +12,13 @@ import torch
 import yaml
 from torch.profiler import ProfilerActivity, profile
 
-from .._support.launchers import plain_environment
-from .._support.lightning_internals import quieten_lightning
-from ..data.demo import demo_cloud
-from ..datamodules import PointCloudDataModule
-from ..ops.backends.choice import backend_for
-from ..tasks import Autoencoder
-from ..training.config_files import shipped_configs
+from bosw_lightning.core.datasets.demo import demo_cloud
+from bosw_lightning.datamodules.clouds import PointCloudDataModule
+from bosw_lightning.lightning_internals import quieten_lightning
+from bosw_lightning.nn.ops.backends.choice import backend_for
+from bosw_lightning.tasks import Autoencoder
+from bosw_lightning.training.config_files import shipped_configs
+from bosw_lightning.training.launchers import plain_environment
 
 _KINDS = 64  # of generated shapes
 

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .. import __version__
-from .._support.devices import device_name, gpu_fault, nvidia_driver, usable_device
-from .._support.errors import first_line
-from .._support.machine import processor_name, usable_cores
+from bosw_lightning import __version__
+from bosw_lightning.core.errors import first_line
+from bosw_lightning.core.machine import processor_name, usable_cores
+from bosw_lightning.nn.devices import device_name, gpu_fault, nvidia_driver, usable_device
+
 from .kernels import OPERATIONS, Size, check_kernel
 
 RECIPES, PRECISIONS = ("ae_best.yaml", "ae_abosw.yaml"), ("32-true", "bf16-mixed")

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.errors import BoswError, log, option
-from .._support.randomness import stream, thinned
-from ..io import ReadOptions, Shape, read_shape
-from ..io.features import white_of
-from ..io.read import notice_dropped
-from ..ops import Array
-from ..ops.clouds import as_tensor
+from bosw_lightning.core.errors import BoswError, log, option
+from bosw_lightning.core.io import ReadOptions, Shape, read_shape
+from bosw_lightning.core.io.features import white_of
+from bosw_lightning.core.io.read import notice_dropped
+from bosw_lightning.core.randomness import stream, thinned
+from bosw_lightning.nn.ops import Array
+from bosw_lightning.nn.ops.clouds import as_tensor
+
 from .viewpoint import Direction, Viewpoint, in_words, viewpoints
 
 Rebuild = Callable[[Iterable[np.ndarray]], Iterator[np.ndarray]]

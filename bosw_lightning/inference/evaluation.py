@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.progress import progress_bar
-from ..data.batch import CloudBatch, input_of, target_of
-from ..data.cloudset import CloudSet
-from ..metrics.reconstruction import RUN_NAMES, run_scores
+from bosw_lightning.core.datasets.cloudset import CloudSet
+from bosw_lightning.core.progress import progress_bar
+from bosw_lightning.datamodules.batch import CloudBatch, input_of, target_of
+from bosw_lightning.nn.metrics.reconstruction import RUN_NAMES, run_scores
+
 from .model import TrainedModel
 
 MEANS = ("sw2", "w2", "emd", "chamfer", "fscore")

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import BoswError, first_line, log
-from .._support.storage import atomic
-from ..data.batch import CloudBatch, input_of
-from ..data.options import RULES
-from ..data.transforms import Normalise
+from bosw_lightning.core.errors import BoswError, first_line, log
+from bosw_lightning.core.storage import atomic
+from bosw_lightning.datamodules.batch import CloudBatch, input_of
+from bosw_lightning.datamodules.options import RULES
+from bosw_lightning.datamodules.transforms import Normalise
+
 from .model import TrainedModel
 
 _TOLERANCE = 1e-3

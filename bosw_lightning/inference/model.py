@@ -11,19 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.devices import usable_device
-from .._support.errors import BoswError
-from .._support.imports import require_allowed
-from ..data.batch import from_arrays, input_of
-from ..data.preprocessing import Preprocessing, applied
-from ..data.transforms import Frames
-from ..io import Shape, read_shape
-from ..io.checkpoint import Checkpoint, open_run
-from ..io.content import naming
-from ..models import Network
-from ..models.network import load_weights
-from ..ops import Array, Clouds
-from ..ops.clouds import as_tensor
+from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.imports import require_allowed
+from bosw_lightning.core.io import Shape, read_shape
+from bosw_lightning.core.io.content import naming
+from bosw_lightning.datamodules.batch import from_arrays, input_of
+from bosw_lightning.datamodules.preprocessing import Preprocessing, applied
+from bosw_lightning.datamodules.transforms import Frames
+from bosw_lightning.nn.devices import usable_device
+from bosw_lightning.nn.models import Network
+from bosw_lightning.nn.models.network import load_weights
+from bosw_lightning.nn.ops import Array, Clouds
+from bosw_lightning.nn.ops.clouds import as_tensor
+from bosw_lightning.stored.checkpoints import Checkpoint, open_run
+
 from .completion import Completion, complete_scan, scan_of
 from .viewpoint import Direction
 

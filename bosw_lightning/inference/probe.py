@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..data.batch import input_of, read_batch
-from ..data.cloudset import CloudSet
-from ..data.preprocessing import applied
+from bosw_lightning.core.datasets.cloudset import CloudSet
+from bosw_lightning.datamodules.batch import input_of, read_batch
+from bosw_lightning.datamodules.preprocessing import applied
+
 from .model import TrainedModel
 
 STRENGTHS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # values of C, for codes of about 30 in length

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.errors import BoswError, option
+from bosw_lightning.core.errors import BoswError, option
 
 AXES = {sign + name: float(f"{sign}1") * axis for sign in ("", "-") for name, axis in zip("xyz", np.eye(3))}
 Direction = str | Sequence[float]

@@ -4,7 +4,8 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from ..directions import options_of
+from bosw_lightning.nn.directions import options_of
+
 from .flow import W2_LABEL, Flow, costs_of, flow_table, scaled
 from .plots import Panel, draw_panels
 from .single import directions_once, reference

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.errors import BoswError, option, require_count
-from ..data.demo import demo_cloud
-from ..data.opening import open_dataset
-from ..data.prepare import Sampling
-from ..data.stacks import cache_key
-from ..directions import Costs
-from ..ops import slice_costs
+from bosw_lightning.core.datasets.demo import demo_cloud
+from bosw_lightning.core.datasets.opening import open_dataset
+from bosw_lightning.core.datasets.prepare import Sampling
+from bosw_lightning.core.datasets.stacks import cache_key
+from bosw_lightning.core.errors import BoswError, option, require_count
+from bosw_lightning.nn.directions import Costs
+from bosw_lightning.nn.ops import slice_costs
+
 from .plots import Panel, draw_panels
 from .single import directions_once, reference
 from .study import Cell, Request, Study

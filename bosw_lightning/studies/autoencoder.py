@@ -11,18 +11,19 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from .._support.errors import BoswError, log, option, require_count
-from ..data.batch import input_of
-from ..directions import NAMES
-from ..inference import load_model
-from ..io import write_cloud
-from ..plotting import draw_clouds
-from ..tasks.scoring import spread
-from ..training.csv_logger import read_rows
-from ..training.identity import task_identity
-from ..training.job import Job
-from ..training.run import train
-from ..training.settings import settings_of
+from bosw_lightning.core.errors import BoswError, log, option, require_count
+from bosw_lightning.core.io import write_cloud
+from bosw_lightning.core.plotting import draw_clouds
+from bosw_lightning.datamodules.batch import input_of
+from bosw_lightning.inference import load_model
+from bosw_lightning.nn.directions import NAMES
+from bosw_lightning.tasks.scoring import spread
+from bosw_lightning.training.csv_logger import read_rows
+from bosw_lightning.training.identity import task_identity
+from bosw_lightning.training.job import Job
+from bosw_lightning.training.run import train
+from bosw_lightning.training.settings import settings_of
+
 from .folder import rules_in, stem_of, stored_in
 from .plots import Panel, draw_panels
 from .study import Cell, Request, Study

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from .._support.errors import option, require_count
-from ..data.pairs import ImagePair
-from ..io.images import Picture, read_image, write_image
-from ..plotting import draw_images
-from ..tasks import ColorTransfer
-from ..tasks.flow import fingerprint_of
-from ..tools.palette import palette
-from ..tools.recolor import recolored
+from bosw_lightning.core.errors import option, require_count
+from bosw_lightning.core.io.images import Picture, read_image, write_image
+from bosw_lightning.core.palette import palette
+from bosw_lightning.core.plotting import draw_images
+from bosw_lightning.datamodules.pairs import ImagePair
+from bosw_lightning.nn.tools.recolor import recolored
+from bosw_lightning.tasks import ColorTransfer
+from bosw_lightning.tasks.flow import fingerprint_of
+
 from .flow import ALL_SELECTORS, named_pair, run_flow
 from .folder import rules_in, stem_of
 from .study import Cell, Request, Study

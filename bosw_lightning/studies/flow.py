@@ -10,15 +10,16 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger
 
-from .._support.errors import BoswError, option, require_count
-from .._support.launchers import plain_environment
-from .._support.lightning_internals import leave_signals_alone, quieten_lightning
-from ..data.cloudset import Arrays
-from ..data.pairs import CloudPair
-from ..directions import NAMES, Costs
-from ..ops import slice_costs
-from ..tasks.flow import GradientFlow, fingerprint_of, is_small
-from ..training.settings import TRAINER_DEFAULTS
+from bosw_lightning.core.datasets.cloudset import Arrays
+from bosw_lightning.core.errors import BoswError, option, require_count
+from bosw_lightning.datamodules.pairs import CloudPair
+from bosw_lightning.lightning_internals import leave_signals_alone, quieten_lightning
+from bosw_lightning.nn.directions import NAMES, Costs
+from bosw_lightning.nn.ops import slice_costs
+from bosw_lightning.tasks.flow import GradientFlow, fingerprint_of, is_small
+from bosw_lightning.training.launchers import plain_environment
+from bosw_lightning.training.settings import TRAINER_DEFAULTS
+
 from .plots import Panel, draw_panels
 from .study import LITERAL_ARBOSW, Cell, Request, Study
 from .tables import Row, Table, grouped, pivot

@@ -6,10 +6,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .._support.errors import BoswError, log, require_version
-from .._support.progress import progress_bar
-from .._support.storage import write_csv, write_json, write_text
-from ..data.options import RULES
+from bosw_lightning.core.errors import BoswError, log, require_version
+from bosw_lightning.core.progress import progress_bar
+from bosw_lightning.core.storage import write_csv, write_json, write_text
+from bosw_lightning.datamodules.options import RULES
+
 from .study import Cell, Study, selector_order
 from .tables import Row
 

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from .._support.errors import option, unknown
-from ..io.checkpoint import open_run
-from ..losses import LOSSES
+from bosw_lightning.core.errors import option, unknown
+from bosw_lightning.nn.losses import LOSSES
+from bosw_lightning.stored.checkpoints import open_run
+
 from .autoencoder import AutoencoderStudy, draw_reconstructions
 from .study import Cell, Request
 from .tables import Row, Table, grouped

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._support.errors import printable
-from ..plotting import new_figure, save_figure
+from bosw_lightning.core.errors import printable
+from bosw_lightning.core.plotting import new_figure, save_figure
+
 from .tables import Row, grouped
 
 if TYPE_CHECKING:

@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
-from ..directions import Costs, directions_for, is_unbiased, selection
-from ..directions.randomise import Draws
+from bosw_lightning.core.sphere.randomise import Draws
+from bosw_lightning.nn.directions import Costs, directions_for, is_unbiased, selection
+
 from .study import Cell
 
 

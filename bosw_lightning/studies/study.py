@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 
 import yaml
 
-from .._support.errors import BoswError, option, require_count, unknown
-from ..data.stacks import cache_key
-from ..directions import NAMES, Selector, SelectorOptions, build_selector
+from bosw_lightning.core.datasets.stacks import cache_key
+from bosw_lightning.core.errors import BoswError, option, require_count, unknown
+from bosw_lightning.nn.directions import NAMES, Selector, SelectorOptions, build_selector
+
 from .tables import Row, Table
 
 LITERAL_ARBOSW = "arbosw:rotate=false"

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import BoswError, log, option, require_count
-from ..callback import SelectorCallback
-from ..data.batch import input_of, target_of
-from ..datamodules import PointCloudDataModule, ShapeNetDataModule
-from ..directions import NAMES, Selector
-from ..losses import LOSSES, CloudLoss, SlicedWassersteinLoss
-from ..models.parts import build_part, class_of, describe, parameters_of
-from ..plotting import Drawn, draw_clouds
+from bosw_lightning.callback import SelectorCallback
+from bosw_lightning.core.errors import BoswError, log, option, require_count
+from bosw_lightning.core.plotting import Drawn, draw_clouds
+from bosw_lightning.datamodules.batch import input_of, target_of
+from bosw_lightning.datamodules.clouds import PointCloudDataModule, ShapeNetDataModule
+from bosw_lightning.nn.directions import NAMES, Selector
+from bosw_lightning.nn.losses import LOSSES, CloudLoss, SlicedWassersteinLoss
+from bosw_lightning.nn.models.parts import build_part, class_of, describe, parameters_of
+
 from .learner import Learner
 from .scoring import Scoring, affordable_period, spread
 from .task import selector_arguments

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import BoswError, option, require_count, require_number
-from .._support.storage import write_csv
-from ..callback import TrainerRanks
-from ..data.batch import CloudBatch
-from ..datamodules import PointCloudDataModule
-from ..io.checkpoint import Checkpoint
-from ..plotting import draw_confusion
+from bosw_lightning.callback import TrainerRanks
+from bosw_lightning.core.errors import BoswError, option, require_count, require_number
+from bosw_lightning.core.plotting import draw_confusion
+from bosw_lightning.core.storage import write_csv
+from bosw_lightning.datamodules.batch import CloudBatch
+from bosw_lightning.datamodules.clouds import PointCloudDataModule
+from bosw_lightning.stored.checkpoints import Checkpoint
+
 from .learner import Learner
 
 

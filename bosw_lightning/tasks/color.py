@@ -7,18 +7,19 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
-from .._support.errors import BoswError, option, require_count
-from ..data.options import RULES
-from ..data.pairs import ImagePair
-from ..directions import Selector
-from ..io import write_cloud
-from ..io.checkpoint import Checkpoint
-from ..io.images import Picture, read_image, write_image
-from ..ops import Array
-from ..ops.clouds import as_tensor
-from ..plotting import draw_images
-from ..tools.palette import palette
-from ..tools.recolor import recolored
+from bosw_lightning.core.errors import BoswError, option, require_count
+from bosw_lightning.core.io import write_cloud
+from bosw_lightning.core.io.images import Picture, read_image, write_image
+from bosw_lightning.core.palette import palette
+from bosw_lightning.core.plotting import draw_images
+from bosw_lightning.datamodules.options import RULES
+from bosw_lightning.datamodules.pairs import ImagePair
+from bosw_lightning.nn.directions import Selector
+from bosw_lightning.nn.ops import Array
+from bosw_lightning.nn.ops.clouds import as_tensor
+from bosw_lightning.nn.tools.recolor import recolored
+from bosw_lightning.stored.checkpoints import Checkpoint
+
 from .flow import GradientFlow, fingerprint_of
 
 

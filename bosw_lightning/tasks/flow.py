@@ -9,19 +9,20 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
-from .._support.errors import BoswError, log, option, require_count, require_number
-from .._support.randomness import thinned
-from ..callback import SelectorCallback
-from ..data.pairs import CloudPair
-from ..data.stacks import cache_key
-from ..directions import Selector
-from ..io import write_cloud
-from ..io.checkpoint import Checkpoint
-from ..losses import SlicedWassersteinLoss, unbiased_sw2
-from ..ops import Array, as_pair
-from ..ops.transport import best_plan, is_matched
-from ..plotting import Drawn, draw_clouds
-from ..tools.pairs import single_pair
+from bosw_lightning.callback import SelectorCallback
+from bosw_lightning.core.datasets.stacks import cache_key
+from bosw_lightning.core.errors import BoswError, log, option, require_count, require_number
+from bosw_lightning.core.io import write_cloud
+from bosw_lightning.core.plotting import Drawn, draw_clouds
+from bosw_lightning.core.randomness import thinned
+from bosw_lightning.core.transport.matching import best_plan, is_matched
+from bosw_lightning.datamodules.pairs import CloudPair
+from bosw_lightning.nn.directions import Selector
+from bosw_lightning.nn.losses import SlicedWassersteinLoss, unbiased_sw2
+from bosw_lightning.nn.ops import Array, as_pair
+from bosw_lightning.nn.tools.pairs import single_pair
+from bosw_lightning.stored.checkpoints import Checkpoint
+
 from .task import Task, selector_arguments
 
 _SNAPSHOT_STEPS = (0, 25, 50, 100, 200)

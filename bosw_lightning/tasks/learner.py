@@ -9,17 +9,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._support.errors import BoswError, option, require_count, require_number, unknown
-from .._support.imports import require_allowed
-from .._support.lightning_internals import datamodule_of
-from ..data.batch import CloudBatch, as_cloud_batch, input_of
-from ..data.options import RULES
-from ..data.preprocessing import Preprocessing
-from ..datamodules import PointCloudDataModule
-from ..io.checkpoint import Checkpoint
-from ..models import Network
-from ..models.network import load_weights, output_shape
-from ..models.parts import describe
+from bosw_lightning.core.errors import BoswError, option, require_count, require_number, unknown
+from bosw_lightning.core.imports import require_allowed
+from bosw_lightning.datamodules.batch import CloudBatch, as_cloud_batch, input_of
+from bosw_lightning.datamodules.clouds import PointCloudDataModule
+from bosw_lightning.datamodules.options import RULES
+from bosw_lightning.datamodules.preprocessing import Preprocessing
+from bosw_lightning.lightning_internals import datamodule_of
+from bosw_lightning.nn.models import Network
+from bosw_lightning.nn.models.network import load_weights, output_shape
+from bosw_lightning.nn.models.parts import describe
+from bosw_lightning.stored.checkpoints import Checkpoint
+
 from .schedule import WarmUpCosine
 from .task import Task
 

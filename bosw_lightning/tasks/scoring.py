@@ -9,10 +9,10 @@ import numpy as np
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from ..callback import TrainerRanks
-from ..data.batch import CloudBatch, target_of
-from ..datamodules.batches import ScoringBatches
-from ..metrics.reconstruction import RUN_NAMES, run_scores
+from bosw_lightning.callback import TrainerRanks
+from bosw_lightning.datamodules.batch import CloudBatch, target_of
+from bosw_lightning.datamodules.batches import ScoringBatches
+from bosw_lightning.nn.metrics.reconstruction import RUN_NAMES, run_scores
 
 # Rough costs, which only decide how often exact transport is affordable.
 _EXACT_SECONDS = 0.012  # for a pair of 2048 points, on two cores; it grows about as n ** 1.5

@@ -10,13 +10,13 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
-from .._support.errors import BoswError
-from .._support.imports import require_allowed
-from .._support.lightning_internals import is_last_step, logger_step, logs_this_step
-from ..callback import SelectorCallback, TrainerRanks, sliced_losses
-from ..directions import Selector, options_of
-from ..io.checkpoint import CHECKPOINT_VERSION, Checkpoint, open_run, read_checkpoint
-from ..models.parts import describe
+from bosw_lightning.callback import SelectorCallback, TrainerRanks, sliced_losses
+from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.imports import require_allowed
+from bosw_lightning.lightning_internals import is_last_step, logger_step, logs_this_step
+from bosw_lightning.nn.directions import Selector, options_of
+from bosw_lightning.nn.models.parts import describe
+from bosw_lightning.stored.checkpoints import CHECKPOINT_VERSION, Checkpoint, open_run, read_checkpoint
 
 PLUGGED_IN = ("encoder", "decoder", "loss", "selector")
 

@@ -14,11 +14,12 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor
 
-from .._support.errors import BoswError, option, require_number
-from .._support.lightning_internals import settle_counters
-from ..io.checkpoint import BEST, CHECKPOINT_VERSION, Checkpoint
-from ..models.parts import is_plain
-from ..ops.backends.choice import backend_for, prefer
+from bosw_lightning.core.errors import BoswError, option, require_number
+from bosw_lightning.lightning_internals import settle_counters
+from bosw_lightning.nn.models.parts import is_plain
+from bosw_lightning.nn.ops.backends.choice import backend_for, prefer
+from bosw_lightning.stored.checkpoints import BEST, CHECKPOINT_VERSION, Checkpoint
+
 from .cluster import Agreement
 from .csv_logger import MetricsFile
 from .folder import RunFolder

@@ -18,10 +18,11 @@ from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import distributed
 
-from .._support.devices import require_usable_gpu
-from .._support.errors import BoswError, Crash, first_line, log, option, require_count
-from .._support.launchers import plain_environment
-from .._support.lightning_internals import is_plain_ddp, leave_signals_alone, started_ranks
+from bosw_lightning.core.errors import BoswError, Crash, first_line, log, option, require_count
+from bosw_lightning.lightning_internals import is_plain_ddp, leave_signals_alone, started_ranks
+from bosw_lightning.nn.devices import require_usable_gpu
+
+from .launchers import plain_environment
 
 PARENT_FOLDER = "BOSW_PARENT_RUN_DIR"  # how the ranks that Lightning starts learn the folder
 _PARENT_ID = "BOSW_PARENT_PID"

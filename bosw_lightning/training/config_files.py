@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from .._support.errors import BoswError, option, require_version, unknown
-from ..io.content import decode, naming
+from bosw_lightning.core.errors import BoswError, option, require_version, unknown
+from bosw_lightning.core.io.content import decode, naming
 
 CONFIG_VERSION = 1
 SECTIONS = ("trainer", "model", "data", "selector", "wandb", "checkpoint")

@@ -11,7 +11,8 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger
 
-from .._support.storage import write_error, write_text
+from bosw_lightning.core.storage import write_error, write_text
+
 from .folder import RunFolder
 
 _NEWER = {"val/sw2": "val/fscore", "val/w2": "val/exact_clouds"}  # a run of an earlier release keeps its columns

@@ -11,8 +11,9 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from .._support.errors import BoswError
-from .._support.lightning_internals import is_last_step
+from bosw_lightning.core.errors import BoswError
+from bosw_lightning.lightning_internals import is_last_step
+
 from .monitor import loss_in
 from .stopping import Halt
 

@@ -16,9 +16,9 @@ from typing import IO, Any
 import torch
 import yaml
 
-from .._support.errors import BoswError, log, option
-from .._support.storage import PARTIAL, RUN_FILES, RUN_MARK, atomic, is_run_folder, write_text
-from ..io.checkpoint import LAST, PREVIOUS, Stored, newest_checkpoint
+from bosw_lightning.core.errors import BoswError, log, option
+from bosw_lightning.core.storage import PARTIAL, RUN_FILES, RUN_MARK, atomic, is_run_folder, write_text
+from bosw_lightning.stored.checkpoints import LAST, PREVIOUS, Stored, newest_checkpoint
 
 
 def default_folder(task: str, selector: str) -> Path:

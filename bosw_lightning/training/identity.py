@@ -5,9 +5,10 @@ import dataclasses
 import inspect
 from typing import Any
 
-from .._support.errors import BoswError, option
-from ..callback import sliced_losses
-from ..directions import options_of
+from bosw_lightning.callback import sliced_losses
+from bosw_lightning.core.errors import BoswError, option
+from bosw_lightning.nn.directions import options_of
+
 from .config_files import flatten, read_config
 from .folder import RunFolder
 from .job import Job

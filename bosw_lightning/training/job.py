@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningDataModule, Trainer, seed_everything
 
-from .._support.errors import BoswError, option, require_count
-from ..callback import sliced_losses
-from ..directions.selector import Stateless, selection
-from ..io.checkpoint import Checkpoint, open_run
-from ..io.content import naming
-from ..models.network import load_weights
+from bosw_lightning.callback import sliced_losses
+from bosw_lightning.core.errors import BoswError, option, require_count
+from bosw_lightning.core.io.content import naming
+from bosw_lightning.nn.directions.selector import Stateless, selection
+from bosw_lightning.nn.models.network import load_weights
+from bosw_lightning.stored.checkpoints import Checkpoint, open_run
+
 from .settings import Settings
 
 

@@ -9,16 +9,17 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 from tqdm import tqdm
 
-from .._support.devices import device_name
-from .._support.errors import log
-from .._support.lightning_internals import align_logger_step, is_last_step, position
-from .._support.progress import progress_bar
-from .._support.randomness import thinned
-from ..callback import agree_on_backend, sliced_losses
-from ..losses.schedule import Ranks
-from ..ops.backends.choice import prefer
-from ..plotting import clouds_figure, heat
-from ..rendering import in_3d
+from bosw_lightning.callback import agree_on_backend, sliced_losses
+from bosw_lightning.core.errors import log
+from bosw_lightning.core.plotting import clouds_figure, heat
+from bosw_lightning.core.progress import progress_bar
+from bosw_lightning.core.randomness import thinned
+from bosw_lightning.core.rendering import in_3d
+from bosw_lightning.lightning_internals import align_logger_step, is_last_step, position
+from bosw_lightning.nn.devices import device_name
+from bosw_lightning.nn.losses.schedule import Ranks
+from bosw_lightning.nn.ops.backends.choice import prefer
+
 from .wandb_logger import WandbRunLogger
 
 _MEDIA_PER_RUN, _MOST_POINTS = 20, 4096

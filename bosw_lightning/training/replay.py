@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from .._support.lightning_internals import batches_done
-from ..datamodules.loader import BatchLoader
+from bosw_lightning.datamodules.loader import BatchLoader
+from bosw_lightning.lightning_internals import batches_done
 
 _STEP, _LOADING, _SCORING, _EPOCH = (), (1,), (2,), (3,)
 

@@ -9,9 +9,10 @@ from typing import Any
 
 from lightning.pytorch.loggers.logger import DummyLogger
 
-from .._support.errors import BoswError, log, option
-from .._support.lightning_internals import quieten_lightning
-from ..io.checkpoint import LAST, Checkpoint, Stored
+from bosw_lightning.core.errors import BoswError, log, option
+from bosw_lightning.lightning_internals import quieten_lightning
+from bosw_lightning.stored.checkpoints import LAST, Checkpoint, Stored
+
 from .checkpointer import Checkpointer
 from .cluster import PARENT_FOLDER, build_trainer, explaining_failures, follow_first_rank, leading_ranks, leave_together
 from .csv_logger import MetricsFile

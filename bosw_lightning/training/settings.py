@@ -16,14 +16,15 @@ import yaml
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-from .._support.errors import BoswError, option, require_version, unknown
-from .._support.imports import import_class, look_in_working_folder
-from .._support.lightning_internals import options_in
-from ..datamodules import PointCloudDataModule
-from ..directions import SelectorOptions
-from ..io.checkpoint import LAST, Stored, open_run
-from ..io.content import naming
-from ..tasks import TASKS
+from bosw_lightning.core.errors import BoswError, option, require_version, unknown
+from bosw_lightning.core.imports import import_class, look_in_working_folder
+from bosw_lightning.core.io.content import naming
+from bosw_lightning.datamodules.clouds import PointCloudDataModule
+from bosw_lightning.lightning_internals import options_in
+from bosw_lightning.nn.directions import SelectorOptions
+from bosw_lightning.stored.checkpoints import LAST, Stored, open_run
+from bosw_lightning.tasks import TASKS
+
 from .checkpointer import CheckpointOptions
 from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, is_shipped, read_config, shipped_configs
 from .usage import usage_of

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
-from .._support.errors import BoswError, option
+from bosw_lightning.core.errors import BoswError, option
 
 
 class Halt(Exception):

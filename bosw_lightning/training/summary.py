@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
-from .._support.storage import write_json
-from ..io.checkpoint import LAST
+from bosw_lightning.core.storage import write_json
+from bosw_lightning.stored.checkpoints import LAST
+
 from .folder import RunFolder
 
 DEMO = "This is a DEMO on generated input, with a short schedule. For your own data, see `bosw train --help`."

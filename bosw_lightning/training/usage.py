@@ -4,7 +4,8 @@ import argparse
 import re
 import textwrap
 
-from .._support.lightning_internals import options_in
+from bosw_lightning.lightning_internals import options_in
+
 from .config_files import SECTIONS, shipped_configs
 
 _RARE = re.compile(

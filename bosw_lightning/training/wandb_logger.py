@@ -16,8 +16,8 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger
 
-from .._support.errors import first_line, log, option, unknown
-from .._support.storage import write_json
+from bosw_lightning.core.errors import first_line, log, option, unknown
+from bosw_lightning.core.storage import write_json
 
 STEP = "trainer/global_step"
 _MODES = ("auto", "online", "offline", "disabled")

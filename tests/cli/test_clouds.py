@@ -7,7 +7,7 @@ import pytest
 from support import bosw, bosw_json, make_clouds, process, refusal
 
 from bosw_lightning import earth_movers_distance
-from bosw_lightning.io import read_shape, write_cloud
+from bosw_lightning.core.io import read_shape, write_cloud
 
 
 @pytest.fixture(autouse=True)

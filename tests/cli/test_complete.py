@@ -7,8 +7,8 @@ from scipy.spatial.transform import Rotation
 from support import SMALL, bosw, bosw_json, refusal
 
 from bosw_lightning import load_model
+from bosw_lightning.core.io import Shape, read_shape, write_cloud
 from bosw_lightning.inference.completion import complete_scan
-from bosw_lightning.io import Shape, read_shape, write_cloud
 
 RNG = np.random.default_rng(0)
 

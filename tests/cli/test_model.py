@@ -8,7 +8,7 @@ import torch
 from support import TINY, bosw, bosw_json, checkpoint, refusal, summary
 
 from bosw_lightning import load_model
-from bosw_lightning.io import read_shape, write_cloud
+from bosw_lightning.core.io import read_shape, write_cloud
 
 FAR = np.array([665_000, 5_648_000, 230])
 

@@ -10,7 +10,7 @@ import torch
 from support import TINY, assert_same_run, bosw, bosw_json, callback, checkpoint, make_clouds, refusal, summary
 
 from bosw_lightning import load_model
-from bosw_lightning.io import read_shape, write_cloud
+from bosw_lightning.core.io import read_shape, write_cloud
 
 OWN = [f"--model.{part}=my_networks.{part.title()}" for part in ("encoder", "decoder", "loss")]
 OWN += ['--model.encoder_options={"width": 5}']

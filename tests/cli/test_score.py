@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from support import bosw, bosw_json, make_clouds, refusal
 
 from bosw_lightning import GenerationScores
-from bosw_lightning.io import write_cloud
+from bosw_lightning.core.io import write_cloud
 
 CLOUDS = make_clouds(6, 64).astype(float)
 NAMES = ["chair/10", "chair/2", "chair/=1+1", "lamp/10", "lamp/2", "lamp/3"]

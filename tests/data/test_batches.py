@@ -6,9 +6,9 @@ import torch
 from support import make_clouds, unit
 
 from bosw_lightning import CloudBatch, PointCloudDataModule, ShapeNetDataModule
-from bosw_lightning.data.depth_view import DepthView
-from bosw_lightning.data.transforms import Request
-from bosw_lightning.io import write_cloud
+from bosw_lightning.core.io import write_cloud
+from bosw_lightning.datamodules.depth_view import DepthView
+from bosw_lightning.datamodules.transforms import Request
 
 AUGMENTED = {"rotate": True, "stretch": 0.2, "jitter": 0.01}
 

@@ -10,10 +10,10 @@ import pytest
 import trimesh
 from support import BOSW, TINY, bosw, bosw_json, make_clouds, refusal, summary
 
-from bosw_lightning.data.options import DataOptions
-from bosw_lightning.data.sets import open_sets
+from bosw_lightning.core.io import write_cloud
 from bosw_lightning.datamodules.clouds import ModelNet40DataModule
-from bosw_lightning.io import write_cloud
+from bosw_lightning.datamodules.options import DataOptions
+from bosw_lightning.datamodules.sets import open_sets
 
 CLOUDS = make_clouds(6, 40)
 SYNSETS = ("03001627", "04379243")
@@ -200,7 +200,9 @@ def test_a_killed_preparation_is_not_taken_for_a_whole_one(tmp_path, monkeypatch
 
 
 def test_loader_workers_read_hdf5_as_the_main_process_does(monkeypatch):
-    monkeypatch.setattr("bosw_lightning.data.stacks._MOST_UNPACKED_BYTES", 0)  # as if it were too large to unpack
+    monkeypatch.setattr(
+        "bosw_lightning.core.datasets.stacks._MOST_UNPACKED_BYTES", 0
+    )  # as if it were too large to unpack
     lay_out("shapenet-hdf5")
     for workers in (0, 2):
         bosw("train", *TINY, "--data.root=set", f"--data.num_workers={workers}", f"--run_dir={workers}_workers")

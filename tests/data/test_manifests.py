@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from support import SMALL, bosw, bosw_json, make_clouds, refusal
 
-from bosw_lightning.io import write_cloud
+from bosw_lightning.core.io import write_cloud
 
 CLOUDS = make_clouds(6, 40)
 ROWS = [

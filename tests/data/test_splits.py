@@ -9,7 +9,7 @@ import pytest
 from support import TINY, bosw, bosw_json, checkpoint, make_clouds, refusal, summary
 
 from bosw_lightning import PointCloudDataModule
-from bosw_lightning.io import write_cloud
+from bosw_lightning.core.io import write_cloud
 
 CLOUDS = make_clouds(12, 40)
 CHAIR = "03001627"

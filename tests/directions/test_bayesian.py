@@ -4,10 +4,11 @@ import torch
 from scipy.stats import norm
 from support import unit
 
-from bosw_lightning.directions import build_selector, designs
-from bosw_lightning.directions.acquisitions import ACQUISITIONS
-from bosw_lightning.directions.focus import fit_quadratic
-from bosw_lightning.directions.gaussian_process import GaussianProcess
+from bosw_lightning.core.sphere import designs
+from bosw_lightning.nn.directions import build_selector
+from bosw_lightning.nn.directions.acquisitions import ACQUISITIONS
+from bosw_lightning.nn.directions.focus import fit_quadratic
+from bosw_lightning.nn.directions.gaussian_process import GaussianProcess
 from bosw_lightning.studies.landscapes import peaks, quadratic
 
 

@@ -5,7 +5,8 @@ from scipy.spatial.distance import pdist
 from support import make_clouds
 
 from bosw_lightning import SlicedWassersteinLoss, slice_costs
-from bosw_lightning.directions import NAMES, PAPER_NAMES, designs, energy, randomise
+from bosw_lightning.core.sphere import designs, energy, randomise
+from bosw_lightning.nn.directions import NAMES, PAPER_NAMES
 
 UNBIASED = "sw rgqsw rrgqsw reqsw rreqsw rsqsw rdqsw rcqsw arbosw axial orthonormal".split()
 ONLY_3D = "eqsw sqsw dqsw cqsw reqsw rreqsw rsqsw rdqsw rcqsw".split()

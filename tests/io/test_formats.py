@@ -11,8 +11,8 @@ import pytest
 import trimesh
 from support import bosw_json, refusal
 
-from bosw_lightning._support.errors import BoswError
-from bosw_lightning.io import read_shape, write_cloud
+from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.io import read_shape, write_cloud
 
 BOX = trimesh.creation.box((1, 2, 3))
 POINTS = np.random.default_rng(0).standard_normal((30, 3)).astype(np.float32)

@@ -11,7 +11,7 @@ import pytest
 import trimesh
 from support import bosw, bosw_json, refusal
 
-from bosw_lightning.io import read_shape
+from bosw_lightning.core.io import read_shape
 
 POINTS = np.random.default_rng(0).uniform(1, 9, (30, 3)).round(3)
 BOX = trimesh.creation.box((1.5, 2, 3))

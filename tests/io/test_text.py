@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bosw_lightning._support.errors import BoswError
-from bosw_lightning.io import ReadOptions, read_shape
-from bosw_lightning.io.content import decode
+from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.io import ReadOptions, read_shape
+from bosw_lightning.core.io.content import decode
 
 POINTS = np.array([[1.5, -2.25, 3.0], [4.0, 5.125, -6.5], [0.75, 8.0, 9.5], [10.5, 0.0, 1.25]])
 

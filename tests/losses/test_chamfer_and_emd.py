@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from bosw_lightning import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss, chamfer_distance
-from bosw_lightning.ops import neighbours
+from bosw_lightning.nn.ops import neighbours
 
 
 def plain_chamfer(x, y):

@@ -7,8 +7,8 @@ import torch
 from support import unit
 
 from bosw_lightning import SlicedWassersteinLoss, slice_costs, sliced_wasserstein
-from bosw_lightning.ops import clouds
-from bosw_lightning.ops.scaling import SliceInput, centre_and_unit
+from bosw_lightning.nn.ops import clouds
+from bosw_lightning.nn.ops.scaling import SliceInput, centre_and_unit
 
 pytestmark = pytest.mark.usefixtures("backend")
 

@@ -11,9 +11,9 @@ import torch
 from support import BOSW, ROOT, SMALL, bosw, process, summary
 
 from bosw_lightning.diagnosis.report import Worker
-from bosw_lightning.ops.backends import choice
-from bosw_lightning.ops.backends.torch import slices as torch_backend
-from bosw_lightning.ops.backends.trial import sample
+from bosw_lightning.nn.ops.backends import choice
+from bosw_lightning.nn.ops.backends.torch import slices as torch_backend
+from bosw_lightning.nn.ops.backends.trial import sample
 
 pytest.importorskip("triton", reason="Triton exists only for Linux")
 INTERPRETED = {"BOSW_BACKEND": "triton", "TRITON_INTERPRET": "1"}

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from bosw_lightning.ops.backends.numba.bitonic import BLOCK, LAST, LAST_INTEGER, sort_lanes
+from bosw_lightning.core.kernels.bitonic import BLOCK, LAST, LAST_INTEGER, sort_lanes
 
 sort = numba.njit(lambda keys, n, padding: sort_lanes(keys, n, padding))
 for dtype, lanes, padding in [(np.float64, 8, LAST), (np.int32, 16, LAST_INTEGER)]:

@@ -9,8 +9,8 @@ import math
 import torch
 
 from bosw_lightning import slice_costs, sliced_wasserstein
-from bosw_lightning.ops.backends.triton import launch, slices
-from bosw_lightning.ops.neighbours import nearest, patches
+from bosw_lightning.nn.ops.backends.triton import launch, slices
+from bosw_lightning.nn.ops.neighbours import nearest, patches
 
 DEVICE = "cpu" if launch.is_interpreted() else "cuda"
 MARGIN, POISON = 64, 12345.0

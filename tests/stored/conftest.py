@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bosw_lightning.directions import energy
+from bosw_lightning.core.sphere import energy
 
 
 @pytest.fixture(autouse=True)

@@ -13,8 +13,8 @@ import torch
 from support import bosw, bosw_json, summary
 
 from bosw_lightning import SlicedWassersteinLoss, load_model
-from bosw_lightning.data.opening import open_dataset
-from bosw_lightning.data.prepare import Sampling
+from bosw_lightning.core.datasets.opening import open_dataset
+from bosw_lightning.core.datasets.prepare import Sampling
 
 
 @pytest.fixture(autouse=True, params=sorted(Path(__file__).parent.glob("*.zip")), ids=lambda path: path.stem)

@@ -9,7 +9,7 @@ from support import SMALL, bosw, bosw_json, checkpoint, make_clouds, refusal, su
 from torch.utils.data import DataLoader, TensorDataset
 
 from bosw_lightning import Classifier, load_model
-from bosw_lightning.io import write_cloud
+from bosw_lightning.core.io import write_cloud
 
 TRAIN = ["train", "--config=classify.yaml", *SMALL["classify"], "--data.root=set", "--run_dir=run"]
 

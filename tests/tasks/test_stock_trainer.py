@@ -34,7 +34,7 @@ from bosw_lightning import (
     load_model,
     sliced_wasserstein,
 )
-from bosw_lightning.data.demo import demo_landscape
+from bosw_lightning.core.datasets.demo import demo_landscape
 
 SMALL = {"n_points": 32, "latent_dim": 16, "n_projections": 12, "optimizer": "adam"}
 

@@ -12,7 +12,7 @@ from bosw_lightning import (
     slice_costs,
     sliced_wasserstein,
 )
-from bosw_lightning.directions import designs
+from bosw_lightning.core.sphere import designs
 
 
 @pytest.mark.parametrize("p", [1, 2, 3.5])

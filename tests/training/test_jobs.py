@@ -10,7 +10,7 @@ import pytest
 import torch
 from support import BOSW, ROOT, TINY, bosw, callback, process, refusal
 
-from bosw_lightning.data.stacks import stamp_of
+from bosw_lightning.core.datasets.stacks import stamp_of
 from bosw_lightning.training.folder import default_folder
 
 

@@ -236,7 +236,7 @@ def test_a_job_whose_folder_was_replaced_writes_nothing_more(train):
 
 
 def test_a_resumed_run_keeps_its_back_end(train, monkeypatch):
-    monkeypatch.setattr("bosw_lightning.ops.backends.choice._chosen", {})
+    monkeypatch.setattr("bosw_lightning.nn.ops.backends.choice._chosen", {})
     monkeypatch.setenv("BOSW_BACKEND", "torch")
     bosw(*train, "--run_dir=run", "--trainer.max_epochs=1")
     monkeypatch.delenv("BOSW_BACKEND")

@@ -6,7 +6,7 @@ import pytest
 import torch
 from support import TINY, bosw, bosw_json, make_clouds, summary
 
-from bosw_lightning.directions import designs
+from bosw_lightning.core.sphere import designs
 from bosw_lightning.training.csv_logger import read_rows
 
 

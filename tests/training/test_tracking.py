@@ -14,7 +14,7 @@ from support import BOSW, ROOT, TINY, callback, process, summary
 from wandb.proto import wandb_internal_pb2
 
 from bosw_lightning.cli.train import parse
-from bosw_lightning.directions import build_selector
+from bosw_lightning.nn.directions import build_selector
 
 BLOCK = 32768
 

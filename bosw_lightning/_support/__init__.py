@@ -1,1 +1,0 @@
-"""Errors, atomic writes and progress bars."""

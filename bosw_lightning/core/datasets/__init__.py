@@ -1,0 +1,1 @@
+"""From a path to a table of shapes, and their cache."""

@@ -1,0 +1,155 @@
+"""Makes a folder's table of shapes, and accounts for every other file: passed over, for a reason."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+from bosw_lightning.core.errors import BoswError, log, option
+from bosw_lightning.core.io import CLOUD_SUFFIXES
+from bosw_lightning.core.io.read import CONVERTERS
+
+from .families import passed_over_in
+from .layouts import SYNSET, Matches, roles_of
+from .prepare import Sampling
+from .splits import assign_splits, choose_variant, folder_split, read_list, split_in, words_of
+from .synsets import class_name
+from .table import Row, Table
+
+_UNFINISHED = (".part", ".crdownload", ".download", ".partial")
+_ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar", ".xz")
+_MOST_FILES = 5_000_000
+UNSUPPORTED, VIEWS = "a format that is not supported", "partial views"
+_BY_SUFFIX = dict.fromkeys(CLOUD_SUFFIXES, "") | dict.fromkeys(CONVERTERS, UNSUPPORTED)
+_BY_SUFFIX |= dict.fromkeys(_UNFINISHED, "an unfinished download")
+
+
+def suffix_of(file: str) -> str:
+    return os.path.splitext(file)[1].lower()
+
+
+def _walk(root: Path) -> dict[str, str]:
+    """Every file, relative to the root, and why it is passed over. That is empty for one that may be a shape."""
+
+    def refuse(error: OSError) -> None:
+        raise BoswError(f"cannot list {error.filename}: {error.strerror}. Make it readable, or move it away.")
+
+    files: dict[str, str] = {}
+    seen, gltf_folders = set(), set()
+    for folder, folders, names in os.walk(root, onerror=refuse, followlinks=True):
+        if (real := os.path.realpath(folder)) in seen:  # a link back into the tree
+            folders.clear()
+            continue
+        seen.add(real)
+        inside = "".join(f"{part}/" for part in Path(folder).relative_to(root).parts)
+        hidden = {name for name in (*folders, *names) if name.startswith(".") or name == "__MACOSX"}
+        folders[:] = sorted(set(folders) - hidden)
+        files |= {inside + name: _BY_SUFFIX.get(suffix_of(name), "not a cloud or mesh") for name in sorted(names)}
+        if any(suffix_of(name) == ".gltf" for name in names):
+            gltf_folders.add(folder)
+        if gltf_folders & {folder, os.path.dirname(folder)}:
+            files |= {inside + name: "a glTF's buffer" for name in names if suffix_of(name) == ".bin"}
+        files |= {inside + name: "hidden" for name in hidden}
+        if len(files) > _MOST_FILES:
+            raise BoswError(f"{root} holds more than {_MOST_FILES:,} files, the limit. Name the dataset's folder.")
+    return files
+
+
+def _refuse_empty(root: Path, everything: Iterable[str]) -> BoswError:
+    fix = f"It needs files of these kinds: {' '.join(CLOUD_SUFFIXES)}"
+    for file in everything:
+        if (suffix := suffix_of(file)) in _UNFINISHED:
+            return BoswError(f"{root} holds no clouds or meshes. Finish the download of {file}.")
+        if suffix in _ARCHIVES:
+            fix = f"Unpack {file} first"
+        elif suffix in CONVERTERS:
+            fix = f"With {CONVERTERS[suffix]}, convert files such as {file} to .ply"
+    return BoswError(f"{root} holds no clouds or meshes. {fix}.")
+
+
+def _folders_of(files: list[str]) -> dict[str, tuple[str, str]]:
+    """The class and the split that each folder stands for.
+
+    The class is a synset, else the first folder in which the files differ, else the last one that they share. A folder
+    named ``train`` is a class where it stands among other classes, and beside no split.
+    """
+    paths = {folder: folder.split("/") if folder else [] for folder in {file.rpartition("/")[0] for file in files}}
+    siblings = defaultdict(set)
+    for parts in paths.values():
+        for depth, part in enumerate(parts):
+            siblings[tuple(parts[:depth])].add(part)
+
+    def split_at(parts: list[str], depth: int) -> str:
+        others = siblings[tuple(parts[:depth])] - {parts[depth]} if parts[depth].lower() == "train" else ()
+        return folder_split(parts[depth]) if not others or any(map(folder_split, others)) else ""
+
+    splits = {folder: [split_at(parts, depth) for depth in range(len(parts))] for folder, parts in paths.items()}
+    classes = {folder: [part for part, split in zip(paths[folder], own) if not split] for folder, own in splits.items()}
+    shared = len(os.path.commonprefix(list(classes.values())))  # type: ignore[type-var]
+    found = {}
+    for folder, parts in classes.items():
+        label = next((part for part in parts if re.fullmatch(SYNSET, part)), (parts[: shared + 1] or [""])[-1])
+        found[folder] = label, split_in(splits[folder])
+    return found
+
+
+def _views_by_shape(views: Matches) -> dict[tuple[str, str], list[str]]:
+    found = defaultdict(list)
+    for file, groups in views.items():
+        place, stem = groups.get("place", ""), Path(file).stem
+        found[place, groups["id"]].append(file)
+        if not groups["id"].endswith(stem) and stem.rpartition("_")[0]:  # or the number is part of the name
+            found[place, f"{groups['id']}_{stem.rpartition('_')[2]}"].append(file)
+    return found
+
+
+def list_folder(root: Path, sampling: Sampling) -> Table:
+    everything = _walk(root)
+    lists = [read for file, reason in everything.items() if reason != "hidden" and (read := read_list(root, file))]
+    why = {file: reason for file, reason in everything.items() if reason}
+    why |= {each.file: "lists that are not used" for each in lists}
+    if not (clouds := [file for file in everything if file not in why]):
+        raise _refuse_empty(root, everything)
+    for file in [file for file, reason in why.items() if reason == "an unfinished download"][:1]:
+        log.warning(f"{root / file} is an unfinished download, so the dataset may be incomplete.")
+
+    picked = sampling.picked(root, clouds)
+    left_out = sorted(set(clouds) - set(picked))
+    layout, shapes, views, companions = roles_of(root, picked, left_out)
+    why |= dict.fromkeys(left_out, "left out by include or exclude") | companions | dict.fromkeys(views, VIEWS)
+    asks = layout.name == "folder" and sampling.asks and not sampling.include
+    why |= passed_over_in(root, list(shapes), sampling, CLOUD_SUFFIXES, asks)
+    offered: list[str] = []
+
+    def choose(names: Iterable[str]) -> str:
+        offered.extend(names)
+        return choose_variant(root, offered, sampling.variant, layout.usual_variant)
+
+    variants = {file: re.sub(r"(training|test)_", "", groups.get("variant", "")) for file, groups in shapes.items()}
+    if len(set(variants.values())) > 1:
+        chosen = choose(variants.values())
+        why |= {file: "another variant" for file, name in variants.items() if name != chosen}
+    files = [file for file in shapes if file not in why]
+    listed = assign_splits(root, lists, files, [*views, *left_out], choose)
+    why |= dict.fromkeys(listed.used, "split lists")
+    if sampling.variant is not None and not offered:
+        log.warning(f"{root} has only one variant, so {option('data.variant')} is ignored.")
+
+    rows, folders, views_of = [], _folders_of(files), _views_by_shape(views)
+    for at, file in enumerate(files):
+        (folder, _, name), groups = file.rpartition("/"), shapes[file]
+        label, split = folders[folder]
+        by_name = split_in(words_of(name)) if suffix_of(name) in (".h5", ".hdf5") else ""
+        if listed.covered and at not in listed.splits and (by_name or split) in {"", *listed.covered}:
+            why[file] = "left out by the split lists"
+            continue
+        label = class_name(groups.get("label") or label) if layout.has_classes else ""
+        partial = tuple(views_of.get((groups.get("place", ""), groups.get("id", "")), ()))
+        rows.append(Row(file, label, listed.splits.get(at, split), partial))
+    if not rows:
+        raise BoswError(f"{root}: its split lists name none of its shapes. Correct them, or move them away.")
+    table = Table(root, root, layout, rows, listed=bool(listed.used))
+    for file, reason in sorted(why.items()):
+        table.passed_over.setdefault(reason, []).append(file)
+    return table

@@ -1,0 +1,264 @@
+"""Which shapes are for training, validation and testing: by the names of folders, or by lists of shapes."""
+
+import csv
+import json
+import re
+import shlex
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from bosw_lightning.core.errors import BoswError, log, option, printable, unknown
+from bosw_lightning.core.io import CLOUD_SUFFIXES
+from bosw_lightning.core.io.arrays import ARRAY_SUFFIXES
+from bosw_lightning.core.io.content import decode, naming, require_size
+
+_SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
+_SPLITS |= dict.fromkeys(("val", "valid", "validation"), "val")
+_PLAIN = {*"file files filelist list lists shuffled split splits set sets id ids names hdf5 data models shapes".split()}
+_NO_LISTS = {*"log logs loss losses notes labels classes categories times results scores".split()}
+_LIST_SUFFIXES = (".txt", ".lst", ".list", ".json")
+_MOST_LIST_BYTES = 1 << 28
+
+
+class SplitList(NamedTuple):
+    """``is_certain``: its name or its form leaves no doubt. Any other file is a list only if it names shapes."""
+
+    file: str
+    entries: list[tuple[str, str]]  # a split, and a shape's name
+    is_certain: bool
+
+
+def words_of(name: str) -> list[str]:
+    return re.findall(r"modelnet\d+|hdf5|[^\W\d_]+", name.lower())
+
+
+def split_in(words: Iterable[str]) -> str:
+    return next((_SPLITS[word] for word in reversed(list(words)) if word in _SPLITS), "")
+
+
+def folder_split(name: str) -> str:
+    """Of a folder such as ``test`` or ``train_data``, but not ``test_tube``."""
+    words = words_of(name)
+    return split_in(words) if len(set(words) - _PLAIN - {"seen", "unseen", "novel"}) == 1 else ""
+
+
+def _json_entries(value: object, split: str, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Keys name splits, or else the folders that the names below them lie in."""
+    if isinstance(value, dict):
+        prefix += f"{value['taxonomy_id']}/" if "taxonomy_id" in value else ""
+        for key, item in value.items():
+            if isinstance(item, str):
+                yield from [(_SPLITS[item.lower()], key)] if item.lower() in _SPLITS else []
+            elif isinstance(item, list | dict):
+                named = folder_split(key)
+                yield from _json_entries(item, named or split, prefix if named else f"{prefix}{key}/")
+    elif isinstance(value, list):
+        for item in value:
+            yield from _json_entries(item, split, prefix)
+    elif split and isinstance(value, str | int):
+        yield split, f"{prefix}{value}"
+
+
+def _holds_points(path: Path) -> bool:
+    with path.open("rb") as file:
+        lines = file.read(4096).replace(b"\0", b"").splitlines()[:20]
+    number = rb"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+    pattern = rb"\W*(%b[\s,;|]+){2}%b|\W*[-+]?\d+\.\d+[\s,;|]+[-+]?\d" % (number, number)
+    return any(re.match(pattern, line[:200]) for line in lines)
+
+
+def read_list(root: Path, file: str) -> SplitList | None:
+    """None if the file is no list of splits."""
+    if not f"/{file}".lower().endswith((*_LIST_SUFFIXES, "/all.csv")):
+        return None
+    path = root / file
+    suffix, words = path.suffix.lower(), words_of(path.stem)
+    split, others = split_in(words), {word for word in words if word not in _SPLITS and "modelnet" not in word}
+    may_hold_all = suffix == ".csv" or (suffix == ".json" and (file.count("/") <= 1 or "split" in path.stem.lower()))
+    if "id2file" in path.name or sum(word in _SPLITS for word in words) > 1 or not (split or may_hold_all):
+        return None
+    if suffix == ".json" and any(path.with_suffix(own).exists() for own in ARRAY_SUFFIXES):  # a shard's own notes
+        return None
+    is_certain = (bool(split) or bool({"split", "splits"} & others)) and others <= _PLAIN
+    try:
+        with naming(path):
+            if suffix == ".txt" and _holds_points(path):
+                return None
+            require_size(path.stat().st_size, _MOST_LIST_BYTES)
+            text = decode(path.read_bytes())
+            if suffix == ".json":
+                entries = list(_json_entries(value := json.loads(text), split))
+                if is_certain and value and not entries:
+                    raise BoswError(
+                        "it names no shapes in a form that is known. Make it a list of names, or move it away."
+                    )
+            elif suffix == ".csv":  # ShapeNet's official split
+                rows = list(csv.DictReader(text.split("\n")))
+                entries = [(split_in([row["split"]]), row["modelId"]) for row in rows]
+                is_certain = True
+            else:
+                lines = (line.strip().strip('",;') for line in text.split("\n"))
+                entries = [(split, line) for line in lines if line and not line.startswith("#")]
+                names_only = len(entries) > 1 and all(len(line.split()) == 1 for _, line in entries)
+                is_certain |= suffix != ".txt" or (names_only and not others & _NO_LISTS)
+    except BoswError:
+        if is_certain:
+            raise
+        return None
+    return SplitList(file, entries, is_certain) if entries or is_certain else None
+
+
+def _bare(name: str) -> str:
+    stem, dot, suffix = name.rpartition(".")
+    return stem if dot and f".{suffix}" in CLOUD_SUFFIXES else name
+
+
+class ShapeIndex:
+    """Finds the files that a list's entry means. The entry may name a file or its folder, and its path may be stale."""
+
+    def __init__(self, files: Sequence[str]) -> None:
+        self.parts = [tuple(_bare(file.lower()).split("/")) for file in files]
+        self.by_name, self.by_folder = defaultdict(list), defaultdict(list)
+        for at, (*folders, name) in enumerate(self.parts):
+            for key in {name, re.sub(r"^0\d{7}-", "", name)}:
+                self.by_name[key].append(at)
+            for folder in set(folders):
+                self.by_folder[folder].append(at)
+
+    def find(self, entry: str, split: str, beside: str) -> list[int]:
+        for text in (entry, *re.split(r"[\s,;]+", entry)[:1]):  # a class may follow the name
+            *folders, name = re.split(r"[/\\]+", text.lower().rstrip("/\\"))
+            name, folders = _bare(name), [*filter(None, folders)]
+            found = self.by_name.get(name) or self.by_folder.get(name)
+            # The folder settles a name that many share, such as model.obj.
+            if found and len(found) > 1 and folders and name in self.by_name:
+                narrower = self.by_folder.get(folders[-2 if folders[-1] == "models" and len(folders) > 1 else -1], [])
+                found = [
+                    at
+                    for at in min(narrower, found, key=len)
+                    if self.parts[at][-1] == name and set(folders[-1:]) <= set(self.parts[at])
+                ] or found
+            if found:
+                return self._closest(found, folders, split, beside.lower().split("/")[:-1])
+        return []
+
+    def _closest(self, found: list[int], folders: list[str], split: str, beside: list[str]) -> list[int]:
+        def fit(at: int) -> tuple[int, int, bool]:
+            parts = self.parts[at]
+            shared = sum(folder in parts or parts[-1].startswith(f"{folder}-") for folder in folders)
+            is_test = any(folder_split(part) == "test" for part in parts[:-1])
+            return shared, sum(part in parts for part in beside), is_test == (split == "test")
+
+        fits = [fit(at) for at in found] if len(found) > 1 else [(0, 0, True)]
+        best = max(fits)
+        return [at for at, own in zip(found, fits) if own == best]
+
+
+def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: str) -> str:
+    """A variant may be named by the end of its name, or by any part that only it has."""
+    known, wanted = sorted(set(names)), (given or usual).lower().strip("/")
+    if len(known) == 1 and given is None:
+        return known[0]
+    for test in (str.__eq__, str.endswith, str.__contains__):
+        if wanted and len(fitting := [name for name in known if test(name.lower(), wanted)]) == 1:
+            return fitting[0]
+    if given is not None:
+        raise unknown(f"variant for {option('data.variant')}", given, known)
+    offers = "; ".join(f"{option('data.variant')} {shlex.quote(name)}" for name in known[:30])
+    raise BoswError(f"{root} holds several variants of the dataset side by side. Pick one: {offers}.")
+
+
+class Assignment(NamedTuple):
+    """``splits`` is by the index of a shape. ``covered`` are the splits that have a list."""
+
+    splits: dict[int, str]
+    covered: set[str]
+    used: list[str]
+
+
+class _Matched(NamedTuple):
+    source: SplitList
+    pairs: list[tuple[int, str]]
+    missing: list[str]
+
+
+def _match(source: SplitList, shapes: ShapeIndex, views: ShapeIndex) -> _Matched:
+    matched = _Matched(source, [], [])
+    for split, entry in source.entries:
+        found = shapes.find(entry, split, source.file)
+        matched.pairs.extend((at, split) for at in found)
+        if not found and not views.find(entry, split, source.file):  # a hidden test set has only its views
+            matched.missing.append(entry)
+    return matched
+
+
+def _variants(lists: list[_Matched], shapes: ShapeIndex) -> dict[str, list[_Matched]]:
+    """Lists with different folders or names are one variant, unless they disagree about the same shapes."""
+    groups = defaultdict(list)
+    for each in lists:
+        folders = [
+            part
+            for part in each.source.file.split("/")[:-1]
+            if part.lower() not in shapes.by_folder and not folder_split(part)
+        ]
+        words = re.split(r"[\W_]+", Path(each.source.file).stem)
+        groups[
+            "/".join([*folders, *(word for word in words if word.lower() not in {*_SPLITS, *_PLAIN})]) or "default"
+        ].append(each)
+    contents = {frozenset(pair for each in group for pair in each.pairs) for group in groups.values()}
+    named = [{at for at, _ in pairs} for pairs in contents]
+    are_whole = sum({"train", "test"} <= {split for _, split in pairs} for pairs in contents) > 1
+    are_apart = are_whole and len({Path(group[0].source.file).parent for group in groups.values()}) > 1
+    are_one_split_each = len({frozenset(split for _, split in pairs) for pairs in contents}) == len(contents) and all(
+        len({s for _, s in pairs}) == 1 for pairs in contents
+    )
+    overlap = sum(map(len, named)) > len(set().union(*named))
+    return dict(groups) if are_apart or (overlap and not are_one_split_each) else {"": lists}
+
+
+def assign_splits(
+    root: Path,
+    lists: list[SplitList],
+    files: Sequence[str],
+    other_files: Sequence[str],
+    choose: Callable[[Iterable[str]], str],
+) -> Assignment:
+    """An entry may also name one of the ``other_files``, which are not used. ``choose`` picks among variants."""
+    if not lists:
+        return Assignment({}, set(), [])
+    shapes, views = ShapeIndex(files), ShapeIndex(other_files)
+    matched = [_match(source, shapes, views) for source in lists]
+    usable = [each for each in matched if each.source.is_certain or 2 * len(each.missing) < len(each.source.entries)]
+    groups = _variants(usable, shapes)
+    chosen = groups[choose(groups)] if len(groups) > 1 else usable
+    splits: dict[int, str] = {}
+    twice, filled = 0, {split for each in chosen for split, _ in each.source.entries}
+    for source, pairs, missing in chosen:
+        are_shards = bool(missing) and missing[0].lower().endswith((".h5", ".hdf5")) and len(source.entries) < 100
+        if are_shards:
+            name = printable(re.split(r"[/\\]", missing[0])[-1])
+            raise BoswError(
+                f"{root / source.file} lists {name}, which is not there. Finish the download, or edit the list."
+            )
+        if not source.entries and split_in(words_of(Path(source.file).stem)) not in filled:  # one class may have none
+            raise BoswError(f"{root / source.file} is a split list, but it is empty. Fill it, or move it away.")
+        if missing and len(missing) == len(source.entries):
+            raise BoswError(
+                f"{root / source.file} is a split list, but none of its {len(missing):,} entries, "
+                f"such as '{printable(missing[0][:80])}', "
+                "names a shape here. Correct the list, or move it away."
+            )
+        if missing:
+            log.warning(
+                f"{root / source.file}: {len(missing):,} of its {len(source.entries):,} shapes are missing, "
+                f"such as '{printable(missing[0][:80])}'."
+            )
+        for at, split in pairs:
+            both = {splits.get(at, split), split}
+            twice += "train" in both and len(both) > 1
+            splits[at] = max(both, key=("", "train", "val", "test").index)
+    if twice:
+        log.warning(f"{root}: {twice:,} shapes are listed both for training and for scoring. They are not trained on.")
+    return Assignment(splits, filled - {""}, [each.source.file for each in chosen])

@@ -1,0 +1,253 @@
+"""Clouds as text (XYZ, PTS, TXT, CSV), however they were saved. What is ambiguous is refused, with its cause."""
+
+import contextlib
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bosw_lightning.core.errors import BoswError, log, option
+
+from .content import decode
+from .features import fitting_columns, named_columns
+from .numerals import SAMPLE, cells_of, is_missing, is_number, separator_of, to_floats
+from .options import NoShape, ReadOptions
+from .shape import Shape, columns_at
+
+_COMMENT = re.compile(r'"?(#(?!n/a|num!|div/)|//|%|!)', re.IGNORECASE)
+_UNIT = r"(?:\s*[(\[].*[)\]]|[ _/](?:[mck]?m|ft|in))?"
+_AXIS = re.compile(
+    r"(?:(?:pos|position|point|points|coord|coordinate|location|vertex|p)[ _.:-]?)?([xyz])"
+    r"(?:[ _.-]?(?:pos|position|coord|coordinate|value))?" + _UNIT
+)
+_SURVEY_AXES = {"x": "east|easting", "y": "north|northing", "z": "elev|elevation|height|altitude"}
+_INDEX_NAMES = ("", "id", "index", "idx", "no", "n", "nr", "point", "point_id", "row", "unnamed: 0", "label", "class")
+_SUMMARY = re.compile(r"(grand |sub)?(totale?|sum|summe|gesamt\w*|mean|average|avg|median|min|max|count|std)\W*", re.I)
+_KNOWN_COLUMNS = {
+    (".xyzn", 6): {"normals": [3, 4, 5]},
+    (".xyzrgb", 6): {"colors": [3, 4, 5]},
+    (".pts", 7): {"colors": [4, 5, 6]},
+}
+_LONGEST_LINE = 100_000
+
+Lines = list[tuple[int, str]]  # each with its number in the file
+
+
+def _width(cells: list[str]) -> int:
+    return max((at + 1 for at, cell in enumerate(cells) if cell), default=0)
+
+
+@dataclass
+class _Table:
+    """How the rows look. ``numeric`` lists the columns that hold numbers."""
+
+    separator: str | None
+    width: int
+    numeric: list[int]
+
+    @classmethod
+    def of(cls, lines: Lines) -> "_Table":
+        sample = [
+            line for line in lines[:SAMPLE] + lines[SAMPLE:][-SAMPLE // 10 :] if re.search(r"\d|nan", line[1], re.I)
+        ]
+        separator = separator_of([line for _, line in sample])
+        rows = [cells_of(line, separator) for _, line in sample]
+        rows = [row for row in rows if any(is_number(cell) or cell.lower() == "nan" for cell in row)]
+        if not rows:
+            raise NoShape("it holds no rows of numbers. Save one point on each line, as x y z.")
+        votes: Counter[int] = Counter()
+        for row in rows:  # a title or a count line has fewer numbers, so it weighs less
+            votes[_width(row)] += sum(map(is_number, row)) or 1
+        width = votes.most_common(1)[0][0]
+        rows = [row for row in rows if _width(row) == width]
+        numeric = [
+            at
+            for at in range(width)
+            if any(row[at] for row in rows)
+            and 2 * sum(is_number(r[at]) or is_missing(r[at]) for r in rows) >= len(rows)
+        ]
+        return cls(separator, width, numeric)
+
+    def is_point(self, line: str) -> bool:
+        """Whether a line is meant as a point, even a faulty one, and not as a title, a header or a count."""
+        cells = cells_of(line, self.separator)
+        filled = [cell for cell in cells if cell]
+        if len(cells) >= self.width:
+            values = [cells[at] for at in self.numeric]
+            if all(is_number(cell) or is_missing(cell) for cell in values) and (len(filled) > 1 or self.width == 1):
+                return any(values)
+            if _width(cells) == self.width and 2 * sum(map(is_number, values)) > len(values):
+                return is_number(values[0]) or any(is_number(cell) and not cell.isdigit() for cell in values)
+        return all(map(is_number, filled)) and not (len(filled) <= 2 and all(cell.isdigit() for cell in filled))
+
+
+def _header(table: _Table, above: list[str]) -> list[str]:
+    """The columns' names, from the lines and comments above the points. Those that name x, y and z win."""
+    found: list[str] = []
+    for line in reversed(above[-20:]):
+        bare = re.sub(r"^(#|//|%|!)+ *", "", line)
+        for separator in (table.separator, ",", ";", None):
+            text = re.sub(r"\s+(?=[(\[])", "", bare) if separator is None else bare
+            names = [cell.lower() for cell in cells_of(text, separator)]
+            fits = table.width - 1 <= _width(names) <= table.width
+            if len(_axes(names)) >= 2 and (fits or (separator == table.separator is not None and bare == line)):
+                return names
+            if _width(names) == table.width and bare == line and separator == table.separator:
+                found = found or names
+    return found
+
+
+def _axes(names: list[str]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for at, name in enumerate(names):
+        if found := _AXIS.fullmatch(name[:100]):
+            places.setdefault(found[1], []).append(at)
+    whole = dict(places)
+    for axis, words in _SURVEY_AXES.items():  # surveys often put the northing first
+        if named := [at for at, name in enumerate(names) if re.fullmatch(f"(?:{words}){_UNIT}", name[:100])]:
+            whole.setdefault(axis, named[:1])
+    return whole if len(whole) == 3 else places
+
+
+def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]], all_columns: bool) -> list[int]:
+    first = [row[0] for row in rows if row]
+    counts_up = len(first) > 2 and first in ([str(i + start) for i in range(len(first))] for start in (0, 1))
+    if names and _width(names) < table.width:
+        if not (counts_up and _width(names) == table.width - 1):
+            raise BoswError(
+                f"its header names {_width(names)} columns, but its rows have {table.width}. "
+                "Name every column; if the numbers have decimal commas, separate them with semicolons."
+            )
+        names = ["", *names]  # R leaves the row numbers unnamed
+    axes = _axes(names)
+    if len(axes) >= 2 and not all_columns:
+        if twice := [axis for axis, places in axes.items() if len(places) > 1]:
+            raise BoswError(f"two of its columns are named '{twice[0]}'. Rename or remove one.")
+        if len(axes) == 3 or len(table.numeric) == 2 or "z" not in axes and len(table.numeric) != 3:
+            return [axes[axis][0] for axis in sorted(axes)]
+    numeric = table.numeric
+    if names and names[0] in _INDEX_NAMES and len(numeric) > 2 and numeric[0] == 0:
+        numeric = numeric[1:]
+    elif not names and counts_up and len(numeric) > 3 and len(numeric) % 3 and not all_columns:
+        log.warning(
+            f"{path}: its first column counts the rows, so it is not read as x. A header line would say which is x."
+        )
+        numeric = numeric[1:]
+    if len(numeric) < 2 and not all_columns:
+        raise NoShape("it has fewer than two columns of numbers. Save it as x y z; for 1-D data, set columns to all.")
+    return numeric if all_columns else numeric[:3]
+
+
+def _quickly(table: _Table, body: Lines, columns: list[int]) -> np.ndarray | None:
+    """Plain numbers in full rows, which is nearly every large file."""
+    with contextlib.suppress(ValueError):
+        values = np.loadtxt((line for _, line in body), delimiter=table.separator, comments=None, ndmin=2)
+        if values.shape[1] > max(columns):
+            return values[:, columns]
+    return None
+
+
+def _carefully(table: _Table, body: Lines, columns: list[int], has_names: bool) -> np.ndarray:
+    rows = []
+    for number, line in body:
+        cells = cells_of(line, table.separator)
+        may_end_early = has_names and table.separator is not None and number != body[-1][0]
+        is_long = _width(cells) > table.width and not has_names
+        is_short = len(cells) < (max(columns) + 1 if may_end_early else table.width)
+        if is_long or is_short:
+            raise BoswError(
+                f"line {number} has {_width(cells)} columns, but the others have {table.width}. "
+                "Correct or remove it; if it is the last line, the file may be cut short."
+            )
+        rows.append((f"line {number}", [cells[at] for at in columns]))
+    return np.array(to_floats(rows, may_group=True))
+
+
+def _lines(path: Path) -> tuple[Lines, Lines]:
+    """The lines with content, and the comments."""
+    text = decode(path.read_bytes())
+    if not text.isascii():
+        text = text.translate({0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None})
+    lines: Lines = []
+    comments: Lines = []
+    for number, raw in enumerate(text.split("\n"), 1):
+        if len(raw) > _LONGEST_LINE:
+            raise BoswError(f"line {number} has more than {_LONGEST_LINE:,} characters. Save one point on each line.")
+        if (line := raw.strip(" ")).strip(' \t,;|"\f'):
+            (comments if _COMMENT.match(line.lstrip()) else lines).append((number, line))
+    return lines, comments
+
+
+def _is_summary(table: _Table, line: str, first: str) -> bool:
+    """A row such as a spreadsheet's Total, whose word stands where the first row has something else."""
+    cells = zip(cells_of(line, table.separator), cells_of(first, table.separator))
+    return any(_SUMMARY.fullmatch(own[:40]) and not _SUMMARY.fullmatch(other[:40]) for own, other in cells)
+
+
+def _is_header(table: _Table, rows: list[list[str]], read_as: str | None) -> bool:
+    """Whether a first row is pandas' column numbers, 0 1 2. It is a point if later ones have whole numbers too."""
+    if read_as in ("header", "no_header"):
+        return read_as == "header"
+    labels = [cell for cell in rows[0] if cell]
+    if labels != list(map(str, range(len(labels)))) or not rows[0][0]:
+        return labels == list(map(str, range(len(labels))))
+    later = [row[at] for row in rows[1:] for at in table.numeric if at < len(row)]
+    if not later or any(cell.lstrip("-").isdigit() for cell in later):
+        return False
+    if table.separator is None:
+        raise BoswError(
+            f"its first line, '{' '.join(labels)[:40]}', could be a point, or a header of column numbers. "
+            f"Say which with {option('data.read_as')} no_header, or {option('data.read_as')} header."
+        )
+    return True
+
+
+def read_text(path: Path, options: ReadOptions) -> Shape:
+    lines, comments = _lines(path)
+    table = _Table.of(lines)
+    start = next((at for at, (_, line) in enumerate(lines) if table.is_point(line)), len(lines))
+    stop = next((at + 1 for at in reversed(range(start, len(lines))) if table.is_point(lines[at][1])), start)
+    if start == stop:
+        raise NoShape("it holds no rows of numbers. Save one point on each line, as x y z.")
+    while stop < len(lines) and re.match(r"[-+.\d]", lines[stop][1]):  # a row that was cut short is no footer
+        stop += 1
+    while stop > start + 1 and _is_summary(table, lines[stop - 1][1], lines[start][1]):
+        stop -= 1
+    above, body = lines[:start], lines[start:stop]
+    names = _header(table, [line for number, line in sorted(above + comments) if number < body[0][0]])
+    rows = [cells_of(line, table.separator) for _, line in body[:SAMPLE]]
+    if not names and _is_header(table, rows, options.read_as):
+        names, body, rows = rows[0], body[1:], rows[1:]
+    whole = table.separator == "," and all(re.fullmatch(r"-?\d*", cell) for row in rows for cell in row)
+    if whole and any(re.fullmatch(r"0\d+", cell) for row in rows for cell in row[1:]):
+        raise BoswError("commas seem to be both its separator and its decimal mark. Separate with semicolons.")
+    columns = _columns(path, table, names, rows, options.columns == "all")
+
+    # A count line opens the file, and in PTS each further scan.
+    counts = [int(m[1]) for _, line in above[-2:] if (m := re.fullmatch(r'"?(\d{1,18})"?([ ,;\t]+\d)?[ ,;\t]*', line))]
+    if counts and table.width > 1:
+        counts = counts[-1:] + [int(line) for _, line in body if line.isdigit()]
+        body = [(number, line) for number, line in body if not line.isdigit()]
+    if repeated := {line for _, line in above}:
+        body = [(number, line) for number, line in body if line not in repeated]
+    if counts and sum(counts) != len(body):
+        raise BoswError(
+            f"its count line says {sum(counts):,} points, but it holds {len(body):,}. "
+            "If it is cut short, export it again; otherwise correct or remove that line."
+        )
+
+    def values_in(places: list[int]) -> np.ndarray:
+        plain = _quickly(table, body, places)
+        return _carefully(table, body, places, bool(names)) if plain is None else plain
+
+    shape = Shape(values_in(columns))
+    if options.features and (named := named_columns([""] * (table.width - _width(names)) + names)):
+        shape.features = {name: values_in(places) for name, places in named.items()}
+    elif options.features and not _axes(names):
+        values = values_in([at for at in table.numeric if at >= columns[0]])
+        shape.features = columns_at(
+            values, _KNOWN_COLUMNS.get((path.suffix.lower(), values.shape[1])) or fitting_columns(values)
+        )
+    return shape

@@ -1,0 +1,64 @@
+"""How the kernels are compiled and cached."""
+
+import contextlib
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.core import caching, event
+
+from bosw_lightning.core.errors import log
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_SOURCE_STAMP = f"{zlib.crc32(_SOURCES):08x}"
+
+
+class _CacheFiles(caching.CompileResultCacheImpl):
+    """Numba notices a change only in a kernel's own file, and not in those that it calls. So all name its cache."""
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        return f"{super().get_filename_base(fullname, abiflags)}-{_SOURCE_STAMP}"
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _CacheFiles
+
+    def save_overload(self, signature: Any, compiled_code: Any) -> None:
+        with contextlib.suppress(OSError):  # such as a full disk: the kernel has compiled, and can run
+            super().save_overload(signature, compiled_code)
+
+
+def entry(function: Callable[..., Any], **options: Any) -> Any:
+    """A kernel that Python calls. It runs without the GIL, and is cached where any cache folder is writable."""
+    kernel = njit(**_OPTIONS | options)(function)
+    with contextlib.suppress(RuntimeError, OSError):
+        kernel._cache = _Cache(function)
+    return kernel
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """A part that only kernels may call. It gets no wrapper for Python, which would take as long to compile."""
+    return njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A small part of a hot loop. It may not make arrays, since it counts no references, which is slow."""
+    return njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+
+class _Notice(event.Listener):
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(str(__package__)):
+            self.given = True
+            log.warning("Compiling the CPU kernels. This takes up to half a minute, and is cached for later runs.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

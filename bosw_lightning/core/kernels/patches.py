@@ -1,0 +1,75 @@
+"""Farthest-point sampling and each centre's nearest points, among 3-D float32 points. Clouds are held as (3, n)."""
+
+import numpy as np
+
+from bosw_lightning.core.machine import on_threads, thread_count
+
+from .jit import compiled, entry
+
+
+@compiled
+def _square(a: float, b: float, c: float) -> float:
+    return a * a + b * b + c * c
+
+
+@compiled
+def _farthest(distances: np.ndarray) -> int:
+    """Floats that are not negative order as their bits do, and a maximum of integers is vectorised."""
+    bits, largest = distances.view(np.int32), np.int32(0)
+    for i in range(len(bits)):
+        largest = max(largest, bits[i])
+    for i in range(len(bits)):
+        if bits[i] == largest:
+            return i
+    return 0
+
+
+@compiled
+def _reach(distances: np.ndarray, count: int, guess: float) -> np.float32:
+    """A limit that at least ``count`` distances lie below, and not many more.
+
+    Counting is vectorised; sorting is not.
+    """
+    limit, may_shrink = np.float32(max(guess, 1e-30)), True
+    while limit < np.inf:
+        below = np.int32(0)
+        for i in range(len(distances)):
+            below = np.int32(below + np.int32(distances[i] < limit))
+        if below >= count and not (may_shrink and 4 * below > 5 * count and limit > 1e-30):
+            break
+        may_shrink &= bool(below >= count)
+        limit = np.float32(limit * min(1.12 * count / max(int(below), 1), 4.0))
+    return limit
+
+
+@entry
+def _patches(x: np.ndarray, out: np.ndarray, thread: int, threads: int) -> None:
+    n, size = x.shape[2], out.shape[2]
+    near, apart, kept = np.empty(n, np.float32), np.empty(n, np.float32), np.empty(size, np.float32)
+    for cloud in range(thread, len(x), threads):
+        a, b, c = x[cloud, 0], x[cloud, 1], x[cloud, 2]
+        for i in range(n):
+            near[i], apart[i] = _square(a[i], b[i], c[i]), np.inf
+        centre, limit = _farthest(near), np.float32(0.03)
+        for members in out[cloud]:
+            u, v, w = a[centre], b[centre], c[centre]
+            for i in range(n):
+                near[i] = _square(a[i] - u, b[i] - v, c[i] - w)
+                apart[i] = min(apart[i], near[i])
+            limit, filled = _reach(near, size, limit), 0
+            for i in range(n):
+                if near[i] < limit:
+                    at, filled = min(filled, size - 1), filled + 1
+                    while at and kept[at - 1] > near[i]:
+                        kept[at], members[at], at = kept[at - 1], members[at - 1], at - 1
+                    kept[at], members[at] = near[i], i
+                    limit = limit if filled < size else kept[size - 1]
+            centre = _farthest(apart)
+
+
+def find_patches(axes: np.ndarray, count: int, size: int) -> np.ndarray:
+    """(B, count, size): the indices of each patch's points, for clouds (B, 3, n)."""
+    threads = thread_count()
+    members = np.zeros((len(axes), count, size), np.int32)
+    on_threads(lambda thread: _patches(axes, members, thread, threads), range(threads))
+    return members

@@ -1,0 +1,114 @@
+"""Pictures of clouds and images. Figures are made without pyplot, so no screen or global state is involved."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .errors import BoswError, printable
+from .rendering import Camera, render
+from .storage import atomic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HEAT = "YlOrRd"
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), layout="constrained")
+
+
+def check_figure_suffix(path: Path) -> None:
+    if path.suffix.lower() not in FIGURE_SUFFIXES:
+        raise BoswError(f"{path}: a figure cannot be written in this format. Use one of {' '.join(FIGURE_SUFFIXES)}.")
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    check_figure_suffix(path)
+    with atomic(path) as partial, warnings.catch_warnings(action="ignore"):  # the font may lack a name's letters
+        figure.savefig(partial, format=path.suffix.lower()[1:], dpi=130)
+
+
+def _short(text: str) -> str:
+    lines = map(printable, text.split("\n"))
+    return "\n".join(line if len(line) <= 26 else f"…{line[-25:]}" for line in lines)
+
+
+class Drawn(NamedTuple):
+    """A cloud with its points' own ``colors``, from 0 to 1, or their ``errors``, which share a scale of colour."""
+
+    points: np.ndarray
+    colors: np.ndarray | None = None
+    errors: np.ndarray | None = None
+
+
+def heat(errors: np.ndarray, largest: float) -> np.ndarray:
+    from matplotlib import colormaps
+
+    return colormaps[_HEAT](0.05 + 0.95 * (errors / (largest or 1)).clip(0, 1))[:, :3]
+
+
+def largest_shown(errors: np.ndarray) -> float:
+    """The top of a scale of colour. A few strays do not set it, but a small defect does."""
+    return float(min(errors.max(), 3 * np.quantile(errors, 0.999)))
+
+
+def clouds_figure(rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequence[str] = ()) -> "Figure":
+    """A labelled row for each entry, and a title over each column. A column has one camera, and so has a single row."""
+    from matplotlib import cm, colors
+
+    cells = [[cloud if isinstance(cloud, Drawn) else Drawn(cloud) for cloud in row] for row in rows.values()]
+    groups = list(zip(*cells)) if len(cells) > 1 else [[cell for row in cells for cell in row]]
+    cameras = [Camera.around([cell.points for cell in group]) for group in groups]
+    errors = [cell.errors for row in cells for cell in row if cell.errors is not None]
+    largest, inches = max(map(largest_shown, errors), default=0.0), 2.0 if len(cells[0]) > 3 else 3.6
+    figure = new_figure(inches * len(cells[0]) + 0.3 + bool(errors), inches * len(cells) + 0.4)
+    grid = figure.subplots(len(cells), len(cells[0]), squeeze=False)
+    for label, row, line in zip(rows, cells, grid):
+        line[0].set_ylabel(_short(label), parse_math=False)
+        for at, (cell, axes) in enumerate(zip(row, line)):
+            shades = cell.colors if cell.errors is None else heat(cell.errors, largest)
+            axes.imshow(render(cell.points, shades, cameras[at % len(cameras)], round(130 * inches)))
+            axes.set(xticks=[], yticks=[], frame_on=False)
+    for title, axes in zip(titles, grid[0]):
+        axes.set_title(_short(title), fontsize=9, parse_math=False)
+    if errors:
+        scale = cm.ScalarMappable(colors.Normalize(0, largest or 1), colors.ListedColormap(heat(np.arange(256), 255)))
+        figure.colorbar(scale, ax=grid, shrink=0.7, label="distance to the other cloud")
+    return figure
+
+
+def draw_clouds(path: Path, rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequence[str] = ()) -> None:
+    save_figure(clouds_figure(rows, titles), path)
+
+
+def draw_confusion(path: Path, counts: np.ndarray, classes: Sequence[str]) -> None:
+    """Each row is a true class, in shares of that class."""
+    side, names = min(3 + 0.2 * len(classes), 30), [_short(name) for name in classes]
+    figure = new_figure(side + 1, side)
+    axes = figure.subplots()
+    shown = axes.imshow(counts / counts.sum(1, keepdims=True).clip(1), cmap="Blues", vmin=0, vmax=1)
+    axes.set_xticks(range(len(names)), names, rotation=90, fontsize=8, parse_math=False)
+    axes.set_yticks(range(len(names)), names, fontsize=8, parse_math=False)
+    axes.set(xlabel="predicted", ylabel="true class", title=f"accuracy {counts.trace() / max(counts.sum(), 1):.1%}")
+    figure.colorbar(shown, shrink=0.6, label="share of the true class")
+    save_figure(figure, path)
+
+
+def draw_images(path: Path, images: dict[str, np.ndarray], columns: int) -> None:
+    rows, first = -(-len(images) // columns), next(iter(images.values()))
+    figure = new_figure(2.8 * columns, rows * (2.8 * min(first.shape[0] / first.shape[1], 1.5) + 0.3))
+    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes in grid:
+        axes.set_axis_off()
+    for (title, image), axes in zip(images.items(), grid):
+        step = max(1, max(image.shape) // 1000)
+        axes.imshow(image[::step, ::step])
+        axes.set_title(title, fontsize=10, parse_math=False)
+    save_figure(figure, path)

@@ -1,0 +1,1 @@
+"""Scores of clouds and meshes, as plain functions of arrays. docs/scoring.md defines them."""

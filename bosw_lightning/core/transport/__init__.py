@@ -1,0 +1,1 @@
+"""Optimal transport. A lower bound certifies each plan."""

@@ -1,1 +1,0 @@
-"""Datasets: their layouts, their cache, their preprocessing, and generated shapes. Nothing here needs Lightning."""

@@ -1,0 +1,1 @@
+"""The middle floor: losses, selectors, networks and metrics, in torch. Nothing here imports Lightning."""

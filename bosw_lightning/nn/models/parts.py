@@ -1,0 +1,84 @@
+"""An encoder, a decoder or a loss from its name or import path, and the way back from an object to those."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from bosw_lightning.core.errors import BoswError, log, option, unknown
+from bosw_lightning.core.imports import import_class, import_path_of
+
+Part = str | nn.Module
+
+
+def class_of(what: str, part: Part, built_in: Mapping[str, type[nn.Module]]) -> type[nn.Module]:
+    if isinstance(part, nn.Module):
+        return type(part)
+    if not isinstance(part, str):
+        raise BoswError(f"{option(f'model.{what}')} must be a name, an import path or a torch module, not {part!r}.")
+    if "." not in part and part not in built_in:
+        raise unknown(option(f"model.{what}"), part, built_in)
+    kind = built_in.get(part) or import_class(what, part)
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        raise BoswError(f"the {what} '{part}' is not a torch module. Subclass torch.nn.Module.")
+    return kind
+
+
+def parameters_of(what: str, part: Part, built_in: Mapping[str, type[nn.Module]]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(class_of(what, part, built_in)).parameters
+
+
+def build_part(
+    what: str,
+    part: Part,
+    built_in: Mapping[str, type[nn.Module]],
+    offered: dict[str, Any],
+    options: dict[str, Any] | None,
+) -> nn.Module:
+    """The class gets all of ``options``, and those of ``offered`` that it takes."""
+    if isinstance(part, nn.Module):
+        return part
+    kind = class_of(what, part, built_in)
+    signature = inspect.Signature() if kind.__init__ is nn.Module.__init__ else inspect.signature(kind)
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
+    arguments = {name: value for name, value in offered.items() if takes_any or name in signature.parameters} | (
+        options or {}
+    )
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise BoswError(f"{option(f'model.{what}_options')} do not fit the {what} '{part}': {error}.") from None
+    return kind(**arguments)
+
+
+def is_plain(value: object) -> bool:
+    """Whether a checkpoint can hold it without a pickle."""
+    if type(value) is dict:
+        return is_plain([*value, *value.values()])
+    if type(value) in (list, tuple):
+        return all(map(is_plain, value))  # type: ignore[call-overload]
+    return type(value) in (bool, int, float, str, type(None))
+
+
+def describe(instance: object) -> tuple[str, dict[str, Any]]:
+    """An object's import path, and the constructor's arguments that it keeps as attributes of the same name."""
+    parameters: dict[str, inspect.Parameter] = {}
+    for kind in type(instance).__mro__[:-1]:  # **keywords go on to the base class
+        own = inspect.signature(kind).parameters if kind.__init__ is not nn.Module.__init__ else {}  # type: ignore[misc]
+        parameters |= {
+            name: each
+            for name, each in own.items()
+            if each.kind < each.VAR_KEYWORD and each.kind != each.VAR_POSITIONAL
+        }
+        if not any(each.kind is each.VAR_KEYWORD for each in own.values()):
+            break
+    kept = {name: getattr(instance, name) for name in parameters if is_plain(getattr(instance, name, instance))}
+    if lost := [
+        name for name in parameters if name not in kept and name not in ("dim", "latent_dim", "n_points", "selector")
+    ]:
+        log.info(
+            f"A checkpoint cannot record {', '.join(lost)} of {type(instance).__name__}: "
+            "pass the object again to load it."
+        )
+    return import_path_of(instance), kept

@@ -1,0 +1,1 @@
+"""The CPU's back end: it hands tensors to the kernels of ``core/``, as arrays."""

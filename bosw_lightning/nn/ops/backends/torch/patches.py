@@ -1,0 +1,21 @@
+"""Farthest-point sampling and each centre's nearest points, in operations that can be exported."""
+
+import torch
+from torch import Tensor
+
+from bosw_lightning.nn.ops.backends.interface import PatchProblem
+
+
+def covers(problem: PatchProblem) -> bool:
+    return True
+
+
+def solve(problem: PatchProblem) -> tuple[Tensor]:
+    clouds = problem.clouds
+    apart, rows = clouds.square().sum(2), []
+    for _ in range(problem.centres):
+        farthest = apart.argmax(1, keepdim=True)
+        centre = clouds.gather(1, farthest[..., None].expand(-1, -1, clouds.shape[2]))
+        rows.append((clouds - centre).square().sum(2))
+        apart = rows[0] if len(rows) == 1 else torch.minimum(apart, rows[-1])
+    return (torch.stack(rows, 1).topk(problem.size, 2, largest=False).indices,)

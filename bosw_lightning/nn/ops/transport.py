@@ -1,0 +1,147 @@
+"""The earth mover's distance and the best matching, for batches of tensors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bosw_lightning.core.errors import BoswError, require_number
+from bosw_lightning.core.machine import on_threads
+from bosw_lightning.core.transport.matching import Plan, best_plan
+
+from .clouds import Array, Clouds, Pair, as_pair, batch_shape, flattened
+from .differentiable import outside_compiler
+from .moments import power_mean
+from .neighbours import gather
+from .precision import widest_float
+
+
+class Matching(NamedTuple):
+    """``x[i]`` goes to ``y[indices[i]]``; padding has -1. W_p lies from ``lower_bound`` to ``distance``."""
+
+    indices: Tensor
+    distance: Tensor
+    lower_bound: Tensor
+
+
+def _plans(pair: Pair, p: float, tolerance: float) -> list[Plan]:
+    """For a flattened pair."""
+    require_number("p", p, 1)
+    require_number("tolerance", tolerance, 0)
+    x, y, wx, wy = (part if part is None else part.detach().cpu().double().numpy() for part in pair)
+
+    def plan(at: int) -> Plan:
+        weights = [None if shared is None else shared[at % len(shared)] for shared in (wx, wy)]
+        return best_plan(x[at], y[at], float(p), float(tolerance), *weights)  # type: ignore[index]
+
+    return on_threads(plan, range(len(pair.x)))
+
+
+def _distances(pair: Pair, plans: list[Plan], p: float) -> Tensor:
+    """The plans' costs again, in torch, so that both clouds get gradients."""
+    size, wide = max((len(plan.mass) for plan in plans), default=1), widest_float(pair.x.device)
+    points, mass = np.zeros((2, len(plans), size), np.int64), np.zeros((len(plans), size))
+    for at, plan in enumerate(plans):  # shorter plans repeat their pieces, with no mass
+        points[:, at] = np.resize(plan.x_point, size), np.resize(plan.y_point, size)
+        mass[at, : len(plan.mass)] = plan.mass
+    rows, columns = torch.from_numpy(points).to(pair.x.device)
+    gaps = gather(pair.x, rows).to(wide) - gather(pair.y, columns).to(wide)
+    return power_mean(gaps, torch.from_numpy(mass).to(gaps)[..., None], p).to(pair.x.dtype)
+
+
+@outside_compiler
+def pair_transport(pair: Pair, p: float, tolerance: float) -> Tensor:
+    """:func:`earth_movers_distance` of clouds that are already checked."""
+    batch = batch_shape(pair)
+    pair = flattened(pair, batch)
+    return _distances(pair, _plans(pair, p, tolerance), p).reshape(batch)
+
+
+def earth_movers_distance(
+    x: Clouds,
+    y: Clouds,
+    *,
+    p: float = 1.0,
+    tolerance: float = 1e-3,
+    x_lengths: Array | None = None,
+    y_lengths: Array | None = None,
+    x_weights: Clouds | None = None,
+    y_weights: Clouds | None = None,
+) -> Tensor:
+    """The Wasserstein distance ``W_p``, of shape ``(...)``. Both clouds get gradients; weights get none.
+
+    With p = 1 it is the mean distance between partners in the best one-to-one matching. That is found on the CPU's
+    cores, wherever the tensors are, in memory that is linear in n. Weights, and sizes of which neither is a small
+    multiple of the other, go to POT's exact solver, which is far slower.
+
+    Args:
+        x: Points, ``(..., n, d)``, or a list of clouds of different sizes.
+        y: Points, ``(..., m, d)``, likewise. Batch shapes broadcast.
+        p: The order, at least 1.
+        tolerance: The result is proved to be at most this share above the true value. With 0 it is exact.
+        x_lengths: ``(...)``, for a padded batch: how many points of each cloud are real. The padding may hold NaN.
+        y_lengths: Likewise.
+        x_weights: ``(..., n)``, scaled here to sum to 1.
+        y_weights: ``(..., m)``, likewise.
+
+    >>> earth_movers_distance(torch.tensor([[0.0], [10.0]]), torch.tensor([[13.0], [1.0]]))
+    tensor(2.)
+    """
+    return pair_transport(as_pair(x, y, x_weights, y_weights, x_lengths, y_lengths), p, tolerance)
+
+
+def _require_equal_sizes(pair: Pair) -> None:
+    x_sizes, y_sizes = (
+        torch.tensor([cloud.shape[1]]) if weights is None else (weights > 0).sum(1).cpu()
+        for cloud, weights in ((pair.x, pair.x_weights), (pair.y, pair.y_weights))
+    )
+    for n, m in zip(*torch.broadcast_tensors(x_sizes, y_sizes)):
+        if n != m:
+            raise BoswError(
+                f"a one-to-one matching needs clouds of one size, and these have {n:,} and {m:,} points. "
+                "Resample one, or use earth_movers_distance, which splits points."
+            )
+
+
+def _stated_bound(lower_bounds: list[float], distances: Tensor, tolerance: float) -> Tensor:
+    """The bounds in the type of the distances, where rounding must not break the promise of the tolerance."""
+    if not tolerance:
+        return distances.clone()
+    slack = 2 * torch.finfo(distances.dtype).eps
+    bounds = torch.tensor(lower_bounds, dtype=torch.float64).mul(1 - slack).to(distances.dtype).to(distances.device)
+    return bounds.clamp(distances * min(1.0, (1 + slack) / (1 + tolerance)), distances)
+
+
+@outside_compiler
+def optimal_matching(
+    x: Clouds,
+    y: Clouds,
+    *,
+    p: float = 1.0,
+    tolerance: float = 1e-3,
+    x_lengths: Array | None = None,
+    y_lengths: Array | None = None,
+) -> Matching:
+    """The best one-to-one matching between clouds of one size. The arguments are :func:`earth_movers_distance`'s.
+
+    Returns:
+        ``indices`` ``(..., n)``: the partner of ``x[i]`` in y, or -1 for padding; ``distance`` ``(...)``, with
+        gradients; and ``lower_bound``, for which ``distance <= (1 + tolerance) * lower_bound``.
+
+    >>> optimal_matching(torch.tensor([[0.0], [10.0]]), torch.tensor([[13.0], [1.0]])).indices
+    tensor([1, 0])
+    """
+    pair = as_pair(x, y, x_lengths=x_lengths, y_lengths=y_lengths)
+    batch = batch_shape(pair)
+    pair = flattened(pair, batch)
+    _require_equal_sizes(pair)
+    plans = _plans(pair, p, tolerance)
+    indices = np.full(pair.x.shape[:2], -1)
+    for row, plan in zip(indices, plans):
+        row[plan.x_point] = -1 if math.isnan(plan.distance) else plan.y_point
+    distances = _distances(pair, plans, p)
+    bounds = _stated_bound([plan.lower_bound for plan in plans], distances.detach(), tolerance)
+    partners = torch.from_numpy(indices).to(pair.x.device)
+    return Matching(partners.reshape(*batch, pair.x.shape[1]), distances.reshape(batch), bounds.reshape(batch))

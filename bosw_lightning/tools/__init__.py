@@ -1,1 +1,0 @@
-"""Small tools that are built from the core."""
