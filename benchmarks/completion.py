@@ -16,9 +16,9 @@ from bosw_lightning import ReconstructionScores, load_model
 from bosw_lightning.core.datasets.demo import demo_cloud
 from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
+from bosw_lightning.core.frames import in_unit_ball
 from bosw_lightning.core.plotting import Drawn, draw_clouds
 from bosw_lightning.core.rendering import ADDED, PLAIN
-from bosw_lightning.datamodules.transforms import in_unit_ball
 
 DENSE, PIXELS, SCORED, NOISE = 100_000, 160, 16_384, 0.005
 SIDES = {"one view": [0], "three views, nearly whole": [0, 110, -110]}  # the cameras' headings

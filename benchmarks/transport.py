@@ -20,7 +20,7 @@ from bosw_lightning import GenerationScores, load_model, optimal_matching
 from bosw_lightning.core.datasets.demo import demo_cloud
 from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
-from bosw_lightning.datamodules.transforms import in_unit_ball
+from bosw_lightning.core.frames import in_unit_ball
 
 PAIRS = 5
 

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .callback import SelectorCallback
+    from .core.scoring.scoring import score
     from .datamodules.batch import CloudBatch
     from .datamodules.clouds import ModelNet40DataModule, PointCloudDataModule, ShapeNetDataModule
+    from .functional import distance_to_mesh, optimal_transport, solve_transport
     from .inference import load_model
     from .nn.directions import Selector
     from .nn.losses import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss, sliced_wasserstein
@@ -43,15 +45,19 @@ _MODULE_OF = {
     "SlicedWassersteinLoss": "nn.losses",
     "barycenter": "nn.tools.barycenter",
     "chamfer_distance": "nn.ops",
+    "distance_to_mesh": "functional",
     "earth_movers_distance": "nn.ops",
     "estimate_distance": "nn.tools.estimate",
     "load_model": "inference",
     "max_sliced_wasserstein": "nn.tools.max_sliced",
     "morph": "nn.tools.morph",
     "optimal_matching": "nn.ops",
+    "optimal_transport": "functional",
     "pairwise_distances": "nn.tools.pairwise",
+    "score": "core.scoring.scoring",
     "slice_costs": "nn.ops",
     "sliced_wasserstein": "nn.losses",
+    "solve_transport": "functional",
 }
 __all__ = [
     "Autoencoder",
@@ -72,15 +78,19 @@ __all__ = [
     "SlicedWassersteinLoss",
     "barycenter",
     "chamfer_distance",
+    "distance_to_mesh",
     "earth_movers_distance",
     "estimate_distance",
     "load_model",
     "max_sliced_wasserstein",
     "morph",
     "optimal_matching",
+    "optimal_transport",
     "pairwise_distances",
+    "score",
     "slice_costs",
     "sliced_wasserstein",
+    "solve_transport",
 ]
 
 

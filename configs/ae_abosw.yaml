@@ -1,4 +1,4 @@
-# The paper's autoencoder with ABOSW. Every value here is a default, so this is the file to copy and edit.
+# The paper's autoencoder with ABOSW. It spells the recipe out, so this is the file to copy and edit.
 # `bosw train --config ae_abosw.yaml --print_config` shows every other setting.
 format_version: 1
 task: autoencoder

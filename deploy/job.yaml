@@ -28,7 +28,7 @@ spec:
         fsGroupChangePolicy: OnRootMismatch  # or each start would go through every file of the volumes
       containers:
         - name: train
-          image: bosw:0.3.0
+          image: bosw:0.4.0
           args: [train, --config, ae_abosw.yaml, --run_dir, /runs/ae-abosw, --trainer.devices, "2", --trainer.accelerator, gpu]
           env:
             - name: BOSW_CACHE  # sampled meshes outlive the pod
@@ -47,7 +47,7 @@ spec:
             - {name: shm, mountPath: /dev/shm}
       volumes:
         - name: data
-          persistentVolumeClaim: {claimName: bosw-data}
+          persistentVolumeClaim: {claimName: bosw-data, readOnly: true}  # or fsGroup would change its files' permissions
         - name: runs
           persistentVolumeClaim: {claimName: bosw-runs}
         - name: shm  # loader workers and NCCL need more than the default 64 MB

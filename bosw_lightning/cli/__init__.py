@@ -16,7 +16,7 @@ from bosw_lightning.core.errors import BoswError, Crash, log, printable, spellin
 
 _COMMANDS = {
     "train": "train an autoencoder, a classifier or a task of your own, or run a flow",
-    "score": "score any program's shapes against their targets, or against a reference set",
+    "score": "score any program's clouds or meshes, and make the table for a paper",
     "complete": "add the unseen side to a scan",
     "classify": "give each shape a class",
     "sample": "make new shapes with a trained autoencoder",
@@ -60,7 +60,7 @@ class _Notices(logging.Formatter):
 
 def _overview() -> str:
     lines = [f"  {name:<12} {summary}" for name, summary in _COMMANDS.items()]
-    usage = "usage: bosw COMMAND ...\n\nSliced Wasserstein distances with chosen directions.\n"
+    usage = "usage: bosw COMMAND ...\n\nTrain on point clouds, score clouds and meshes, and solve optimal transport.\n"
     return "\n".join([usage, *lines, "\n`bosw COMMAND --help` lists a command's options."])
 
 

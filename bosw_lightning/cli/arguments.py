@@ -4,12 +4,13 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bosw_lightning.core.errors import BoswError, require_count
+from bosw_lightning.core.errors import require_count
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from bosw_lightning.core.datasets.cloudset import CloudSet
+    from bosw_lightning.inference.datasets import Source
+    from bosw_lightning.inference.model import TrainedModel
 
 Result = tuple[dict[str, Any], str]  # for --json, and for people
 
@@ -21,7 +22,8 @@ def path(text: str) -> Path:
 def add_reading(parser: ArgumentParser, *, columns: bool = True, datasets: bool = True) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--key", help="the array to read, where a file holds several")
-    add("--read_as", help="settles what a file leaves open: header, no_header, channels_first, frame, clouds, N_floats")
+    readings = "header, no_header, channels_first, frame, clouds, mesh, points or N_floats"
+    add("--read_as", help=f"settles what a file leaves open: {readings}")
     if columns:
         text = "auto reads x, y and z of text, and all columns of an array (default: auto)"
         add("--columns", choices=("auto", "xyz", "all"), default="auto", help=text)
@@ -48,19 +50,6 @@ def add_choice(parser: ArgumentParser, of: str, usual: str) -> None:
     parser.add_argument("--categories", nargs="+", help=f"only these classes of {of}, by name or synset id")
 
 
-def chosen(clouds: "CloudSet", options: Namespace, usual: "CloudSet | None" = None) -> "CloudSet":
-    """Without ``--split``, the ``usual`` part, if that is not empty."""
-    if options.split is None:
-        clouds = usual or clouds
-    elif options.split != "all":
-        if options.split not in clouds.splits():
-            raise BoswError(
-                f"{clouds.source} has no '{options.split}' split. Use --split {' or '.join(clouds.splits())}."
-            )
-        clouds = clouds.of_split(options.split)
-    return clouds.of_classes(",".join(options.categories).split(","), "categories") if options.categories else clouds
-
-
 def add_allow_import(parser: ArgumentParser) -> None:
     text = "where the run's own encoder or decoder may be imported from"
     parser.add_argument("--allow_import", action="append", default=[], metavar="MODULE", help=text)
@@ -71,7 +60,7 @@ def add_run(parser: ArgumentParser, up_axis: bool = True) -> None:
     add_allow_import(parser)
     if up_axis:
         parser.add_argument(
-            "--up_axis", choices=("x", "y", "z"), type=str.lower, help="by default the layout's, else the run's"
+            "--up_axis", choices=("x", "y", "z"), type=str.lower, help="by default it is found with the model"
         )
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     add_reading(parser, columns=False)
@@ -85,3 +74,19 @@ def read_pair(options: Namespace, *paths: Path) -> list["np.ndarray"]:
     clouds = [read_cloud(given, options.n_points, ReadOptions(**reading(options))) for given in paths]
     require_same_dimension(list(paths), *clouds)
     return clouds
+
+
+def open_model(options: Namespace, task: str | None = None) -> "TrainedModel":
+    from bosw_lightning.inference.model import load_model
+
+    model = load_model(options.run, options.device, allow_import=options.allow_import)
+    if task:
+        model.require_task(task)
+    return model
+
+
+def source(options: Namespace, data: Path | None) -> "Source":
+    from bosw_lightning.inference.datasets import Source
+
+    choice = {name: getattr(options, name, None) for name in ("up_axis", "split", "categories")}
+    return Source(data, reading(options), **choice)

@@ -29,25 +29,25 @@ def run(options: Namespace) -> Result:
     if options.exact and options.standardise:
         raise BoswError("--exact is in the files' own units, so it does not go with --standardise. Leave one out.")
     x, y = read_pair(options, options.a, options.b)
-    from bosw_lightning.core.transport.matching import best_plan
+    from bosw_lightning.core.transport.problems import plan_between
     from bosw_lightning.nn.tools.estimate import estimate_distance
-    from bosw_lightning.nn.tools.two_sample import MOST_POINTS, SHUFFLES, p_value
+    from bosw_lightning.nn.tools.two_sample import two_sample_test
 
+    exact = plan_between(x, y, p=options.p, tolerance=0).distance if options.exact else None
     value, error = estimate_distance(
         x, y, options.selector, options.n_projections, options.p, options.seed, standardise=options.standardise
     )
-    exact = best_plan(x, y, options.p, 0.0).distance if options.exact else None
-    text = f"sliced Wasserstein (p = {options.p:g}): {value:.8g}"
-    text += (
-        " (no error bar: the directions are fixed or biased)"
-        if error is None
-        else f" ± {error:.2g} (standard error, from the directions alone)"
-    )
-    text += "" if exact is None else f"\nWasserstein (exact): {exact:.8g}"
     result = {"sliced_wasserstein": value, "standard_error": error, "wasserstein": exact}
+    if error is None:
+        bar = "(no error bar: the directions are fixed or biased)"
+    else:
+        bar = f"± {error:.2g} (standard error, from the directions alone)"
+    lines = [f"sliced Wasserstein (p = {options.p:g}): {value:.8g} {bar}"]
+    if options.exact:
+        lines.append(f"Wasserstein (exact): {exact:.8g}")
     if options.test:
-        result["p_value"] = chance = p_value(x, y, options.n_projections, options.seed, options.standardise)
-        verdict = "They differ by more than chance" if chance < 0.05 else "They could be two samples of one shape"
-        thinned = f", on at most {MOST_POINTS:,} points of each" if max(len(x), len(y)) > MOST_POINTS else ""
-        text += f"\np-value: {chance:.3g}, from {SHUFFLES:,} shuffles{thinned}. {verdict}."
-    return result, text
+        result["p_value"], result["verdict"] = two_sample_test(
+            x, y, options.n_projections, options.seed, options.standardise
+        )
+        lines.append(result["verdict"])
+    return result, "\n".join(lines)

@@ -2,39 +2,41 @@
 
 from argparse import ArgumentParser, Namespace
 
-from bosw_lightning.core.errors import BoswError, Crash
+from bosw_lightning.core.errors import BoswError, Crash, log
 
 from .arguments import Result
+from .outputs import add_output, check_outputs, unused_name
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--device", help="by default the GPU, if there is one")
+    parser.add_argument("--full", action="store_true", help="also train and validate each task, and write a report")
+    add_output(parser, "with --full, the report (default: a new file gpu_report.md)", required=False)
+
+
+def _full(options: Namespace) -> Result:
+    output = options.output or unused_name("gpu_report", ".md")
+    check_outputs(options, [output])
+    from bosw_lightning.core.storage import write_text
+    from bosw_lightning.diagnosis.report import check_fully
+
+    log.info("Checking. This takes a few minutes.")
+    report, has_passed = check_fully(options.device)
+    write_text(output, report)
+    if not has_passed:
+        raise Crash(f"some checks failed. {output} says which, and why.")
+    return {"output": str(output)}, f"{report}Wrote {output}."
 
 
 def run(options: Namespace) -> Result:
-    import torch
-
+    if options.full or options.output:
+        return _full(options)
     from bosw_lightning.diagnosis.doctor import diagnose
-    from bosw_lightning.nn.devices import gpu_fault, usable_device
     from bosw_lightning.nn.ops.backends.trial import TOLERANCE
 
-    if options.device != "cpu" and (fault := gpu_fault(None)):
-        raise Crash(f"{fault} To check the CPU, add --device cpu.")
-    found = diagnose(usable_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu")))
+    found = diagnose(options.device)
     if not found.max_error <= TOLERANCE:
         raise BoswError(
             f"the {found.backend} back end is off by {found.max_error:.1g} here. Set BOSW_BACKEND=torch, and report it."
         )
-    lines = {"device": f"{found.device} ({found.device_name})", "driver": found.driver or "none", "torch": found.torch}
-    lines |= {"back end": found.backend, "kernels": f"right: at most {found.max_error:.1g} from float64"}
-    for name, seconds, ratio in (
-        ("loss", found.loss_seconds, found.speedup),
-        ("training step", found.step_seconds, found.step_speedup),
-    ):
-        lines[name] = (
-            "not timed, since Triton is interpreted"
-            if seconds is None
-            else f"{1000 * seconds:.3g} ms, {ratio:.1f} times as fast as plain torch"
-        )
-    lines["timed on"] = found.workload
-    return vars(found), "\n".join(f"{name:<14} {text}" for name, text in lines.items() if text)
+    return vars(found), "\n".join(f"{name:<14} {text}" for name, text in found.facts().items())

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .arguments import Result, add_run, path
+from .arguments import Result, add_run, open_model, path, source
 from .outputs import add_output, check_outputs, require_suffix
 
 
@@ -15,17 +15,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     require_suffix(options.output, "codes", ".npz")
     check_outputs(options, [options.output], options.input, options.run)
-    import numpy as np
-
     from bosw_lightning.core.storage import write_arrays
+    from bosw_lightning.inference.search import described_codes
 
-    from .model_input import open_input, open_model, with_progress
-
-    model = open_model(options)
-    clouds, up_axis = open_input(model, options.input, options)
-    batches = list(model.batches(with_progress(clouds, "Encoding"), up_axis))
-    centres, rotations, scales = (np.concatenate(parts) for parts in zip(*(batch.frames for batch in batches)))
-    placing = {"centres": centres[:, 0], "scales": scales.ravel(), "rotations": rotations}
-    codes = np.concatenate([batch.codes for batch in batches])
-    write_arrays(options.output, {"codes": codes, **placing, **clouds.descriptions()})
-    return {"clouds": len(clouds)}, f"Wrote {len(clouds):,} codes to {options.output}."
+    arrays = described_codes(open_model(options), source(options, options.input))
+    write_arrays(options.output, arrays)
+    return {"clouds": len(arrays["codes"])}, f"Wrote {len(arrays['codes']):,} codes to {options.output}."

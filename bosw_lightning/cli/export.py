@@ -1,4 +1,4 @@
-"""Write a trained encoder as ONNX: raw float32 clouds (batch, points, dim) in, codes out. Both sizes are free."""
+"""Write a trained encoder as ONNX: raw float64 clouds (batch, points, dim) in, codes out. Both sizes are free."""
 
 from argparse import ArgumentParser, Namespace
 

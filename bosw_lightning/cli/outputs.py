@@ -1,13 +1,14 @@
 """The rules for outputs: none replaces an input or a run's own file, and each is tried before the work."""
 
+import itertools
 import os
-import re
 import tempfile
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.plotting import FIGURE_SUFFIXES
 from bosw_lightning.core.storage import RUN_FILES, is_run_folder, write_error
 
 from .arguments import path
@@ -39,7 +40,7 @@ def _holds(given: Path, output: Path) -> bool:
     if not given.exists() or is_run_folder(given):
         return False
     return output.samefile(given) or any(
-        given.resolve() in own.parents for own in (output.resolve(), output.parent.resolve() / output.name)
+        given.resolve() in place.parents for place in (output.resolve(), output.parent.resolve() / output.name)
     )
 
 
@@ -74,28 +75,18 @@ def check_outputs(options: Namespace, outputs: Sequence[Path | None], *inputs: P
             raise BoswError(f"{output} exists. Choose another name, or add --overwrite.")
 
 
-def is_folder(output: Path, *inputs: Path) -> bool:
-    """Whether an output names a folder. New shapes inside a dataset would become part of it."""
-    if output.suffix and not output.is_dir():
-        return False
-    if any(given.exists() and given.resolve() in (output.resolve(), *output.resolve().parents) for given in inputs):
-        raise BoswError(f"{output} is inside the input, whose files could be lost. Choose a folder outside it.")
-    return True
-
-
-def files_in(folder: Path, names: list[str], suffix: str) -> list[Path]:
-    """A file for each name. Names may come from a stored dataset, so none can lead out of the folder."""
-    files, taken = [], set()
-    for name in names:
-        parts = [re.sub(r'[<>:"\\|?*\x00-\x1f]', "_", part) for part in PurePosixPath(name).parts if part.strip("./")]
-        stem = re.sub(r"\.\w+(\[[^][]*\])?$", lambda found: f"_{found[1][1:-1]}" if found[1] else "", "/".join(parts))
-        stem = stem or "shape"
-        while stem.casefold() in taken:
-            stem += "_"
-        taken.add(stem.casefold())
-        files.append(folder / f"{stem}{suffix}")
-    return files
-
-
 def wrote(*outputs: Path | None) -> list[str]:
     return [f"Wrote {output}." for output in outputs if output]
+
+
+def beside(output: Path | None, ending: str) -> Path | None:
+    return output and output.with_name(output.stem + ending)
+
+
+def require_figure(picture: Path | None) -> None:
+    require_suffix(picture, "a figure", *FIGURE_SUFFIXES)
+
+
+def unused_name(stem: str, suffix: str) -> Path:
+    names = (Path(f"{stem}-{number}{suffix}" if number > 1 else stem + suffix) for number in itertools.count(1))
+    return next(name for name in names if not name.exists())

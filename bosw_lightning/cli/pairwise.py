@@ -7,9 +7,6 @@ from bosw_lightning.core.errors import BoswError, require_count
 from .arguments import Result, add_reading, path, reading
 from .outputs import add_output, check_outputs, require_suffix
 
-_MOST_CLOUDS = 20_000
-_NEAR = 0.02  # of the smaller shape's spread
-
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=path, help="a dataset")
@@ -31,36 +28,27 @@ def run(options: Namespace) -> Result:
     require_count("--n_points", options.n_points, most=1_000_000)
     require_suffix(options.output, "distances", ".npz")
     check_outputs(options, [options.output], options.data)
-    import numpy as np
-    import torch
-
     from bosw_lightning.core.datasets.opening import open_dataset
     from bosw_lightning.core.datasets.prepare import Sampling
+    from bosw_lightning.core.frames import in_unit_ball
+    from bosw_lightning.core.io.read import with_features_apart
+    from bosw_lightning.core.io.shape import Shape
     from bosw_lightning.core.storage import write_arrays
-    from bosw_lightning.datamodules.transforms import in_unit_ball
-    from bosw_lightning.nn.devices import usable_device
-    from bosw_lightning.nn.tools.pairwise import pairwise_distances
+    from bosw_lightning.nn.tools.duplicates import MOST_SHAPES, NEAR, closest_pairs
 
-    sampling, device = Sampling(options.n_points, by_radius=False, **reading(options)), usable_device(options.device)
+    sampling = Sampling(options.n_points, by_radius=False, **reading(options))
     shapes = open_dataset(options.data, sampling)
-    if not 2 <= len(shapes) <= _MOST_CLOUDS:
-        raise BoswError(f"{options.data} holds {len(shapes):,} shape(s). Name a set of 2 to {_MOST_CLOUDS:,}.")
-    clouds = [in_unit_ball(cloud) if options.normalise else cloud for cloud in map(sampling.thin, shapes)]
-    tensors = [torch.from_numpy(cloud).to(device) for cloud in clouds]
-    found = pairwise_distances(tensors, n_projections=options.n_projections, p=options.p, seed=options.seed)
-    distances = found.cpu().numpy()
+    if not 2 <= len(shapes) <= MOST_SHAPES:
+        raise BoswError(f"{options.data} holds {len(shapes):,} shape(s). Name a set of 2 to {MOST_SHAPES:,}.")
+    clouds = [with_features_apart(Shape(sampling.thin(cloud)), sampling, options.data).points for cloud in shapes]
+    clouds = list(map(in_unit_ball, clouds)) if options.normalise else clouds
+    slicing = {"n_projections": options.n_projections, "p": options.p, "seed": options.seed}
+    distances, pairs, near = closest_pairs(clouds, options.k, options.device, **slicing)
 
-    spreads = np.array([np.sqrt(cloud.var(0).mean()) for cloud in clouds])
-    names, near = [entry.name for entry in shapes.entries], 0
-    candidates: list[tuple[float, int, int]] = []
-    for a, row in enumerate(distances):
-        near += int((row[a + 1 :] <= _NEAR * np.minimum(spreads[a], spreads[a + 1 :])).sum())
-        worst = candidates[-1][0] if len(candidates) == options.k else np.inf
-        nearer = a + 1 + np.flatnonzero(row[a + 1 :] < worst)
-        candidates = sorted(candidates + [(float(row[b]), a, int(b)) for b in nearer])[: options.k]
-    closest = [{"a": names[a], "b": names[b], "distance": distance} for distance, a, b in candidates]
+    names = [entry.name for entry in shapes.entries]
+    closest = [{"a": names[a], "b": names[b], "distance": distance} for distance, a, b in pairs]
     lines = [f"{pair['distance']:<12.5g} {pair['a']}  {pair['b']}" for pair in closest]
-    lines.append(f"{near:,} pair(s) are near-duplicates: closer than {_NEAR:.0%} of the shapes' own spread.")
+    lines.append(f"{near:,} pair(s) are near-duplicates: closer than {NEAR:.0%} of the shapes' own spread.")
     if options.output:
         write_arrays(options.output, {"distances": distances, **shapes.descriptions()})
         lines.append(f"Wrote {options.output}.")

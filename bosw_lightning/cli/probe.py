@@ -2,9 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from bosw_lightning.core.errors import BoswError, log
-
-from .arguments import Result, add_run, path
+from .arguments import Result, add_run, open_model, path, source
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -14,28 +12,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Result:
-    import numpy as np
+    from bosw_lightning.inference.datasets import remark_on
+    from bosw_lightning.inference.probe import probe
 
-    from bosw_lightning.inference.probe import forget_training, linear_probe
-
-    from .model_input import open_input, open_model, with_progress
-
-    model = open_model(options)
-    clouds, up_axis = open_input(model, options.data, options)
-    clouds = clouds.where(lambda entry: bool(entry.label))
-    train, test = clouds.where(lambda entry: entry.split in ("train", "")), clouds.held_out()
-    if len(train.classes()) < 2:
-        raise BoswError(f"{options.data} needs at least two classes in its training split. Give each class a folder.")
-    if not test:
-        raise BoswError(f"{options.data} has no test split. Put some shapes of each class in folders named test.")
-    if options.untrained:
-        forget_training(model, train, up_axis)
-    codes = [model.codes(with_progress(part, "Encoding"), up_axis) for part in (train, test)]
-    labels = [np.array([entry.label for entry in part.entries]) for part in (train, test)]
-    log.info("Choosing the regularisation by cross-validation on the training split.")
-    found = linear_probe(codes[0], labels[0], codes[1], labels[1])
+    found = probe(open_model(options), source(options, options.data), options.untrained)
     text = (
-        f"Accuracy {found.accuracy:.2%} on {len(test):,} held-out shapes ({found.class_accuracy:.2%} as a mean over "
-        f"classes), after fitting {len(train):,} with C = {found.strength:g}."
+        "Accuracy {accuracy:.2%} on {clouds:,} held-out shapes ({class_accuracy:.2%} as a mean over classes), "
+        "after fitting {fitted:,} with C = {C:g}."
     )
-    return {"accuracy": found.accuracy, "class_accuracy": found.class_accuracy, "C": found.strength}, text
+    return found, f"{text.format(**found)}\n{remark_on(found['trained_on'])}"

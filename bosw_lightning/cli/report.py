@@ -1,61 +1,80 @@
-"""Scores of many shapes: their means for each class, and a picture of the worst."""
+"""The flags and the outputs that ``score`` and ``evaluate`` share."""
 
-from argparse import ArgumentParser
-from collections import defaultdict
+import dataclasses
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from .arguments import path
+from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.plotting import FIGURE_SUFFIXES
+from bosw_lightning.core.scoring.options import ALIGNMENTS, BY_TRANSPORT, SCORES, ScoreOptions
+
+from .arguments import Result, path
+from .outputs import add_output, beside, check_outputs, require_figure, require_suffix, wrote
 
 if TYPE_CHECKING:
-    import numpy as np
+    from bosw_lightning.core.scoring.report import Report, Scores
 
-    from bosw_lightning.core.plotting import Drawn
-
-WORST = 8
-Scores = dict[str, float]
+_TABLES = (".csv", ".md", ".tex")
 
 
-def add_picture(parser: ArgumentParser, names: Sequence[str], usual: str) -> None:
+def add_scoring(parser: ArgumentParser, more_scores: Sequence[str] = ()) -> None:
+    text = "a .csv of each shape's scores, or a table (.md, .tex); for one pair also a .ply or a picture of the errors"
+    add_output(parser, text, required=False)
     parser.add_argument("--picture", type=path, help="where to draw the worst shapes: .png, .pdf or .svg")
-    parser.add_argument(
-        "--worst_by", choices=names, default=usual, help="the score that picks them (default: %(default)s)"
-    )
+    text = "the score that picks them (default: cd_l1)"
+    parser.add_argument("--worst_by", choices=(*SCORES, *more_scores), default="cd_l1", metavar="SCORE", help=text)
+
+    add = parser.add_argument_group("scoring").add_argument
+    text = "one or several, as 0.01,0.02 (default: 0.01 times the power of ten that is nearest to the targets' size)"
+    add("--fscore_threshold", metavar="T", help=text)
+    add("--tolerance", type=float, default=1e-3, help="of emd and w2; 0 is exact (default: 0.001)")
+    add("--no_emd", "--no_exact", action="store_true", help="skip optimal transport, which takes most of the time")
+    add("--n_points", type=int, metavar="N", help="give emd, w2, dcd and sw2 on N points of each shape")
+    add("--skip_missing", action="store_true", help="score the targets that have an output, and count the others")
+    add("--normalise", "--normalize", action="store_true", help="first put each shape into the unit ball")
+    add("--align", choices=ALIGNMENTS, help="first move each output onto its target, from any pose")
+    add("--target_frame", action="store_true", help="move both sides by what puts the target into the unit ball")
+    add("--voxel", type=float, metavar="SIZE", help="thin both sides to the mean of each cell of a grid")
+    add("--max_distance", type=float, metavar="D", help="the means leave out distances of D and more")
+    add("--between_samples", action="store_true", help="measure to a mesh's samples, as papers do, not to its faces")
 
 
-def beside(output: Path | None, ending: str) -> Path | None:
-    return output and output.with_name(output.stem + ending)
+def score_options(options: Namespace) -> ScoreOptions:
+    names = (setting.name for setting in dataclasses.fields(ScoreOptions))
+    return ScoreOptions(**{name: getattr(options, name) for name in names if hasattr(options, name)})
 
 
-def means_of(rows: list[Scores], names: Sequence[str]) -> Scores:
-    return {name: sum(row[name] for row in rows) / len(rows) for name in names if name in rows[0]}
+class ReportFiles:
+    """Making it checks the names, before any work."""
 
+    def __init__(self, options: Namespace, *inputs: Path | None) -> None:
+        self.options = options
+        self.output = options.output
+        require_suffix(self.output, "scores", *_TABLES, ".ply", *FIGURE_SUFFIXES)
+        require_figure(options.picture)
+        if options.no_emd and options.worst_by in BY_TRANSPORT:
+            raise BoswError(f"--worst_by {options.worst_by} needs optimal transport. Leave out --no_emd.")
+        self.suffix = self.output.suffix.lower() if self.output else ""
+        is_csv = self.suffix == ".csv" and not getattr(options, "unpaired", False)
+        self.classes = beside(self.output, "_classes.csv") if is_csv else None
+        self.picture = options.picture or (beside(self.output, "_worst.png") if is_csv else None)
+        check_outputs(options, [self.output, self.classes, self.picture], *inputs)
 
-def by_class(rows: list[Scores], labels: list[str], names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    groups = defaultdict(list)
-    for row, label in zip(rows, labels):
-        groups[label].append(row)
-    return {label: means_of(groups[label], names) | {"clouds": len(groups[label])} for label in sorted(groups) if label}
+    def write(self, report: "Report", extra: "dict[int, Scores]") -> Result:
+        from bosw_lightning.core.scoring import files
 
-
-def table(classes: dict[str, dict[str, Any]], overall: Scores, count: int) -> list[str]:
-    lines = [f"{'class':<18}{'clouds':>7}" + "".join(f"{name:>13}" for name in overall)]
-    for label, means in [*classes.items(), ("all", overall | {"clouds": count})]:
-        lines.append(f"{label:<18}{means['clouds']:>7}" + "".join(f"{means[name]:>13.5g}" for name in overall))
-    return lines
-
-
-def worst_of(rows: list[Scores], name: str) -> list[int]:
-    return sorted(range(len(rows)), key=lambda at: rows[at][name] * (1 if name == "fscore" else -1))[:WORST]
-
-
-def with_errors(output: "np.ndarray", target: "np.ndarray") -> list["Drawn"]:
-    """Both clouds, with each point's distance to the other."""
-    import torch
-
-    from bosw_lightning.core.plotting import Drawn
-    from bosw_lightning.nn.metrics.reconstruction import nearest_distances
-
-    found = nearest_distances(*(torch.as_tensor(cloud).double()[None] for cloud in (output, target)))
-    return [Drawn(cloud, errors=errors[0].numpy()) for cloud, (errors, _) in zip((output, target), found)]
+        up_axis = self.options.up_axis or report.scoring.targets.clouds.up_axis or "y"
+        if self.suffix == ".csv":
+            files.write_shapes(self.output, report, extra)
+        elif self.suffix in _TABLES:
+            files.write_table(self.output, report.grids(), report.notes())
+        elif self.output:
+            files.write_errors(self.output, report, up_axis)
+        classes = self.classes if len(report.lines()) > 1 else None
+        if classes:
+            files.write_classes(classes, report)
+        if self.picture:
+            files.draw_worst(self.picture, report, self.options.worst_by, up_axis, extra)
+        return report.as_dict(), "\n".join([report.text(), *wrote(self.output, classes, self.picture)])

@@ -5,12 +5,12 @@ They are in the model's frame: centred, Y up, and about the size of the unit bal
 
 from argparse import ArgumentParser, Namespace
 
-from bosw_lightning.core.errors import BoswError, require_count
+from bosw_lightning.core.errors import require_count
 
-from .arguments import Result, add_choice, add_run, chosen, path
-from .outputs import add_output, check_outputs, is_folder, require_suffix, wrote
+from .arguments import Result, add_choice, add_run, open_model, path, source
+from .outputs import add_output, check_outputs, require_figure, wrote
 
-_SHOWN = 16
+_ROW = 8  # shapes in a row of the picture
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,37 +28,24 @@ def run(options: Namespace) -> Result:
     require_count("-n", options.n, most=100_000)
     require_count("--components", options.components)
     require_count("--seed", options.seed, 0, 2**32 - 1)
-    from bosw_lightning.core.io import write_cloud
-    from bosw_lightning.core.plotting import FIGURE_SUFFIXES, draw_clouds
-    from bosw_lightning.inference.sampling import sample_codes
-
-    from .model_input import open_input, open_model, open_own, own_roots, with_progress
+    from bosw_lightning.core.io.write import CloudWriter
+    from bosw_lightning.core.plotting import draw_clouds
+    from bosw_lightning.inference.datasets import roots_of
+    from bosw_lightning.inference.sampling import sample_shapes
 
     model = open_model(options, "autoencoder")
-    sources = [options.data] if options.data else own_roots(model)
-    files = [options.output]
+    inputs = [options.data] if options.data else roots_of(model)
+    writer = CloudWriter(
+        options.output, [f"{number:05}" for number in range(options.n)], model.preprocessing.dim, inputs
+    )
     picture = options.picture or options.output.absolute().with_suffix(".png")
-    if to_folder := is_folder(options.output, *sources):
-        files = [
-            options.output / f"{at:05}.{'ply' if model.preprocessing.dim == 3 else 'npy'}" for at in range(options.n)
-        ]
-    else:
-        require_suffix(options.output, "many clouds", ".npy")
-    require_suffix(picture, "a figure", *FIGURE_SUFFIXES)
-    check_outputs(options, [*files, picture], options.run, *sources)
-    if model.preprocessing.completes:
-        raise BoswError("this run learnt the codes of partial scans. Name one that was trained on whole shapes.")
-    if options.data:
-        clouds, up_axis = open_input(model, options.data, options)
-    else:
-        clouds, up_axis = open_own(model).train, model.preprocessing.up_axis
-    if len(clouds := chosen(clouds, options, clouds.of_split("train"))) < 2:
-        raise BoswError(f"{clouds.source} gives only one shape to imitate. Name a larger set.")
-    codes = model.codes(with_progress(clouds, "Encoding"), up_axis)
-    shapes = model.decode(sample_codes(codes, options.n, options.components, options.seed))
-    for file, points in zip(files, shapes if to_folder else [shapes]):
-        write_cloud(file, points)
-    rows = [list(shapes[:8]), list(shapes[8:_SHOWN])] if len(shapes) >= _SHOWN else [list(shapes[:8])]
-    draw_clouds(picture, {" " * at: row for at, row in enumerate(rows)})
-    lines = [f"Made {options.n:,} shapes from the codes of {len(clouds):,}.", *wrote(options.output, picture)]
-    return {"clouds": options.n}, "\n".join(lines)
+    require_figure(picture)
+    check_outputs(options, [*writer.files, picture], options.run, *inputs)
+
+    shapes = sample_shapes(model, source(options, options.data), options.n, options.components, options.seed)
+    writer.write(shapes)
+    rows = {"": list(shapes[:_ROW])}
+    if len(shapes) >= 2 * _ROW:
+        rows[" "] = list(shapes[_ROW : 2 * _ROW])
+    draw_clouds(picture, rows)
+    return {"clouds": options.n}, "\n".join([f"Made {options.n:,} shapes.", *wrote(options.output, picture)])

@@ -58,7 +58,6 @@ def _import_lightning() -> None:
         gc.disable()
         try:
             importlib.import_module("..training.run", __package__)
-            gc.freeze()
         finally:
             gc.enable()
 

@@ -4,11 +4,14 @@ import contextlib
 import difflib
 import logging
 import math
+import threading
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
 
 log = logging.getLogger("bosw_lightning")
+_warnings_lock = threading.RLock()
 
 
 class BoswError(ValueError):
@@ -82,3 +85,10 @@ def require_version(what: object, found: object, newest: int) -> None:
             f"{what} has format_version {found!r}, but this release reads up to {newest}. "
             "If a newer release wrote it, upgrade bosw-lightning."
         )
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Yields those that it holds back. Two threads in ``catch_warnings`` at once could leave its filter on for good."""
+    with _warnings_lock, warnings.catch_warnings(record=True, action="always") as held:
+        yield held

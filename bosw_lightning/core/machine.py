@@ -12,7 +12,7 @@ import platform
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _this_thread = threading.local()
+_LISTENING_SECONDS = 0.2
 
 
 def usable_cores() -> int:
@@ -55,7 +56,7 @@ def stop_if_abandoned() -> None:
 
 def on_threads(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
     """``list(map(work, items))``. Each thread, the caller's too, takes the next item when it is free."""
-    helpers = min(thread_count(), len(items)) - 1
+    helpers = min(thread_count(), len(items)) - 1 if len(items) > 1 else 0
     if helpers < 1:
         return list(map(work, items))
     answers: list[Any] = [None] * len(items)
@@ -65,6 +66,7 @@ def on_threads(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[An
 
     def drain() -> None:
         for number, item in pending:
+            stop_if_abandoned()
             answers[number] = work(item)
 
     def help_out() -> None:
@@ -82,3 +84,17 @@ def on_threads(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[An
         collections.deque(pending, maxlen=0)
         raise
     return answers
+
+
+def interruptibly(work: Callable[[], Answer], stop: Callable[[], object], tick: Callable[[], object]) -> Answer:
+    """Run one long kernel, which would hear no Ctrl-C, on another thread. ``stop`` must make it return soon."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work)
+        try:
+            while not wait([future], _LISTENING_SECONDS).done:
+                stop_if_abandoned()
+                tick()
+        except BaseException:
+            stop()
+            raise
+    return future.result()

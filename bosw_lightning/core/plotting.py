@@ -1,13 +1,12 @@
 """Pictures of clouds and images. Figures are made without pyplot, so no screen or global state is involved."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .errors import BoswError, printable
+from .errors import BoswError, printable, without_warnings
 from .rendering import Camera, render
 from .storage import atomic
 
@@ -31,7 +30,7 @@ def check_figure_suffix(path: Path) -> None:
 
 def save_figure(figure: "Figure", path: Path) -> None:
     check_figure_suffix(path)
-    with atomic(path) as partial, warnings.catch_warnings(action="ignore"):  # the font may lack a name's letters
+    with atomic(path) as partial, without_warnings():  # the font may lack a name's letters
         figure.savefig(partial, format=path.suffix.lower()[1:], dpi=130)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import errno
+import hashlib
 import io
 import json
 import os
@@ -22,6 +23,8 @@ RUN_MARK = "# The settings of a bosw-lightning run."  # the first line of its co
 RUN_FILES = ("config.yaml", "metrics.csv", "summary.json", "checkpoints", "figures", "final.npy", "result.png")
 _NODE = f"{zlib.crc32(platform.node().encode()):08x}"
 _ABANDONED_SECONDS = 3600
+
+_SAMPLED_BYTES = 4096
 
 
 def is_run_folder(folder: Path) -> bool:
@@ -134,3 +137,44 @@ def write_arrays(target: Path, arrays: dict[str, Any]) -> None:
 
     with atomic(target) as partial, partial.open("wb") as file:
         np.savez(file, **arrays)
+
+
+def stamp_of(path: Path) -> str:
+    """Changes when the file does. A sample of its bytes stands in for the ctime, which Kubernetes' fsGroup resets."""
+    with path.open("rb", buffering=0) as file:
+        status, checksum = os.fstat(file.fileno()), 0
+        for start in {0, status.st_size // 2 // _SAMPLED_BYTES, max(status.st_size - 1, 0) // _SAMPLED_BYTES}:
+            file.seek(start * _SAMPLED_BYTES)
+            checksum ^= zlib.crc32(file.read(_SAMPLED_BYTES), start & 0xFFFFFFFF)
+    return f"{status.st_size}:{status.st_mtime_ns}:{checksum:08x}"
+
+
+def cache_key(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:24]
+
+
+def checksum_of(path: Path) -> int:
+    checksum = 0
+    with path.open("rb", buffering=0) as file:
+        while chunk := file.read(1 << 20):
+            checksum = zlib.crc32(chunk, checksum)
+    return checksum
+
+
+def write_note(target: Path, note: dict[str, Any], about: Path | None = None) -> None:
+    """A cache's JSON file, sealed with a checksum of itself and of the file that it is ``about``."""
+    text = json.dumps(note)
+    write_text(target, f'{{"seal": {_seal(text, about)}, "note": {text}}}')
+
+
+def read_note(path: Path, about: Path | None = None) -> dict[str, Any] | None:
+    """None if the note or its file is missing, or is not as it was written."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        sealed = json.loads(path.read_bytes())
+        if sealed["seal"] == _seal(json.dumps(sealed["note"]), about):
+            return sealed["note"]
+    return None
+
+
+def _seal(text: str, about: Path | None) -> int:
+    return zlib.crc32(text.encode(), checksum_of(about) if about else 0)

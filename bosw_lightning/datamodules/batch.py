@@ -1,13 +1,15 @@
 """The one type of batch, from the reader to the task."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bosw_lightning.core.datasets.cloudset import Arrays, CloudSet, read_places
+from bosw_lightning.core.datasets.cloudset import CloudSet, read_places
+from bosw_lightning.core.datasets.store import Arrays
 from bosw_lightning.core.errors import BoswError
 
 Rows = Sequence[int] | np.ndarray
@@ -31,15 +33,6 @@ class CloudBatch(NamedTuple):
     features: Tensor | None = None
     label: Tensor | None = None
     index: Tensor | None = None  # type: ignore[assignment]
-
-
-class Batch(NamedTuple):
-    """What the loaders give in place of a :class:`CloudBatch`, unless labels, features or transforms are asked for."""
-
-    clouds: Tensor
-    target: Tensor
-    indices: Tensor
-    total: int
 
 
 def each_field(batch: CloudBatch, change: Callable[[Any], Any]) -> CloudBatch:
@@ -75,7 +68,11 @@ def rectangular_parts(batch: CloudBatch) -> list[CloudBatch]:
     """The batch itself, or each of its clouds alone if their sizes differ."""
     if not any(isinstance(field, list) for field in batch):
         return [batch]
-    return [each_field(batch, lambda field, at=at: field[at][None]) for at in range(len(batch.points))]  # type: ignore[misc]
+    return [each_field(batch, partial(_alone, number)) for number in range(len(batch.points))]
+
+
+def _alone(number: int, field: Any) -> Tensor:
+    return field[number][None]
 
 
 def _tensors(clouds: Arrays, columns: slice) -> Any:
@@ -109,8 +106,7 @@ def as_cloud_batch(batch: Any) -> CloudBatch:
     """From what a loader gives: clouds; clouds with their targets, their labels or both; or a dict of our fields."""
     if isinstance(batch, CloudBatch):
         return batch
-    if isinstance(batch, Batch):
-        return CloudBatch(batch.clouds, batch.target, index=batch.indices)
+
     if isinstance(batch, Mapping) and "points" in batch:
         return CloudBatch(*(batch.get(name) for name in CloudBatch._fields))  # type: ignore[arg-type]
     points, *rest = batch if isinstance(batch, list | tuple) else [batch]

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import Dataset
 
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.nn.directions.ahead import send
 
-from .batch import Batch, CloudBatch, each_field, index_of, joined, read_batch, target_of
+from .batch import CloudBatch, each_field, joined, read_batch
 from .preprocessing import applied
 from .sets import Scored, Sets
 from .transforms import Randomness, Request, Transform, integers
@@ -30,17 +29,14 @@ def _sent(values: Any, device: torch.device) -> Any:
 
 @dataclass(eq=False)
 class TrainingBatches(Dataset):
-    """Workers only read and normalise. The rest is done on the device, by the process that owns it.
-
-    With ``is_plain``, a batch is a tensor, or a :class:`Batch` where it has a target.
-    """
+    """Workers only read and normalise. The rest is done on the device, by the process that owns it."""
 
     sets: Sets
     augmentations: Sequence[Transform]
-    own_transforms: Sequence[Transform]
+    user_transforms: Sequence[Transform]
     seed: int
     device: torch.device
-    is_plain: bool
+
     notes: dict[str, Any]  # for checkpoints
     kept: CloudBatch | None = None
 
@@ -61,18 +57,20 @@ class TrainingBatches(Dataset):
         if self.kept:
             return request, None
         rng = np.random.default_rng((self.seed, request.epoch, request.number, 1))
-        views = request.own(rng.integers(1 << 30, size=len(request.indices)))
-        return request, self._read(request.own(request.indices), views if self.sets.preprocessing.views else None)
+        views = request.share_of(rng.integers(1 << 30, size=len(request.indices)))
+        return request, self._read(request.share_of(request.indices), views if self.sets.preprocessing.views else None)
 
     def _taken(self, requests: Sequence[Request]) -> CloudBatch:
         assert self.kept is not None
-        rows = np.concatenate([request.own(request.indices) for request in requests])
+        rows = np.concatenate([request.share_of(request.indices) for request in requests])
         places = integers(rows, self.kept.points[0])
-        return each_field(
-            self.kept, lambda own: [own[at] for at in rows] if isinstance(own, list) else own.index_select(0, places)
-        )
 
-    def finish(self, items: Iterator[tuple[Request, CloudBatch | None]]) -> Iterator[CloudBatch | Batch | Tensor]:
+        def take(values: Any) -> Any:
+            return [values[row] for row in rows] if isinstance(values, list) else values.index_select(0, places)
+
+        return each_field(self.kept, take)
+
+    def finish(self, items: Iterator[tuple[Request, CloudBatch | None]]) -> Iterator[CloudBatch]:
         """On a GPU, the batches of many steps are made together, so that a step needs no copy or launch for them."""
         for request, read in items:
             requests = [request]
@@ -80,26 +78,26 @@ class TrainingBatches(Dataset):
                 points = len(request.indices) // request.ranks * self.sets.train.entries[0].store.mean_points
                 ahead = min(_AHEAD_STEPS - 1, int(_AHEAD_POINTS / points))
                 requests += [more for more, _ in itertools.islice(items, ahead)]
-            batch = self._taken(requests) if read is None else each_field(read, lambda own: _sent(own, self.device))
+            batch = (
+                self._taken(requests) if read is None else each_field(read, lambda values: _sent(values, self.device))
+            )
             generator = Randomness(self.seed, requests, self.device)
             for transform in self.each_step:
                 batch = transform(batch, generator)
             size = len(batch.points) // len(requests)
-            for at, each in enumerate(requests):
-                take = operator.itemgetter(slice(at * size, at * size + size))
+            for number, each in enumerate(requests):
+                take = operator.itemgetter(slice(number * size, number * size + size))
                 yield self._delivered(batch if len(requests) == 1 else each_field(batch, take), each)
 
-    def _delivered(self, batch: CloudBatch, request: Request) -> CloudBatch | Batch | Tensor:
-        generator = Randomness(self.seed + (1 << 32), [request], self.device) if self.own_transforms else None
-        for transform in self.own_transforms:
+    def _delivered(self, batch: CloudBatch, request: Request) -> CloudBatch:
+        generator = Randomness(self.seed + (1 << 32), [request], self.device) if self.user_transforms else None
+        for transform in self.user_transforms:
             if not isinstance(batch := transform(batch, generator), CloudBatch):
                 raise BoswError(
                     f"the transform {getattr(transform, '__name__', transform)} returned a {type(batch).__name__}. "
                     "Return the batch, as batch._replace(points=...)."
                 )
-        if not self.is_plain:
-            return batch
-        return batch.points if batch.target is None else Batch(batch.points, batch.target, index_of(batch), len(self))
+        return batch
 
 
 @dataclass(eq=False)
@@ -108,20 +106,19 @@ class ScoringBatches(Dataset):
 
     sets: Sets
     scored: Scored
-    is_plain: bool
+
     is_kept: bool
-    made: dict[tuple[int, ...], CloudBatch | Batch] = field(default_factory=dict)
+    made: dict[tuple[int, ...], CloudBatch] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.scored.clouds)
 
-    def __getitems__(self, rows: list[int]) -> CloudBatch | Batch:
+    def __getitems__(self, rows: list[int]) -> CloudBatch:
         if tuple(rows) in self.made:
             return self.made[tuple(rows)]
         with torch.inference_mode(False):
-            made, _ = self.sets.preprocessing.examples(self.scored.clouds, rows, self.scored.up_axis)
-        batch = Batch(made.points, target_of(made), index_of(made), len(self)) if self.is_plain else made
+            batch, _ = self.sets.preprocessing.examples(self.scored.clouds, rows, self.scored.up_axis)
         return self.made.setdefault(tuple(rows), batch) if self.is_kept else batch
 
-    def finish(self, items: Iterator[CloudBatch | Batch]) -> Iterator[CloudBatch | Batch]:
+    def finish(self, items: Iterator[CloudBatch]) -> Iterator[CloudBatch]:
         return items

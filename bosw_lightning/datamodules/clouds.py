@@ -14,13 +14,17 @@ from bosw_lightning.core.datasets.cloudset import CloudSet
 from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.imports import import_class, import_path_of
 from bosw_lightning.core.machine import usable_cores
+from bosw_lightning.stored.migrate import Checkpoint
 
 from .augmentation import Jitter, TurnAndStretch
 from .batches import ScoringBatches, TrainingBatches
 from .loader import loader_of
 from .options import DataOptions, default_location, named_path
+from .preprocessing import Preprocessing
+from .protocol import RunData
+from .record import ShapeRecord, recorded_shapes
 from .sampler import OrderedClouds, ShuffledBatches, global_batch, rank_and_ranks
-from .sets import Scored, Sets, open_sets, warn_of_overlap
+from .sets import Scored, Sets, open_sets
 from .transforms import Transform
 
 _HOST_BYTES = 2 << 30  # for all ranks of a node together
@@ -29,12 +33,11 @@ _DECISIVE += ["crop", "partial_views", "depth_views"]
 
 
 @dataclass(eq=False)
-class PointCloudDataModule(DataOptions, LightningDataModule):
+class PointCloudDataModule(DataOptions, RunData, LightningDataModule):
     """The sets to train, validate and test on, from a folder, a manifest or a file. Prediction uses the test set.
 
-    Clouds are centred and in the unit ball. With ``labels``, ``features`` or ``transforms``, every loader gives a
-    :class:`CloudBatch`. Without them, the training loader gives tensors ``(batch, n_points, dim)``, and the others give
-    named tuples that start with ``clouds`` and ``target``; so does the training loader, for completion.
+    Every loader gives a :class:`CloudBatch`, whose clouds are centred and in the unit ball. A shape that is also in the
+    training set, even as a rounded copy, is left out of validation and testing.
     """
 
     __doc__ = inspect.cleandoc(__doc__) + "\n\nArgs:" + str(inspect.getdoc(DataOptions)).partition("Args:")[2]
@@ -44,13 +47,18 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
     def __post_init__(self) -> None:
         LightningDataModule.__init__(self)
         super().__post_init__()
+        self._opened: Sets | None = None  # with any copies of training shapes
         self._sets: Sets | None = None
+        self._earlier: Preprocessing | None = None
+        self._earlier_shapes: ShapeRecord | None = None
         self.save_hyperparameters(self._stored(), logger=False)  # loggers refuse a name that the module has too
 
     def _stored(self) -> dict[str, Any]:
         """Without the transforms, since a stored file never causes an import."""
         return {
-            own.name: getattr(self, own.name) for own in dataclasses.fields(DataOptions) if own.name != "transforms"
+            setting.name: getattr(self, setting.name)
+            for setting in dataclasses.fields(DataOptions)
+            if setting.name != "transforms"
         }
 
     def _located(self) -> DataOptions:
@@ -71,8 +79,8 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
         if self.default_eval_root and not self.demo:
             spare = default_location(self.default_eval_root).absolute()
         if spare and spare.exists() and self.root is None and self.eval_root is None:  # the paper's protocol
-            return open_sets(dataclasses.replace(self._located(), eval_root=spare))
-        return open_sets(self._located(), spare if spare and spare.exists() else None)
+            return open_sets(dataclasses.replace(self._located(), eval_root=spare), earlier=self._earlier)
+        return open_sets(self._located(), spare if spare and spare.exists() else None, self._earlier)
 
     def prepare_data(self) -> None:
         """Fill the cache."""
@@ -80,9 +88,26 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
             self._open()
 
     def setup(self, stage: str | None = None) -> None:
-        if self._sets is None:
-            self._sets = self._open()
-            warn_of_overlap(self._sets)
+        if self._sets is not None:
+            return
+        self._opened = self._open()
+        self.shapes = ShapeRecord.of(self._opened, self._earlier_shapes)
+        validation = self._opened.validation.without(self.shapes.trained)
+        test = self._opened.test.without(self.shapes.trained)
+        self._sets = self._opened._replace(validation=validation, test=test)
+        copies = len(self._opened.validation.clouds) - len(validation.clouds)
+        if not validation.clouds:
+            log.warning(
+                "Every shape that could be scored is also trained on, so there is no validation. Add other shapes."
+            )
+        elif copies:
+            log.warning(f"Validation leaves out {copies:,} shapes, since they or their copies are trained on.")
+
+    @property
+    def opened(self) -> Sets:
+        PointCloudDataModule.setup(self)
+        assert self._opened is not None
+        return self._opened
 
     @property
     def sets(self) -> Sets:
@@ -107,9 +132,6 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
             workers = max(0, min(4, usable_cores() // ranks - 1)) if device.type == "cuda" else 0
         return device, False, workers
 
-    def _is_plain(self) -> bool:
-        return not (self.labels or self.features or self.transforms is not None)
-
     def train_dataloader(self) -> DataLoader:
         clouds, augmentations = self.sets.train, list[Transform]()
         if len(clouds) < self.batch_size:
@@ -121,16 +143,20 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
             )
         if self.jitter:
             augmentations.append(Jitter(self.jitter, self.seed))
-        own: list[Any] = [import_class("transform", t) if isinstance(t, str) else t for t in self.transforms or ()]
+        transforms: list[Any] = [
+            import_class("transform", each) if isinstance(each, str) else each for each in self.transforms or ()
+        ]
         device, is_kept, workers = self._placement(clouds, clouds.entries[0].store.mean_points)
-        batches = TrainingBatches(self.sets, augmentations, own, self.seed, device, self._is_plain(), self.notes())
+        batches = TrainingBatches(self.sets, augmentations, transforms, self.seed, device, self.notes())
         if is_kept:
             batches.keep_on_device()
         return loader_of(batches, ShuffledBatches(len(clouds), self.batch_size, self.seed, self.trainer), None, workers)
 
-    def _scoring_loader(self, scored: Scored, is_filled: bool) -> DataLoader:
+    def _scoring_loader(self, scored: Scored, is_filled: bool) -> Any:
+        if not scored.clouds:
+            return []
         _, is_kept, workers = self._placement(scored.clouds, 2 * self.n_points)
-        batches = ScoringBatches(self.sets, scored, self._is_plain(), is_kept)
+        batches = ScoringBatches(self.sets, scored, is_kept)
         size = -(-self.batch_size // rank_and_ranks()[1])
         return loader_of(batches, OrderedClouds(len(batches), is_filled), size, workers)
 
@@ -150,10 +176,32 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
         defaults = [default_location(name) for name in (cls.default_root, cls.default_eval_root) if name]
         return given.get("root") is not None or given.get("eval_root") is not None or any(map(Path.exists, defaults))
 
-    def continue_from(self, checkpoint: dict[str, Any]) -> None:
-        """A stored run keeps the rules by which its data was read and split."""
-        if (rules := checkpoint.get("preprocessing", {"rules": self.rules}).get("rules", 1)) != self.rules:
-            self.rules, self._sets = rules, None
+    def _go_on_from(self, earlier: Preprocessing | None, shapes: ShapeRecord | None) -> None:
+        self._earlier = earlier
+        self._earlier_shapes = shapes
+        self._sets = None
+
+    def continue_from(self, checkpoint: Checkpoint) -> None:
+        if "preprocessing" not in checkpoint:
+            return
+        earlier = Preprocessing(**checkpoint["preprocessing"])
+        if earlier.normalise and (self._sets is None or earlier != self._sets.preprocessing):
+            self._go_on_from(earlier, ShapeRecord.in_checkpoint(checkpoint))
+
+    def start_from(self, checkpoint: Checkpoint) -> None:
+        """The earlier run's up axis and scale hold, and what it trained on is never scored."""
+        if "preprocessing" in checkpoint:
+            earlier = Preprocessing(**checkpoint["preprocessing"] | {"seeded_order": False})
+            self._go_on_from(earlier, recorded_shapes(checkpoint))
+
+    @property
+    def dim(self) -> int:
+        return self.sets.preprocessing.dim
+
+    @property
+    def may_choose_best(self) -> bool:
+        """A test split that chose the checkpoint would no longer test it."""
+        return all(entry.split != "test" for entry in self.sets.validation.clouds.entries)
 
     @property
     def arguments(self) -> dict[str, int]:
@@ -169,28 +217,30 @@ class PointCloudDataModule(DataOptions, LightningDataModule):
     def notes(self) -> dict[str, Any]:
         """What a checkpoint needs, so that later commands read and preprocess as the run did."""
         data = dataclasses.asdict(self._located()) | {"eval_root": self.sets.eval_root}
-        return {"preprocessing": dataclasses.asdict(self.sets.preprocessing), "data": data}
+        preprocessing = dataclasses.asdict(self.sets.preprocessing)
+        return {"preprocessing": preprocessing, "data": data, "shapes": self.shapes.stored()}
 
     def check_trainer(self, trainer: Trainer) -> None:
         global_batch(self.batch_size, len(self.sets.train), trainer.world_size)
 
-    def data_identity(self) -> dict[str, Any]:
-        """What about the data changes the result."""
-        train, validation, _, preprocessing, _ = self.sets
-        facts = {"up_axis": preprocessing.up_axis, "fingerprint": train.fingerprint(preprocessing.classes)}
-        facts["evaluation_set"] = f"{validation.clouds.fingerprint(preprocessing.classes)}, {validation.up_axis} up"
-        names = [own if isinstance(own, str) else import_path_of(own) for own in self.transforms or ()]
-        return {name: getattr(self, name) for name in _DECISIVE} | facts | {"transforms": names or None}
+    def identity(self) -> dict[str, Any]:
+        train, validation, _, preprocessing, _ = self.opened
+        transforms = [each if isinstance(each, str) else import_path_of(each) for each in self.transforms or ()]
+        return {name: getattr(self, name) for name in _DECISIVE} | {
+            "up_axis": preprocessing.up_axis,
+            "fingerprint": train.fingerprint(preprocessing.classes),
+            "evaluation_set": f"{validation.clouds.fingerprint(preprocessing.classes)}, {validation.up_axis} up",
+            "transforms": transforms or None,
+        }
 
-    def data_summary(self) -> str:
+    def summary(self) -> str:
         train, validation, test, preprocessing, _ = self.sets
-        lines = [
-            f"Training on {len(train):,} clouds of {train.source} "
-            f"({train.layout}, {preprocessing.up_axis.upper()} up); validating on {validation}."
-        ]
-        if validation.clouds.entries[0].split == "test" and not self.demo:
+        scored = f"; validating on {validation}" if validation.clouds else ""
+        facts = f"{train.layout}, {preprocessing.up_axis.upper()} up"
+        lines = [f"Training on {len(train):,} clouds of {train.source} ({facts}){scored}."]
+        if not self.may_choose_best:
             lines.append(
-                "The test split serves for validation, so it chooses best.ckpt. To keep it apart, add a val split, "
+                "The test split is only watched, and chooses no best.ckpt. For one, add a val split, "
                 f"or {option('data.val_share')} 0.1."
             )
         for clouds in {each.source: each for each in (train, test.clouds) if each.passed_over}.values():

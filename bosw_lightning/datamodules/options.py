@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from bosw_lightning.core.errors import BoswError, option, require_count, require_number, unknown
+from bosw_lightning.core.frames import UP_AXES
 from bosw_lightning.core.io import ReadOptions
-
-UP_AXES = ("x", "y", "z")
-RULES = 2
 
 
 def _words(given: list[str] | str | None) -> list[str]:
@@ -41,8 +39,9 @@ class DataOptions:
         eval_include: As include, for the set of eval_root.
         eval_exclude: As exclude, for the set of eval_root.
         columns: xyz for the first three columns, or all for data that is not 3-D.
-        read_as: Settles what files leave open: header, no_header, channels_first, frame, clouds, or N_floats.
-        up_axis: x, y or z. By default the layout's own, else y.
+        read_as: Settles what files leave open: header, no_header, channels_first, frame, clouds, mesh, points or
+            N_floats.
+        up_axis: x, y or z. By default the layout's, else that of init_from, else y.
         eval_up_axis: The same for the set of eval_root.
         align: Turn each cloud onto its principal axes, for parts and scans in arbitrary poses.
         shared_scale: One scale for the whole set, so that size matters.
@@ -55,7 +54,7 @@ class DataOptions:
         partial_views: Learn to complete from the dataset's own partial views, as PCN, Completion3D and MVP have.
         num_workers: Loader processes for each rank. By default none: the set is kept on the device. A set that does not
             fit there gets up to 4 beside a GPU.
-        rules: 1 reads, thins and splits as version 0.2 did. A stored run keeps its own.
+
         seed: The order of the clouds and their augmentation follow from this and the epoch.
         demo: Use generated shapes, and no files.
     """
@@ -92,7 +91,7 @@ class DataOptions:
     crop: float = 0.0
     partial_views: bool = False
     num_workers: int | None = None
-    rules: int = RULES
+
     seed: int = 0
     demo: bool = False
 
@@ -104,7 +103,7 @@ class DataOptions:
         require_number(option("data.jitter"), self.jitter, 0)
         require_count(option("data.num_workers"), self.num_workers or 0, 0)
         require_number(option("data.crop"), self.crop, 0, 0.75)
-        require_count(option("data.rules"), self.rules, most=RULES)
+
         require_count("seed", self.seed, 0)
         makers = [option(f"data.{name}") for name in ("crop", "partial_views", "depth_views") if getattr(self, name)]
         if len(makers) > 1:

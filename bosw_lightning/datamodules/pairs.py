@@ -1,30 +1,38 @@
 """The ``data:`` settings of flows: a pair of clouds or of images. To ``bosw train`` they stand for a DataModule."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from lightning import Trainer
 
 from bosw_lightning.core.datasets.demo import demo_cloud, demo_landscape, demo_sphere
 from bosw_lightning.core.errors import BoswError, option, require_count
 from bosw_lightning.core.io import ReadOptions
 from bosw_lightning.core.io.arrays import ARRAY_SUFFIXES
-from bosw_lightning.core.io.images import Picture, read_image
+from bosw_lightning.core.io.images import read_image
 from bosw_lightning.core.io.read import read_cloud, require_same_dimension
+from bosw_lightning.core.storage import cache_key
+from bosw_lightning.stored.migrate import Checkpoint
 
-from .options import RULES, named_path
+from .options import named_path
+from .protocol import RunData
+
+
+def fingerprint_of(source: np.ndarray, target: np.ndarray) -> str:
+    return cache_key(source.tobytes(), target.tobytes())
 
 
 @dataclass
-class _Pair:
+class _Pair(RunData):
     source: str | None = None
     target: str | None = None
     demo: bool = False
 
-    @staticmethod
-    def has_input(given: dict[str, Any]) -> bool:
+    @classmethod
+    def has_input(cls, given: dict[str, Any]) -> bool:
         return given.get("source") is not None or given.get("target") is not None
 
     def _paths(self) -> list[Path]:
@@ -34,6 +42,17 @@ class _Pair:
                 f"Name two files, or try {option('demo')} true."
             )
         return [named_path("data.source", self.source), named_path("data.target", self.target)]
+
+    def start_from(self, checkpoint: Checkpoint) -> None:
+        raise BoswError(f"a flow has no weights to start from. Leave out {option('init_from')}.")
+
+    def check_trainer(self, trainer: Trainer) -> None:
+        if trainer.world_size > 1 or trainer.accumulate_grad_batches > 1:
+            raise BoswError(
+                "a flow has one pair of clouds, so it runs on one device with no accumulation. Leave those out."
+            )
+        if trainer.max_steps < 1:
+            raise BoswError(f"a flow counts steps, not epochs. Set {option('trainer.max_steps')}.")
 
 
 @dataclass
@@ -46,7 +65,7 @@ class CloudPair(_Pair):
         n_points: Points to sample from a mesh. A cloud is used whole.
         key: The array to read, where a file holds several.
         columns: xyz for the first three columns, or all for text that is not 3-D.
-        read_as: Settles what a file leaves open: header, no_header, channels_first, frame, or N_floats.
+        read_as: Settles what a file leaves open: header, no_header, channels_first, frame, mesh, points or N_floats.
     """
 
     n_points: int = 2048
@@ -67,6 +86,17 @@ class CloudPair(_Pair):
         require_same_dimension(paths, source, target)
         return {"source": source, "target": target}
 
+    @property
+    def dim(self) -> int:
+        return self.arguments["source"].shape[1]
+
+    def identity(self) -> dict[str, Any]:
+        return {"fingerprint": fingerprint_of(**self.arguments)}
+
+    def summary(self) -> str:
+        source, target = self.arguments.values()
+        return f"Moving {len(source):,} points towards {len(target):,}, in {self.dim} dimensions."
+
 
 @dataclass
 class ImagePair(_Pair):
@@ -79,12 +109,20 @@ class ImagePair(_Pair):
     """
 
     n_colors: int = 3000
-    rules: int = field(default=RULES, init=False)
-
-    def continue_from(self, checkpoint: dict[str, Any]) -> None:
-        self.rules = checkpoint["hyper_parameters"].get("rules", RULES)
 
     @cached_property
-    def arguments(self) -> dict[str, Picture | int]:
+    def arguments(self) -> dict[str, Any]:
         source, target = map(demo_landscape, (False, True)) if self.demo else map(read_image, self._paths())
-        return {"source": source, "target": target, "n_colors": self.n_colors, "rules": self.rules}
+        return {"source": source, "target": target, "n_colors": self.n_colors}
+
+    @property
+    def dim(self) -> int:
+        return 3
+
+    def identity(self) -> dict[str, Any]:
+        """By the images, since another processor may find other colours in them."""
+        source = self.arguments["source"].rgb
+        return {"fingerprint": fingerprint_of(source, self.arguments["target"].rgb), "n_colors": self.n_colors}
+
+    def summary(self) -> str:
+        return f"Moving {self.n_colors:,} colours of the source towards as many of the target."

@@ -24,8 +24,8 @@ class Preprocessing:
     """``layout`` and ``up_axis`` are the training set's. ``scale`` is None where each cloud gets its own.
 
     ``crop``, ``views`` and ``depth_views`` mark a model that completes partial clouds. Without ``normalise``, the model
-    was trained on tensors as they came. A run keeps its ``rules``: under the first, points are chosen in a seeded
-    order, a dense cloud is thinned as it is read, and the test split serves for validation.
+    was trained on tensors as they came. With ``seeded_order``, a cloud's points are chosen in a seeded order as it
+    is read, and not by their distance from its centre.
     """
 
     n_points: int
@@ -41,7 +41,7 @@ class Preprocessing:
     features: tuple[str, ...] = ()
     classes: tuple[str, ...] = ()
     depth_views: bool = False
-    rules: int = 1
+    seeded_order: bool = False
 
     @property
     def completes(self) -> bool:
@@ -63,15 +63,15 @@ class Preprocessing:
         return list(batch.features[..., first : first + 3].cpu().numpy())
 
     def sampling(self, **reading: Any) -> Sampling:
-        points, is_first = max(LEAST_SAMPLED, self.n_points), self.rules == 1
-        own: dict[str, Any] = {"most": points if is_first else DENSE * points, "by_radius": not is_first}
-        own |= {"views": self.views, "columns": self.columns, "features": self.features}
-        return Sampling(points, **own | reading)
+        points = max(LEAST_SAMPLED, self.n_points)
+        most = points if self.seeded_order else DENSE * points
+        usual: dict[str, Any] = {"views": self.views, "columns": self.columns, "features": self.features}
+        return Sampling(points, most, not self.seeded_order, **usual | reading)
 
     def up_axis_of(self, clouds: CloudSet) -> str:
         """Another well-known layout has its own up axis. Anything else is taken to be like the training set."""
-        is_stated = clouds.layout != self.layout or clouds.layout == "manifest"
-        return clouds.up_axis if clouds.up_axis and is_stated else self.up_axis
+        is_known = clouds.layout != self.layout or clouds.states_its_axis
+        return clouds.up_axis if clouds.up_axis and is_known else self.up_axis
 
     def require_fit(self, source: str, dim: int) -> None:
         if dim != self.dim:
@@ -88,11 +88,11 @@ class Preprocessing:
         return kind(up_axis, self.align, self.scale, (1 + share) / (1 - share), self.normals)
 
     def _thinning(self) -> list[Transform]:
-        return [Thin(DENSE * max(LEAST_SAMPLED, self.n_points))] if self.rules > 1 else []
+        return [] if self.seeded_order else [Thin(DENSE * max(LEAST_SAMPLED, self.n_points))]
 
     def in_use(self, up_axis: str) -> list[Transform]:
         """From a cloud in its own coordinates to the model's input."""
-        resample = Resample(self.input_points, self.n_points, by_radius=self.rules > 1)
+        resample = Resample(self.input_points, self.n_points, by_radius=not self.seeded_order)
         return [*self._thinning(), self._normalise(up_axis, is_partial=True), resample]
 
     def in_scoring(self, up_axis: str) -> list[Transform]:

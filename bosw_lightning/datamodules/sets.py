@@ -17,16 +17,19 @@ from .preprocessing import Preprocessing
 from .transforms import Normalise
 
 _HELD_OUT_SHARE = 0.1
-_OWN = ("key", "variant", "include", "exclude")  # the set of eval_root has its own
+_OF_EACH_SET = ("key", "variant", "include", "exclude")  # the set of eval_root has its own
 
 
 class Scored(NamedTuple):
     clouds: CloudSet
     up_axis: str
 
+    def without(self, signatures: np.ndarray) -> "Scored":
+        return Scored(self.clouds.only(~self.clouds.is_among(signatures, self.up_axis)), self.up_axis)
+
     def __str__(self) -> str:
         split = self.clouds.entries[0].split
-        part = f"the {split} split" if split in ("val", "test") else "a part that is held out" if split else "all"
+        part = {"val": "the val split", "test": "the test split", "train": "a part that is held out", "": "all"}[split]
         return f"{len(self.clouds):,} of {self.clouds.source} ({part}, {self.up_axis.upper()} up)"
 
 
@@ -38,14 +41,47 @@ class Sets(NamedTuple):
     eval_root: str | None  # if it was used
 
 
-def open_sets(options: DataOptions, spare_root: Path | None = None) -> Sets:
-    """Without a ``root``, the shapes are generated. ``spare_root`` is scored if the training set holds nothing out."""
-    rules = options.rules
+class _Splits(NamedTuple):
+    train: CloudSet
+    validation: CloudSet
+    test: CloudSet
+
+
+def _splits(whole: CloudSet, other: CloudSet | None, val_share: float) -> _Splits:
+    """``other`` is a set to score on. Of ModelNet40 alone, the test split is scored and also serves for validation."""
+    train = whole.of_split("train")
+    if not train:
+        raise BoswError(f"{whole.source} has no training split, only {' and '.join(whole.splits())}. Name another set.")
+    validation = whole.of_split("val")
+    test = whole.held_out()
+    if other is not None and other.held_out():
+        validation = other.of_split("val") or validation
+        test = other.held_out()
+    elif other is not None:
+        validation = other
+        test = other
+
+    if val_share and not whole.of_split("val"):
+        train, validation = _seeded_split(train, val_share)
+    if not test and not validation:
+        train, test = _seeded_split(train, _HELD_OUT_SHARE)
+    return _Splits(train, validation or test, test or validation)
+
+
+def open_sets(options: DataOptions, spare_root: Path | None = None, earlier: Preprocessing | None = None) -> Sets:
+    """Without a ``root``, the shapes are generated. ``spare_root`` is scored if the training set holds nothing out.
+
+    ``earlier`` is the preprocessing of weights that the run goes on from. It settles what the options leave open.
+    """
     preprocessing = Preprocessing(
-        options.n_points, align=options.align, columns=options.columns, views=options.partial_views
+        options.n_points,
+        align=options.align,
+        columns=options.columns,
+        views=options.partial_views,
+        features=tuple(options.features or ()),
+        seeded_order=earlier is not None and earlier.seeded_order,
     )
-    preprocessing = dataclasses.replace(preprocessing, features=tuple(options.features or ()), rules=rules)
-    sampling = preprocessing.sampling(**options.reading(), asks=rules > 1)
+    sampling = preprocessing.sampling(**options.reading())
     if options.root:
         whole = open_dataset(Path(options.root), sampling)
     else:
@@ -53,39 +89,30 @@ def open_sets(options: DataOptions, spare_root: Path | None = None) -> Sets:
     _require_coordinates(whole, options)
     if options.categories:
         whole = whole.of_classes(options.categories, "data.categories")
-    preprocessing = dataclasses.replace(
-        preprocessing, dim=whole.dim, layout=whole.layout, up_axis=options.up_axis or whole.up_axis or "y"
-    )
-    if not (train := whole.of_split("train")):
-        raise BoswError(f"{whole.source} has no training split, only {' and '.join(whole.splits())}. Name another set.")
+    up_axis = options.up_axis or (earlier.up_axis_of(whole) if earlier else whole.up_axis or "y")
+    preprocessing = dataclasses.replace(preprocessing, dim=whole.dim, layout=whole.layout, up_axis=up_axis)
 
-    eval_root = options.eval_root or (spare_root if rules == 1 or not whole.held_out() else None)
-    scored = _other_set(Path(eval_root), options, preprocessing) if eval_root else whole
-    test, validation = scored.held_out(), scored.of_split("val")
-    if eval_root and not test:
-        test = validation = scored
-    validation = validation or whole.of_split("val")
-    if options.val_share and not whole.of_split("val"):
-        train, validation = _seeded_split(train, options.val_share)
-    if not (test or validation):
-        train, test = _seeded_split(train, _HELD_OUT_SHARE)
-    parts = [train, (test if rules == 1 else validation) or test, test or validation]
+    eval_root = options.eval_root or (None if whole.held_out() else spare_root)
+    other = _other_set(Path(eval_root), options, preprocessing) if eval_root else None
+    splits = _splits(whole, other, options.val_share)
     if options.partial_views:
-        parts = list(map(_with_views, parts))
+        splits = _Splits(*map(_with_views, splits))
 
-    classes = _classes(parts) if options.labels else ()
-    scale = _largest_radius(train) if options.shared_scale else None
+    scale = None
+    if options.shared_scale:
+        scale = (earlier and earlier.scale) or _largest_radius(splits.train)
+    classes = _classes(list(splits)) if options.labels else ()
     preprocessing = dataclasses.replace(
         preprocessing, crop=options.crop, depth_views=options.depth_views, classes=classes, scale=scale
     )
 
     def placed(clouds: CloudSet) -> Scored:
-        is_own = bool(eval_root) and clouds.source != scored.source
-        return Scored(
-            clouds, preprocessing.up_axis if is_own else options.eval_up_axis or preprocessing.up_axis_of(clouds)
-        )
+        if other is not None and clouds.source == other.source:
+            return Scored(clouds, options.eval_up_axis or preprocessing.up_axis_of(clouds))
+        return Scored(clouds, up_axis if other is not None else options.eval_up_axis or up_axis)
 
-    return Sets(parts[0], placed(parts[1]), placed(parts[2]), preprocessing, str(eval_root) if eval_root else None)
+    used_root = str(eval_root) if eval_root else None
+    return Sets(splits.train, placed(splits.validation), placed(splits.test), preprocessing, used_root)
 
 
 def _require_coordinates(clouds: CloudSet, options: DataOptions) -> None:
@@ -95,9 +122,9 @@ def _require_coordinates(clouds: CloudSet, options: DataOptions) -> None:
             f"{clouds.source}: its points have {clouds.dim} coordinates, not 3. Set {columns} to xyz to use the first "
             f"three, or to all to train in that dimension; or name its normals or colors with {features}."
         )
-    if clouds.dim <= 3 or options.rules == 1:
+    if clouds.dim <= 3:
         return
-    values = np.concatenate([clouds[at][:256] for at in range(0, len(clouds), -(-len(clouds) // 8))])
+    values = np.concatenate([clouds[row][:256] for row in range(0, len(clouds), -(-len(clouds) // 8))])
     is_level = ((values >= 0) & (values <= 255) & (values % 1 == 0)).all(0)
     if clouds.dim <= 11 and is_level[3:].sum() >= 3 and values[:, is_level].max() > 1 and not is_level[:3].all():
         raise BoswError(
@@ -122,9 +149,12 @@ def _classes(parts: list[CloudSet]) -> tuple[str, ...]:
 
 
 def _largest_radius(clouds: CloudSet) -> float:
-    parts = (part.points for rows in clouds.chunks() for part in rectangular_parts(read_batch(clouds, rows, (), None)))
-    radii = (Normalise().frames(own).scale[(own != own[:, :1]).any((1, 2))].flatten().tolist() for own in parts)
-    return max((radius for own in radii for radius in own), default=1.0)
+    radii = []
+    for rows in clouds.chunks():
+        for part in rectangular_parts(read_batch(clouds, rows, (), None)):
+            has_size = (part.points != part.points[:, :1]).any((1, 2))
+            radii += Normalise().frames(part.points).scale[has_size].flatten().tolist()
+    return max(radii, default=1.0)
 
 
 def _with_views(clouds: CloudSet) -> CloudSet:
@@ -138,43 +168,29 @@ def _with_views(clouds: CloudSet) -> CloudSet:
     return kept
 
 
-def warn_of_overlap(sets: Sets) -> None:
-    """A cloud that is trained on scores too well."""
-    if sets.train.entries == sets.test.clouds.entries[: len(sets.train) + 1] and not sets.eval_root:
-        return
-    trained = dict(zip(sets.train.signatures(), sets.train.entries)) if sets.train.layout != "demo" else {}
-    for clouds in {str(each): each.clouds for each in (sets.validation, sets.test) if trained}.values():
-        if pairs := [
-            (entry, trained[own]) for own, entry in zip(clouds.signatures(), clouds.entries) if own in trained
-        ]:
-            log.warning(
-                f"{len(pairs):,} of the {len(clouds):,} evaluation clouds are also in the training set, "
-                f"which flatters the scores. For one, {pairs[0][0].name} is the same cloud as {pairs[0][1].name}."
-            )
-
-
 def _other_set(root: Path, options: DataOptions, preprocessing: Preprocessing) -> CloudSet:
     spell = spelling_so_far()
-    with spelling_options(lambda name: spell(name.replace("data.", "data.eval_") if name[5:] in _OWN else name)):
-        clouds = open_dataset(root, preprocessing.sampling(**options.reading("eval_"), asks=preprocessing.rules > 1))
+
+    def spell_for_this_set(name: str) -> str:
+        return spell(name.replace("data.", "data.eval_") if name.removeprefix("data.") in _OF_EACH_SET else name)
+
+    with spelling_options(spell_for_this_set):
+        clouds = open_dataset(root, preprocessing.sampling(**options.reading("eval_")))
     preprocessing.require_fit(clouds.source, clouds.dim)
-    if options.categories:
-        if (picked := clouds.of_classes(options.categories, "data.categories", strict=False)).held_out() or (
-            picked and not clouds.held_out()
-        ):
-            return picked
-        log.warning(f"{clouds.source} has none of the chosen classes, so all of it is scored.")
+    if not options.categories:
+        return clouds
+    picked = clouds.of_classes(options.categories, "data.categories", strict=False)
+    if picked.held_out() if clouds.held_out() else picked:
+        return picked
+    log.warning(f"{clouds.source} has none of the chosen classes, so all of it is scored.")
     return clouds
 
 
 def _seeded_split(clouds: CloudSet, share: float) -> tuple[CloudSet, CloudSet]:
-    """The same for every seed, so that runs can be compared."""
+    """The same for every seed, so that runs can be compared. Training keeps at least two clouds."""
     if len(clouds) < 3:
-        log.warning(f"{clouds.source} is too small to hold any cloud out, so it is scored on what it trains on.")
         return clouds, clouds
-    is_held = np.random.default_rng(0).permutation(len(clouds)) < min(
-        max(1, round(share * len(clouds))), len(clouds) - 2
-    )
-    train = [entry for entry, out in zip(clouds.entries, is_held) if not out]
-    held = [entry._replace(split="train") for entry, out in zip(clouds.entries, is_held) if out]
-    return dataclasses.replace(clouds, entries=train), dataclasses.replace(clouds, entries=held)
+    count = min(max(1, round(share * len(clouds))), len(clouds) - 2)
+    is_held = np.random.default_rng(0).permutation(len(clouds)) < count
+    held = [entry._replace(split="train") for entry in clouds.only(is_held).entries]
+    return clouds.only(~is_held), dataclasses.replace(clouds, entries=held)

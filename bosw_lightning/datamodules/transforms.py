@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.frames import TO_Y_UP
 from bosw_lightning.nn.directions.ahead import send
 from bosw_lightning.nn.ops.neighbours import gather
 
 from .batch import CloudBatch
 
-_TO_Y_UP = {"z": [[1.0, 0, 0], [0, 0, -1], [0, 1, 0]], "x": [[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]]}  # points @ matrix
 _STRIDES = np.array([1_000_003, 1_299_709, 2_750_159, 4_256_233, 5_800_079, 7_368_787, 8_960_453, 10_570_841])  # primes
 
 
@@ -30,7 +30,7 @@ class Request(NamedTuple):
     rank: int = 0
     ranks: int = 1
 
-    def own(self, values: np.ndarray) -> np.ndarray:
+    def share_of(self, values: np.ndarray) -> np.ndarray:
         return values[self.rank :: self.ranks]
 
 
@@ -50,11 +50,11 @@ class Randomness(torch.Generator):
         self.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
 
     def uniform(self, *shape: int) -> np.ndarray:
-        return np.concatenate([each.own(rng.random((len(each.indices), *shape))) for each, rng in self._streams])
+        return np.concatenate([each.share_of(rng.random((len(each.indices), *shape))) for each, rng in self._streams])
 
     def normal(self, *shape: int) -> np.ndarray:
         return np.concatenate(
-            [each.own(rng.standard_normal((len(each.indices), *shape))) for each, rng in self._streams]
+            [each.share_of(rng.standard_normal((len(each.indices), *shape))) for each, rng in self._streams]
         )
 
 
@@ -76,12 +76,8 @@ def with_normals(batch: CloudBatch, normals: int | None, change: Callable[[Tenso
     """``normals`` is where they start among the features."""
     if normals is None or batch.features is None:
         return batch
-    before, own, after = (
-        batch.features[..., :normals],
-        batch.features[..., normals : normals + 3],
-        batch.features[..., normals + 3 :],
-    )
-    turned = torch.nn.functional.normalize(change(own), dim=2)
+    before, vectors, after = batch.features.tensor_split([normals, normals + 3], dim=2)
+    turned = torch.nn.functional.normalize(change(vectors), dim=2)
     return batch._replace(features=torch.cat([before, turned, after], 2))
 
 
@@ -159,7 +155,7 @@ class Normalise:
         if self.align:
             rotation = self._principal_axes(centred)
         elif dim == 3 and self.up_axis != "y":
-            rotation = points.new_tensor([_TO_Y_UP[self.up_axis]])
+            rotation = points.new_tensor([TO_Y_UP[self.up_axis].tolist()])
         else:
             rotation = torch.eye(dim, dtype=points.dtype, device=points.device)[None]
         scale = torch.full_like(radius, self.scale) if self.scale else radius
@@ -241,9 +237,3 @@ def _walked(clouds: list[Any], count: int, draws: np.ndarray) -> list[Any]:
     return [
         None if part is None else part.index_select(0, places.flatten()).view(len(sizes), count, -1) for part in flat
     ]
-
-
-def in_unit_ball(cloud: np.ndarray) -> np.ndarray:
-    """Centred and scaled, in float64."""
-    centre, _, scale = Normalise().frames(torch.from_numpy(cloud)[None])
-    return (cloud - centre[0].numpy()) / float(scale)

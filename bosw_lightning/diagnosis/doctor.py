@@ -1,4 +1,4 @@
-"""What ``bosw doctor`` measures."""
+"""The first part of the machine check: the device, whether its kernels are right, and how fast they are."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bosw_lightning.nn.devices import device_name, nvidia_driver
+from bosw_lightning.core.errors import Crash
+from bosw_lightning.nn.devices import device_name, gpu_fault, nvidia_driver, usable_device
 from bosw_lightning.nn.losses import sliced_wasserstein
 from bosw_lightning.nn.models import Network
 from bosw_lightning.nn.ops.backends.choice import backend_for, is_interpreting
@@ -26,11 +27,23 @@ class Diagnosis:
     torch: str
     backend: str
     max_error: float
+    devices: int
     workload: str = ""
     loss_seconds: float | None = None
     speedup: float | None = None
     step_seconds: float | None = None
     step_speedup: float | None = None
+
+    def facts(self) -> dict[str, str]:
+        facts = {"device": f"{self.device} ({self.device_name})", "driver": self.driver or "none", "torch": self.torch}
+        facts |= {"back end": self.backend, "kernels": f"at most {self.max_error:.1g} from float64"}
+        if self.loss_seconds is None or self.step_seconds is None:
+            return facts | {"timing": "none, since Triton is interpreted"}
+        return facts | {
+            "loss": f"{1000 * self.loss_seconds:.3g} ms, {self.speedup:.1f} times as fast as plain torch",
+            "training step": f"{1000 * self.step_seconds:.3g} ms, {self.step_speedup:.1f} times as fast as plain torch",
+            "timed on": self.workload,
+        }
 
 
 def plain_torch(x: Tensor, y: Tensor, directions: Tensor) -> Tensor:
@@ -51,12 +64,19 @@ def training_step(distance: Distance, clouds: Tensor, directions: Tensor, lean: 
     return step
 
 
-def diagnose(device: torch.device) -> Diagnosis:
+def diagnose(name: str | None) -> Diagnosis:
+    """By default of the GPU, if there is one."""
+    if name != "cpu" and (fault := gpu_fault(None)):
+        raise Crash(f"{fault} To check the CPU, add --device cpu.")
+    device = usable_device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
     backend, is_interpreted = backend_for(device), is_interpreting(device)
     size = Size(clouds=2, points=40 if is_interpreted or backend == "torch" else 300, directions=4, patches=4)
-    results = [own for operation in OPERATIONS for own in check_kernel(backend, operation, device, size, timed=False)]
+    results = [
+        result for operation in OPERATIONS for result in check_kernel(backend, operation, device, size, timed=False)
+    ]
     error = max(result.error for result in results)
-    found = Diagnosis(str(device), device_name(device), nvidia_driver(), str(torch.__version__), backend, error)
+    count = torch.cuda.device_count() if device.type == "cuda" else 1
+    found = Diagnosis(str(device), device_name(device), nvidia_driver(), str(torch.__version__), backend, error, count)
     if is_interpreted:
         return found
     count = 8 if device.type == "cpu" else 32

@@ -13,14 +13,16 @@ import yaml
 from torch.profiler import ProfilerActivity, profile
 
 from bosw_lightning.core.datasets.demo import demo_cloud
+from bosw_lightning.core.io.write import write_cloud
 from bosw_lightning.datamodules.clouds import PointCloudDataModule
 from bosw_lightning.lightning_internals import quieten_lightning
 from bosw_lightning.nn.ops.backends.choice import backend_for
-from bosw_lightning.tasks import Autoencoder
+from bosw_lightning.tasks import TASKS, Autoencoder
 from bosw_lightning.training.config_files import shipped_configs
 from bosw_lightning.training.launchers import plain_environment
 
 _KINDS = 64  # of generated shapes
+_SMALL_POINTS = 32
 
 
 class Workload(NamedTuple):
@@ -85,6 +87,50 @@ def _task_of(config: str, workload: Workload) -> Autoencoder:
     return Autoencoder(workload.n_points, selector=selector["name"], n_projections=projections, **recipe["model"])
 
 
+def _trainer(device: torch.device, count: int, **options: Any) -> lightning.Trainer:
+    """On ``count`` devices, of which this is the first."""
+    others = [index for index in range(torch.cuda.device_count()) if index != (device.index or 0)]
+    return lightning.Trainer(
+        accelerator=device.type,
+        devices=[device.index or 0, *others][:count] if device.type == "cuda" else count,
+        strategy="ddp_spawn" if count > 1 else "auto",
+        plugins=plain_environment(is_alone=True),
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        **options,
+    )
+
+
+def validate_task(name: str, device: torch.device, count: int) -> float:
+    """Take a step of a task and validate it, on ``count`` devices; a flow has only one. Returns its main score."""
+    quieten_lightning()
+    lightning.seed_everything(0, verbose=False)
+    kind: Any = TASKS[name]
+    shapes = np.stack([demo_cloud(index, _SMALL_POINTS) for index in range(11)]).astype(np.float32)
+    with tempfile.TemporaryDirectory() as folder:
+        if name in ("flow", "color"):
+            trainer = _trainer(device, 1, max_steps=1, default_root_dir=folder)
+            task = kind(shapes[0], shapes[1], n_projections=4)
+            trainer.fit(task)
+        else:
+            for index, shape in enumerate(shapes):
+                write_cloud(
+                    Path(folder, "shapes", "train" if index < 8 else "val", "ab"[index % 2], f"{index}.npy"), shape
+                )
+            data = PointCloudDataModule(Path(folder, "shapes"), batch_size=4, n_points=_SMALL_POINTS, labels=True)
+            sizes = {"n_classes": 2} if name == "classifier" else {"n_projections": 4}
+            task = kind(n_points=_SMALL_POINTS, latent_dim=16, encoder="pointnet", **sizes)
+            trainer = _trainer(device, count, max_epochs=1, limit_train_batches=1, default_root_dir=folder)
+            trainer.fit(task, data)
+    score = float(trainer.callback_metrics[task.monitor or ""])
+    if not math.isfinite(score):
+        raise FloatingPointError(f"{task.monitor} is {score}")
+    return score
+
+
 def train_recipe(config: str, precision: str, device: torch.device, workload: Workload) -> RecipeResult:
     quieten_lightning()
     lightning.seed_everything(0, verbose=False)
@@ -94,19 +140,7 @@ def train_recipe(config: str, precision: str, device: torch.device, workload: Wo
     watch = _Stopwatch(workload, device)
     steps = workload.warm_up + workload.steps + watch.profiled
     shapes = np.stack([demo_cloud(index, workload.n_points) for index in range(_KINDS)]).astype(np.float32)
-    trainer = lightning.Trainer(
-        accelerator=device.type,
-        devices=[device.index or 0] if device.type == "cuda" else 1,
-        precision=precision,  # type: ignore[arg-type]
-        max_steps=steps,
-        limit_val_batches=0,
-        callbacks=[watch],
-        plugins=plain_environment(is_alone=True),
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
+    trainer = _trainer(device, 1, precision=precision, max_steps=steps, limit_val_batches=0, callbacks=[watch])
     with tempfile.TemporaryDirectory() as folder:
         train, held_out = Path(folder, "shapes.npy"), Path(folder, "others.npy")
         np.save(train, np.resize(shapes[2:], (min(steps, 32) * workload.batch_size, *shapes.shape[1:])))

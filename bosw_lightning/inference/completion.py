@@ -12,7 +12,9 @@ import numpy as np
 from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.io import ReadOptions, Shape, read_shape
 from bosw_lightning.core.io.features import white_of
+from bosw_lightning.core.io.options import FEATURES
 from bosw_lightning.core.io.read import notice_dropped
+from bosw_lightning.core.io.write import write_cloud
 from bosw_lightning.core.randomness import stream, thinned
 from bosw_lightning.nn.ops import Array
 from bosw_lightning.nn.ops.clouds import as_tensor
@@ -36,16 +38,31 @@ _LEAST_DENSITY, _MUCH = 0.25, 0.5
 
 
 class Completion(NamedTuple):
-    """The measured points come first, unchanged. An added point has the colour of its nearest measured one."""
+    """The measured points come first, unchanged. An added point has the colour and intensity of the nearest of them."""
 
     points: np.ndarray
     added: np.ndarray
     colors: np.ndarray | None
 
 
+class FullCompletion(NamedTuple):
+    """An added point's normal is zero, since nothing was measured there."""
+
+    shape: Completion
+    normals: np.ndarray | None
+    intensity: np.ndarray | None
+
+    def write(self, path: Path) -> None:
+        fields = {} if self.normals is None else dict(zip(("nx", "ny", "nz"), self.normals.astype(np.float32).T))
+        if self.intensity is not None:
+            fields["intensity"] = self.intensity.astype(np.float32).ravel()
+        points, added, colors = self.shape
+        write_cloud(path, points, colors, **fields, scalar_added=added.astype("u1"))
+
+
 def read_scan(path: Path, options: ReadOptions) -> Shape:
-    """With its colours, if it has any. A mesh stands for its corners, which are what a scanner measured."""
-    shape = read_shape(path, dataclasses.replace(options, features=("colors",)))
+    """With all else that its points have. A mesh stands for its corners, which are what a scanner measured."""
+    shape = read_shape(path, dataclasses.replace(options, features=FEATURES))
     notice_dropped(path, shape.dropped)
     return shape
 
@@ -134,7 +151,7 @@ def _unseen(rebuild: Rebuild, scan: np.ndarray, size: int, view: Viewpoint, meas
 
 def complete_scan(
     rebuild: Rebuild, size: int, shape: Shape, camera: Direction | None, up: Direction | None
-) -> Completion:
+) -> FullCompletion:
     """``rebuild`` maps clouds of ``size`` points, seen from +Z, to whole shapes in the same coordinates."""
     from scipy.spatial import KDTree
 
@@ -146,10 +163,13 @@ def complete_scan(
     added = view.back(_unseen(rebuild, view.into(scan), size, view, len(measured)))
     if np.array_equal(measured.astype(np.float32), measured):  # so that a file in single precision gives one
         added = added.astype(np.float32)
-    colors = shape.features.get("colors")
-    if colors is not None:
-        colors = (np.nan_to_num(colors) / white_of(colors)).clip(0, 1)
-        sources = thinned(np.arange(len(measured)), _MOST_POINTS)
-        colors = np.concatenate([colors, colors[sources[KDTree(measured[sources]).query(added)[1]]]])
-    points = np.concatenate([measured, added])
-    return Completion(points, np.arange(len(points)) >= len(measured), colors)
+    sources = thinned(np.arange(len(measured)), _MOST_POINTS)
+    rows = np.append(np.arange(len(measured)), sources[KDTree(measured[sources]).query(added)[1]])
+    is_added = np.arange(len(rows)) >= len(measured)
+    features = {name: values[rows] for name, values in shape.features.items()}
+    if "colors" in features:
+        features["colors"] = (np.nan_to_num(features["colors"]) / white_of(shape.features["colors"])).clip(0, 1)
+    if "normals" in features:
+        features["normals"][is_added] = 0
+    whole = Completion(np.concatenate([measured, added]), is_added, features.get("colors"))
+    return FullCompletion(whole, features.get("normals"), features.get("intensity"))

@@ -6,23 +6,23 @@ import io
 import logging
 import shlex
 import sys
-import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bosw_lightning.core.errors import BoswError, first_line, log
+from bosw_lightning.core.errors import BoswError, first_line, log, without_warnings
 from bosw_lightning.core.storage import atomic
 from bosw_lightning.datamodules.batch import CloudBatch, input_of
-from bosw_lightning.datamodules.options import RULES
 from bosw_lightning.datamodules.transforms import Normalise
 
 from .model import TrainedModel
 
 _TOLERANCE = 1e-3
 _SQUARINGS = 24
+_SURVEY_OFFSET = 5e6
 
 
 def _eigenvectors(symmetric: Tensor) -> Tensor:
@@ -42,11 +42,14 @@ def _eigenvectors(symmetric: Tensor) -> Tensor:
 
 
 class RawEncoder(nn.Module):
-    """A run of the first rules chose its points in a seeded order, which ONNX cannot repeat. It gets as many others."""
+    """ONNX cannot choose points in a seeded order. A model that does gets as many others."""
 
     def __init__(self, model: TrainedModel) -> None:
         super().__init__()
-        self.encoder, preprocessing = model.network.encoder, dataclasses.replace(model.preprocessing, rules=RULES)
+        self.encoder, preprocessing = (
+            model.network.encoder,
+            dataclasses.replace(model.preprocessing, seeded_order=False),
+        )
         self.dim = preprocessing.dim
         self.has_features = model.columns > preprocessing.dim
         self.transforms = preprocessing.in_use(preprocessing.up_axis)
@@ -66,6 +69,53 @@ def _install_hint() -> str:
     return f"{shlex.quote(sys.executable)} -m pip install onnx 'onnxscript>=0.6' onnxruntime"
 
 
+def _trial_clouds(count: int, points: int, columns: int) -> np.ndarray:
+    """With no symmetry, so that each has clear principal axes."""
+    return np.random.default_rng(points).exponential(1 / np.arange(1, columns + 1), (count, points, columns)) + 1
+
+
+def _clear_notes(message: Any) -> None:
+    """The exporter notes each node's line of source, with its absolute path."""
+    for name in ("metadata_props", "doc_string"):
+        if name in message.DESCRIPTOR.fields_by_name:
+            message.ClearField(name)
+    for descriptor, value in message.ListFields():
+        if descriptor.message_type is not None:
+            for part in [value] if hasattr(value, "DESCRIPTOR") else value:
+                _clear_notes(part)
+
+
+def _traced(encoder: RawEncoder, sample: np.ndarray) -> bytes:
+    free = ({0: torch.export.Dim("batch"), 1: torch.export.Dim("points")},)
+    logging.disable(logging.ERROR)
+    try:
+        with without_warnings(), contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            names: dict[str, Any] = {"input_names": ["clouds"], "output_names": ["codes"]}
+            program = torch.onnx.export(encoder, (torch.from_numpy(sample),), dynamic_shapes=free, dynamo=True, **names)
+    finally:
+        logging.disable(logging.NOTSET)
+    assert program is not None
+    proto = program.model_proto
+    _clear_notes(proto)
+    return proto.SerializeToString()
+
+
+def _largest_error(model: TrainedModel, encoder: RawEncoder, session: Any) -> float:
+    """Over clouds of the model's size, a denser one, a sparser one, and one in survey coordinates."""
+    size = max(model.preprocessing.input_points, 2)
+    trials = [
+        _trial_clouds(count, points, model.columns) for count, points in ((5, size), (1, 3 * size + 1), (1, size // 2))
+    ]
+    if model.preprocessing.normalise:
+        trials.append(trials[0] + _SURVEY_OFFSET * (np.arange(model.columns) < model.preprocessing.dim))
+    errors = []
+    for clouds in trials:
+        is_repeatable = not model.preprocessing.seeded_order or clouds.shape[1] == size
+        right = model.encode(clouds) if is_repeatable else encoder(torch.from_numpy(clouds)).numpy()
+        errors.append(np.abs(session.run(None, {"clouds": clouds})[0] - right).max() / np.abs(right).max())
+    return float(np.max(errors))
+
+
 @torch.no_grad()
 def export_encoder(model: TrainedModel, path: Path) -> float:
     """Write the file only if onnxruntime then gives the model's codes. Returns the largest relative difference."""
@@ -74,51 +124,22 @@ def export_encoder(model: TrainedModel, path: Path) -> float:
         import onnxscript  # noqa: F401
     except ImportError as error:
         raise BoswError(f"the export needs {error.name}. Install it: {_install_hint()}") from None
-    size, rng = max(model.preprocessing.input_points, 2), np.random.default_rng(0)
-    clouds, dense = (
-        (rng.exponential(1 / np.arange(1, model.columns + 1), (count, points, model.columns)) + 1).astype(np.float32)
-        for count, points in ((5, size), (1, 3 * size + 1))
-    )
-    sample, encoder = torch.from_numpy(clouds[:2]), RawEncoder(model).eval()
-    log.info("Tracing the encoder, which can take a minute.")
-    free = ({0: torch.export.Dim("batch"), 1: torch.export.Dim("points")},)
+
+    encoder = RawEncoder(model).eval()
     try:
-        logging.disable(logging.ERROR)
-        with (
-            warnings.catch_warnings(action="ignore"),
-            contextlib.redirect_stdout(io.StringIO()),
-            contextlib.redirect_stderr(io.StringIO()),
-        ):
-            program = torch.onnx.export(
-                encoder,
-                (torch.cat([sample, sample[:, :7]], 1),),
-                input_names=["clouds"],
-                output_names=["codes"],
-                dynamic_shapes=free,
-                dynamo=True,
-            )
-        logging.disable(logging.NOTSET)
-        assert program is not None
-        data = program.model_proto.SerializeToString()
+        log.info("Tracing the encoder, which can take a minute.")
+        data = _traced(encoder, _trial_clouds(2, model.preprocessing.input_points + 7, model.columns))
         log.info("Checking the file's codes in onnxruntime.")
-        session = onnxruntime.InferenceSession(data, providers=["CPUExecutionProvider"])
-        errors = []
-        for given in (clouds, dense, clouds[:1, : size // 2]):
-            is_repeatable = model.preprocessing.rules > 1 or given is clouds
-            right = model.encode(given) if is_repeatable else encoder(torch.from_numpy(given)).numpy()
-            errors.append(np.abs(session.run(None, {"clouds": given})[0] - right).max() / np.abs(right).max())
+        largest = _largest_error(model, encoder, onnxruntime.InferenceSession(data, providers=["CPUExecutionProvider"]))
     except Exception as error:
         raise BoswError(
             f"the encoder cannot be exported ({first_line(error.__cause__ or error)}). "
             "Make it one that torch.export can trace, at any batch size."
         ) from error
-    finally:
-        logging.disable(logging.NOTSET)
-    if not np.max(errors) <= _TOLERANCE:
+    if not largest <= _TOLERANCE:
         raise BoswError(
-            f"onnxruntime's codes differ from the model's by {np.max(errors):.2g}, so nothing was written. "
-            "Use load_model instead."
+            f"onnxruntime's codes differ from the model's by {largest:.2g}, so nothing was written. Use load_model."
         )
     with atomic(path) as partial:
         partial.write_bytes(data)
-    return float(np.max(errors))
+    return largest

@@ -2,30 +2,38 @@
 
 import functools
 import os
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.clouds import clouds_in
+from bosw_lightning.core.datasets.cloudset import CloudSet
+from bosw_lightning.core.errors import BoswError, unknown
+from bosw_lightning.core.frames import UP_AXES
 from bosw_lightning.core.imports import require_allowed
 from bosw_lightning.core.io import Shape, read_shape
 from bosw_lightning.core.io.content import naming
+from bosw_lightning.core.kernels.nearest import nearest_both_ways
 from bosw_lightning.datamodules.batch import from_arrays, input_of
 from bosw_lightning.datamodules.preprocessing import Preprocessing, applied
 from bosw_lightning.datamodules.transforms import Frames
 from bosw_lightning.nn.devices import usable_device
 from bosw_lightning.nn.models import Network
 from bosw_lightning.nn.models.network import load_weights
+from bosw_lightning.nn.models.trial import require_as_trained
 from bosw_lightning.nn.ops import Array, Clouds
 from bosw_lightning.nn.ops.clouds import as_tensor
-from bosw_lightning.stored.checkpoints import Checkpoint, open_run
+from bosw_lightning.stored.checkpoints import open_run
+from bosw_lightning.stored.migrate import Checkpoint
 
-from .completion import Completion, complete_scan, scan_of
+from .completion import Completion, FullCompletion, complete_scan, scan_of
+from .up_axis import find_up_axis
 from .viewpoint import Direction
 
 _BATCH_POINTS = 1 << 16
@@ -43,6 +51,9 @@ class TrainedModel:
     A cloud is an array ``(n, d)`` of any size in its own coordinates, or the path of a file. Several are a batch
     ``(b, n, d)``, or a list. For a model with features, an array has three more columns for each, as a batch has them.
 
+    ``up_axis`` is x, y or z. Without it, ``classify`` and ``reconstruct`` find it with the network, and ``encode``
+    takes the training set's, so that a code never depends on the other clouds.
+
     Attributes:
         network: The ``torch.nn.Module``, in eval mode, for normalised clouds. It has an ``encoder``, and a ``decoder``
             or a classifier's ``head``.
@@ -51,8 +62,10 @@ class TrainedModel:
 
     def __init__(self, network: Network, checkpoint: Checkpoint, device: torch.device) -> None:
         self.network, self.device, self.task = network.to(device, torch.float32).eval(), device, checkpoint["task"]
-        self.preprocessing, self.data_options = Preprocessing(**checkpoint["preprocessing"]), checkpoint.get("data")
-        self.fingerprint: str | None = checkpoint.get("settings", {}).get("data.fingerprint")  # of the training set
+        self.preprocessing = Preprocessing(**checkpoint["preprocessing"])
+        self.notes: Checkpoint = {
+            key: checkpoint[key] for key in ("preprocessing", "data", "shapes", "settings") if key in checkpoint
+        }
         arguments = checkpoint["hyper_parameters"]
         self.latent_dim: int = arguments["latent_dim"]
         self.columns: int = arguments["dim"] + arguments.get("n_features", 0)
@@ -68,10 +81,15 @@ class TrainedModel:
         if not self.preprocessing.completes or self.task != "autoencoder" or self.columns != 3:
             raise BoswError("this run was not trained to complete bare 3-D points. Train one with complete.yaml.")
 
-    def encode(self, cloud: Input) -> np.ndarray:
+    def _up_axis(self, given: str | None) -> str:
+        if given not in (None, *UP_AXES):
+            raise unknown("up_axis", str(given), UP_AXES)
+        return given or self.preprocessing.up_axis
+
+    def encode(self, cloud: Input, up_axis: str | None = None) -> np.ndarray:
         """The code ``(latent_dim,)``; for several clouds, one for each. The built-in encoders' have unit length."""
         clouds, single = self._clouds(cloud)
-        codes = self.codes(clouds, self.preprocessing.up_axis)
+        codes = self.codes(clouds, self._up_axis(up_axis))
         return codes[0] if single else codes
 
     @torch.no_grad()
@@ -88,17 +106,38 @@ class TrainedModel:
         clouds = np.concatenate([self.network.decoder(part).cpu().numpy() for part in parts])
         return clouds[0] if codes.ndim == 1 else clouds
 
-    def reconstruct(self, cloud: Input) -> np.ndarray:
+    def reconstruct(self, cloud: Input, up_axis: str | None = None) -> np.ndarray:
         """The reconstruction ``(n_points, d)`` in the cloud's own coordinates; for several clouds, one for each."""
+        self.require_task("autoencoder")
         clouds, single = self._clouds(cloud)
-        rebuilt = np.stack(list(self.reconstructions(clouds, self.preprocessing.up_axis)))
+        up_axis = self._up_axis(up_axis) if up_axis else self.likeliest_up_axis(clouds, self.preprocessing.up_axis)
+        rebuilt = np.stack(list(self.reconstructions(clouds, up_axis)))
         return rebuilt[0] if single else rebuilt
 
-    def classify(self, cloud: Input) -> np.ndarray:
+    def classify(self, cloud: Input, up_axis: str | None = None) -> np.ndarray:
         """The probability of each of ``classes``; for several clouds, a row for each."""
+        self.require_task("classifier")
         clouds, single = self._clouds(cloud)
-        found = self.probabilities(clouds, self.preprocessing.up_axis)
+        up_axis = self._up_axis(up_axis) if up_axis else self.likeliest_up_axis(clouds, self.preprocessing.up_axis)
+        found = self.probabilities(clouds, up_axis)
         return found[0] if single else found
+
+    def familiarity(self, clouds: list[np.ndarray], up_axis: str) -> np.ndarray:
+        """For each cloud, the logarithm of how sure a classifier is, or of how near an autoencoder comes."""
+        if self.task == "classifier":
+            return np.log(self.probabilities(clouds, up_axis).max(1))
+        errors = []
+        for cloud, rebuilt in zip(clouds, self.reconstructions(clouds, up_axis)):
+            there, back = nearest_both_ways(cloud[:, :3], rebuilt)
+            errors.append(np.square(there.distances).mean() + np.square(back.distances).mean())
+        return -np.log(np.maximum(errors, sys.float_info.min))
+
+    def likeliest_up_axis(self, clouds: Sequence[np.ndarray] | CloudSet, usual: str) -> str:
+        """The axis with which the network knows the clouds best. A model that aligns its input needs none."""
+        preprocessing = self.preprocessing
+        if preprocessing.dim != 3 or preprocessing.align or not preprocessing.normalise:
+            return usual
+        return find_up_axis(self.familiarity, clouds, usual)
 
     def complete(
         self,
@@ -114,31 +153,32 @@ class TrainedModel:
                 taken from there; else far along +Z.
             up: What is up in the camera's picture: x, y, z, -x, -y, -z or a vector. By default that of its convention.
         """
+        return self.completion(scan if isinstance(scan, Shape) else scan_of(scan), camera, up).shape
+
+    def completion(self, shape: Shape, camera: Direction | None, up: Direction | None) -> FullCompletion:
         self.require_completion()
-        shape = scan if isinstance(scan, Shape) else scan_of(scan)
         rebuild = functools.partial(self.reconstructions, up_axis="y")
         return complete_scan(rebuild, self.preprocessing.input_points, shape, camera, up)
 
-    def _clouds(self, given: Input) -> tuple[list[np.ndarray], bool]:
+    def _clouds(self, given: Any) -> tuple[list[np.ndarray], bool]:
+        """And whether it was just one."""
         sampling = self.preprocessing.sampling()
-        first = given[0] if isinstance(given, list | tuple) and given else None
-        if isinstance(first, str | os.PathLike) or (first is not None and as_tensor("cloud", first).ndim == 2):
-            return [cloud for item in given for cloud in self._clouds(item)[0]], False  # type: ignore[union-attr]
-        if isinstance(given, str | os.PathLike):
-            with naming(Path(given)):
-                values = sampling.cloud_of(read_shape(given, sampling))
-        else:
-            values = as_tensor("cloud", given).detach().cpu().double().numpy()
-        if values.ndim not in (2, 3) or not values.size or not np.isfinite(values).all():
+
+        def read(item: Any) -> Any:
+            if not isinstance(item, str | os.PathLike):
+                return item
+            with naming(Path(item)):
+                return sampling.cloud_of(read_shape(item, sampling))
+
+        clouds, is_one = clouds_in("cloud", list(map(read, given)) if isinstance(given, list | tuple) else read(given))
+        if not clouds or not all(np.isfinite(cloud).all() for cloud in clouds):
+            raise BoswError("a cloud must be finite, and not empty. Drop the points that hold NaN or infinity.")
+        if clouds[0].shape[1] != self.columns:
             raise BoswError(
-                f"a cloud must be finite, not empty, and of shape (n, d) or (b, n, d); it is {values.shape}."
-            )
-        if values.shape[-1] != self.columns:
-            raise BoswError(
-                f"the cloud: its points have {values.shape[-1]} coordinates and features, but the model's have "
+                f"the cloud: its points have {clouds[0].shape[1]} coordinates and features, but the model's have "
                 f"{self.columns}. Give it the same."
             )
-        return [sampling.thin(cloud) for cloud in values.reshape(-1, *values.shape[-2:])], values.ndim == 2
+        return [sampling.thin(cloud.astype(np.float64)) for cloud in clouds], is_one
 
     def batches(self, clouds: Iterable[np.ndarray], up_axis: str) -> Iterator[Encoded]:
         """For the commands, whose sets need not fit in memory; as are the methods below."""
@@ -197,4 +237,6 @@ def load_model(
         network = Network.of(arguments)
         fix = "Restore the classes that it was trained with, or pass load_model objects of them."
         load_weights(network, checkpoint["state_dict"], "network.", fix)
+        fix = "Pass the module as it was built: load_model(run, {what}=Mine(...))."
+        require_as_trained(network, checkpoint.get("trials", {}), fix)
         return TrainedModel(network, checkpoint, place)

@@ -1,15 +1,16 @@
 """How well the codes tell classes apart: a linear support vector machine, as the field uses to compare autoencoders."""
 
-import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from bosw_lightning.core.datasets.cloudset import CloudSet
+from bosw_lightning.core.errors import BoswError, log, without_warnings
 from bosw_lightning.datamodules.batch import input_of, read_batch
 from bosw_lightning.datamodules.preprocessing import applied
 
+from .datasets import Source, open_input, unseen, with_progress
 from .model import TrainedModel
 
 STRENGTHS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # values of C, for codes of about 30 in length
@@ -31,8 +32,8 @@ def forget_training(model: TrainedModel, clouds: CloudSet, up_axis: str) -> None
     for layer in encoder.modules():
         getattr(layer, "reset_parameters", lambda: None)()
         if not hasattr(layer, "reset_parameters"):
-            for own in layer.parameters(recurse=False):
-                own.normal_(std=0.02)
+            for weights in layer.parameters(recurse=False):
+                weights.normal_(std=0.02)
     encoder.train()
     for rows in np.random.default_rng(0).integers(len(clouds), size=(64, 32)):
         encoder(
@@ -55,7 +56,7 @@ def linear_probe(codes: np.ndarray, labels: np.ndarray, test_codes: np.ndarray, 
     if len(train) <= _MOST_GRAM_ROWS:  # far faster than letting libsvm find it
         train, test, machine = train @ train.T, test @ train.T, SVC(C=1.0, kernel="precomputed")
     folds = min(_FOLDS, int(np.sort(np.unique(labels, return_counts=True)[1])[-2]))  # each fold needs two classes
-    with warnings.catch_warnings(action="ignore"), parallel_config("threading"):  # a class may be rare, or untested
+    with without_warnings(), parallel_config("threading"):  # a class may be rare, or untested
         if folds > 1:
             splits = StratifiedKFold(folds, shuffle=True, random_state=0)
             machine = GridSearchCV(machine, {"C": STRENGTHS}, cv=splits, n_jobs=2).fit(train, labels).best_estimator_
@@ -65,3 +66,30 @@ def linear_probe(codes: np.ndarray, labels: np.ndarray, test_codes: np.ndarray, 
         return Probe(
             float((found == test_labels).mean()), float(balanced_accuracy_score(test_labels, found)), machine.C
         )
+
+
+def probe(model: TrainedModel, source: Source, is_untrained: bool) -> dict[str, Any]:
+    """The test split is scored without what the run trained on, and without copies of what the probe is fitted to."""
+    clouds, up_axis = open_input(model, source)
+    clouds = clouds.where(lambda entry: bool(entry.label))
+    train = clouds.of_split("train")
+    if len(train.classes()) < 2:
+        raise BoswError(f"{source.path} needs at least two classes in its training split. Give each class a folder.")
+    if not clouds.held_out():
+        raise BoswError(f"{source.path} has no test split. Put some shapes of each class in folders named test.")
+    test, _, trained_on = unseen(model, clouds.held_out(), up_axis)
+    is_copy = test.is_among(train.distinct_signatures(up_axis), up_axis)
+    if is_copy.all():
+        raise BoswError(f"{source.path}: every test shape is a copy of one in its training split. Test on others.")
+    test = test.only(~is_copy)
+    if is_copy.any():
+        trained_on = (trained_on or 0) + int(is_copy.sum())
+
+    if is_untrained:
+        forget_training(model, train, up_axis)
+    codes = [model.codes(with_progress(part, "Encoding"), up_axis) for part in (train, test)]
+    labels = [np.array([entry.label for entry in part.entries]) for part in (train, test)]
+    log.info("Choosing the regularisation by cross-validation on the training split.")
+    found = linear_probe(codes[0], labels[0], codes[1], labels[1])
+    scores = {"accuracy": found.accuracy, "class_accuracy": found.class_accuracy, "C": found.strength}
+    return scores | {"fitted": len(train), "clouds": len(test), "trained_on": trained_on}

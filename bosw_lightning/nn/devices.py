@@ -3,12 +3,11 @@
 import os
 import shutil
 import subprocess
-import warnings
 from pathlib import Path
 
 import torch
 
-from bosw_lightning.core.errors import BoswError, Crash, first_line, option
+from bosw_lightning.core.errors import BoswError, Crash, first_line, option, without_warnings
 from bosw_lightning.core.machine import processor_name
 
 _ALLOCATIONS = ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_ON_NODE")
@@ -32,14 +31,11 @@ def gpu_fault(device: torch.device | None) -> str:
     env = os.environ
     if env.get("CUDA_VISIBLE_DEVICES", "0") in _NONE:
         return ""
-    with warnings.catch_warnings(record=True) as notices:
-        warnings.simplefilter("always")
-        cause = (
-            ""
-            if torch.cuda.is_available()
-            else first_line(Exception(notices[0].message if notices else "it finds none"))
-        )
-    if not cause:
+    with without_warnings() as notices:
+        is_available = torch.cuda.is_available()
+    if not is_available:
+        cause = first_line(Exception(notices[0].message)) if notices else "it finds none"
+    else:
         try:
             if device is not None:
                 torch.ones(1, device=device).add(1).item()
@@ -48,7 +44,7 @@ def gpu_fault(device: torch.device | None) -> str:
             cause = first_line(error)
     driver = nvidia_driver()
     *lists, count = (env.get(name) for name in _ALLOCATIONS)
-    is_allocated = any((own or "") not in _NONE for own in lists) or count not in (None, "0")
+    is_allocated = any((listed or "") not in _NONE for listed in lists) or count not in (None, "0")
     if not (driver or is_allocated or Path("/dev/nvidia0").exists()):
         return ""
     build = f"is built for CUDA {torch.version.cuda}" if torch.version.cuda else "is built without CUDA"

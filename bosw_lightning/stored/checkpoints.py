@@ -2,24 +2,21 @@
 
 import contextlib
 import pickle
-import warnings
 import zipfile
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import torch
 
-from bosw_lightning.core.errors import BoswError, log, require_version
+from bosw_lightning.core.errors import BoswError, log, require_version, without_warnings
 
-CHECKPOINT_VERSION = 3
+from .migrate import CHECKPOINT_VERSION, Checkpoint, migrated_checkpoint
+
 LAST, PREVIOUS, BEST = "last.ckpt", "previous.ckpt", "best.ckpt"
 
 
 class Damaged(BoswError):
     """A file that was cut short or altered. An earlier one may still be whole."""
-
-
-Checkpoint = dict[str, Any]
 
 
 def read_checkpoint(path: Path | IO[bytes]) -> Checkpoint:
@@ -35,7 +32,7 @@ def read_checkpoint(path: Path | IO[bytes]) -> Checkpoint:
                 if archive.testzip() is not None:  # torch.load would not notice a flipped bit
                     raise zipfile.BadZipFile
             file.seek(0)
-            with warnings.catch_warnings(action="ignore"):
+            with without_warnings():
                 checkpoint = torch.load(file, map_location="cpu", weights_only=True)
     except BoswError:
         raise
@@ -49,44 +46,7 @@ def read_checkpoint(path: Path | IO[bytes]) -> Checkpoint:
     if not isinstance(checkpoint, dict) or not {"state_dict", "format_version"} <= checkpoint.keys():
         raise BoswError(f"{path} is not a checkpoint of a bosw run. Name a run's folder, or one of its checkpoints.")
     require_version(path, checkpoint.get("format_version"), CHECKPOINT_VERSION)
-    if "selector.name" in checkpoint.get("settings", {}):  # version 1 has the module's arguments only there
-        checkpoint["hyper_parameters"] = _arguments_in(checkpoint) | checkpoint.get("hyper_parameters", {})
-    for version in range(checkpoint["format_version"], CHECKPOINT_VERSION):
-        _UPGRADES[version](checkpoint)
-    return checkpoint
-
-
-def _from_version_1(checkpoint: Checkpoint) -> None:
-    """Its schedule has no scheduler, and its time limit is a callback."""
-    if checkpoint.get("settings", {}).get("model.schedule") == "cosine":
-        checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"]}]
-    checkpoint.get("callbacks", {}).pop("Timer", None)
-
-
-def _from_version_2(checkpoint: Checkpoint) -> None:
-    """It does not name its task, and its best score is always val/sw2."""
-    flow = "color" if "n_colors" in checkpoint.get("hyper_parameters", {}) else "flow"
-    checkpoint["task"] = checkpoint.get("settings", {}).get(
-        "task", "autoencoder" if "preprocessing" in checkpoint else flow
-    )
-    if checkpoint["task"] == "color":
-        checkpoint["hyper_parameters"]["rules"] = 1
-    checkpoint["best_score"] = checkpoint.pop("best_val_sw2", None)
-
-
-_UPGRADES = {1: _from_version_1, 2: _from_version_2}
-
-
-def _arguments_in(checkpoint: Checkpoint) -> dict[str, Any]:
-    settings = checkpoint["settings"]
-
-    def section(name: str) -> dict[str, Any]:
-        return {key.partition(".")[2]: value for key, value in settings.items() if key.startswith(f"{name}.")}
-
-    selector, arguments = section("selector"), section("model") | {"seed": settings.get("seed_everything", 0)}
-    arguments |= {"selector": selector.pop("name", "abosw"), "n_projections": selector.pop("n_projections", 100)}
-    arguments |= {key: checkpoint["preprocessing"][key] for key in ("n_points", "dim") if "preprocessing" in checkpoint}
-    return arguments | {"selector_options": selector}
+    return migrated_checkpoint(checkpoint, path.parent.parent if isinstance(path, Path) else None)
 
 
 class Stored(NamedTuple):

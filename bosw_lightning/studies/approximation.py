@@ -10,8 +10,8 @@ from torch import Tensor
 from bosw_lightning.core.datasets.demo import demo_cloud
 from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
-from bosw_lightning.core.datasets.stacks import cache_key
 from bosw_lightning.core.errors import BoswError, option, require_count
+from bosw_lightning.core.storage import cache_key
 from bosw_lightning.nn.directions import Costs
 from bosw_lightning.nn.ops import slice_costs
 

@@ -15,6 +15,7 @@ from bosw_lightning.core.errors import BoswError, log, option, require_count
 from bosw_lightning.core.io import write_cloud
 from bosw_lightning.core.plotting import draw_clouds
 from bosw_lightning.datamodules.batch import input_of
+from bosw_lightning.datamodules.clouds import PointCloudDataModule
 from bosw_lightning.inference import load_model
 from bosw_lightning.nn.directions import NAMES
 from bosw_lightning.tasks.scoring import spread
@@ -24,12 +25,12 @@ from bosw_lightning.training.job import Job
 from bosw_lightning.training.run import train
 from bosw_lightning.training.settings import settings_of
 
-from .folder import rules_in, stem_of, stored_in
+from .folder import stem_of, stored_in
 from .plots import Panel, draw_panels
 from .study import Cell, Request, Study
 from .tables import Row, Table, grouped, pivot
 
-_SCORES = {"sw2": "SW2", "w2": "W2", "emd": "mean matched distance"}
+_SCORES = {"sw2": "SW2", "w2": "W2", "emd_of_w2": "mean matched distance"}
 _SHOWN = 6
 
 
@@ -63,7 +64,7 @@ class AutoencoderStudy(Study):
         given |= {"data.batch_size": request.batch_size, "data.n_points": request.n_points}
         values = ({"data.n_points": 256} if demo else {}) | small | {k: v for k, v in given.items() if v is not None}
         values |= {"demo": demo, "trainer.devices": 1, "wandb.mode": request.wandb}
-        values["data.rules"] = rules_in(request.output)
+
         values |= {"trainer.max_epochs": self.epochs[-1], "trainer.check_val_every_n_epoch": math.gcd(*self.epochs)}
         self.configs = [*self.default_configs, *(request.config or ())]
         if settings_of(self.configs, {}).values["task"] != "autoencoder":
@@ -72,13 +73,17 @@ class AutoencoderStudy(Study):
         self.values = values | {"model.exact_every": 1} | ({} if exact is None else {"model.exact_clouds": exact})
         settings = settings_of(self.configs, self.values)
         job = Job(settings, 0)
-        assert job.data is not None
+        assert isinstance(job.data, PointCloudDataModule)
         (evaluation, up_axis), preprocessing = job.data.sets.validation, job.data.sets.preprocessing
-        self.identity = task_identity(job) | {"rules": preprocessing.rules}
+        self.identity = task_identity(job)
         self.identity |= {
-            "evaluation": evaluation.fingerprint(),
+            "evaluation": job.data.opened.validation.clouds.fingerprint(),
             "exact_clouds": settings.values["model"]["exact_clouds"],
         }
+        if not evaluation:
+            raise BoswError(
+                f"every shape that could be scored is also trained on. Name others with {option('eval_data')}."
+            )
         self.shown = input_of(preprocessing.examples(evaluation, spread(_SHOWN, len(evaluation)), up_axis)[0]).numpy()
         self.allowed = [settings.values["model"][part].rpartition(".")[0] for part in ("encoder", "decoder")]
 
@@ -100,7 +105,7 @@ class AutoencoderStudy(Study):
         if code:
             raise SystemExit(code)
         scored = [row for row in read_rows(run / "metrics.csv") if "val/sw2" in row]
-        by_epoch = {(at + 1) * math.gcd(*self.epochs): row for at, row in enumerate(scored)}
+        by_epoch = {(number + 1) * math.gcd(*self.epochs): row for number, row in enumerate(scored)}
         if self.epochs[-1] not in by_epoch:
             raise BoswError(
                 f"{run} ended before epoch {self.epochs[-1]}. Take max_steps and max_time out of {option('config')}."

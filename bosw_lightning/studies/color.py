@@ -8,16 +8,14 @@ import numpy as np
 from PIL import Image
 
 from bosw_lightning.core.errors import option, require_count
-from bosw_lightning.core.io.images import Picture, read_image, write_image
-from bosw_lightning.core.palette import palette
+from bosw_lightning.core.io.images import Picture, palette, read_image, write_image
 from bosw_lightning.core.plotting import draw_images
-from bosw_lightning.datamodules.pairs import ImagePair
+from bosw_lightning.datamodules.pairs import ImagePair, fingerprint_of
 from bosw_lightning.nn.tools.recolor import recolored
 from bosw_lightning.tasks import ColorTransfer
-from bosw_lightning.tasks.flow import fingerprint_of
 
 from .flow import ALL_SELECTORS, named_pair, run_flow
-from .folder import rules_in, stem_of
+from .folder import stem_of
 from .study import Cell, Request, Study
 from .tables import Row, Table, grouped, pivot
 
@@ -39,16 +37,15 @@ class Color(Study):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         images: dict[str, Any] = ImagePair(**named_pair(request), demo=request.source is None).arguments
-        self.picture, self.style, self.rules = images["source"], images["target"], rules_in(request.output)
-        self.data = [
-            palette(picture, 300 if self.quick else 3000, self.rules) for picture in (self.picture, self.style)
-        ]
+        self.picture = images["source"]
+        self.style = images["target"]
+        self.data = [palette(picture, 300 if self.quick else 3000) for picture in (self.picture, self.style)]
         self.steps = request.steps if request.steps is not None else 400 if self.quick else 1000
         require_count(option("steps"), self.steps)
 
     def settings(self) -> dict[str, Any]:
-        data = fingerprint_of(*self.data) if self.rules == 1 else fingerprint_of(self.picture.rgb, self.style.rgb)
-        return {"steps": self.steps, "colours": len(self.data[0]), "data": data, "rules": self.rules}
+        images = fingerprint_of(self.picture.rgb, self.style.rgb)
+        return {"steps": self.steps, "colours": len(self.data[0]), "images": images}
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
         task, (row,) = run_flow(ColorTransfer, self.data, cell, self.steps)

@@ -10,13 +10,14 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger
 
-from bosw_lightning.core.datasets.cloudset import Arrays
+from bosw_lightning.core.datasets.store import Arrays
 from bosw_lightning.core.errors import BoswError, option, require_count
-from bosw_lightning.datamodules.pairs import CloudPair
+from bosw_lightning.core.transport.limits import QUICK_POINTS, is_quick
+from bosw_lightning.datamodules.pairs import CloudPair, fingerprint_of
 from bosw_lightning.lightning_internals import leave_signals_alone, quieten_lightning
 from bosw_lightning.nn.directions import NAMES, Costs
 from bosw_lightning.nn.ops import slice_costs
-from bosw_lightning.tasks.flow import GradientFlow, fingerprint_of, is_small
+from bosw_lightning.tasks.flow import GradientFlow
 from bosw_lightning.training.launchers import plain_environment
 from bosw_lightning.training.settings import TRAINER_DEFAULTS
 
@@ -57,8 +58,8 @@ def run_flow(
     spare, flow = (kind(pair[0], pair[1], **options) for _ in range(2))
     spare.loss(spare.moving, spare.goal)  # compiling the kernel and spreading a design happen once: not timed
     scores = _Scores(flow)
-    own: dict[str, Any] = {"max_steps": steps, "max_epochs": -1, "enable_progress_bar": False, "logger": scores}
-    trainer = Trainer(**TRAINER_DEFAULTS | own, accelerator="cpu", devices=1, plugins=plain_environment())
+    settings: dict[str, Any] = {"max_steps": steps, "max_epochs": -1, "enable_progress_bar": False, "logger": scores}
+    trainer = Trainer(**TRAINER_DEFAULTS | settings, accelerator="cpu", devices=1, plugins=plain_environment())
     leave_signals_alone(trainer)
     trainer.fit(flow)
     return flow, scores.rows
@@ -106,10 +107,10 @@ class Flow(Study):
         self.data = open_pair(request)
         self.steps = request.steps if request.steps is not None else 100 if self.quick else 500
         require_count(option("steps"), self.steps)
-        if not is_small(*self.data):
+        if not is_quick(*map(len, self.data)):
             raise BoswError(
-                f"{option('source')} and {option('target')} are too large for exact transport. "
-                "Thin them to 20,000 points each, or to 5,000 if their sizes differ."
+                f"{option('source')} and {option('target')} are too large for exact transport at every score. "
+                f"Thin them to {QUICK_POINTS:,} points each."
             )
 
     def settings(self) -> dict[str, Any]:

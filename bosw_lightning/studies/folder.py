@@ -9,7 +9,7 @@ from typing import Any
 from bosw_lightning.core.errors import BoswError, log, require_version
 from bosw_lightning.core.progress import progress_bar
 from bosw_lightning.core.storage import write_csv, write_json, write_text
-from bosw_lightning.datamodules.options import RULES
+from bosw_lightning.stored.migrate import migrated_cell, migrated_study
 
 from .study import Cell, Study, selector_order
 from .tables import Row
@@ -24,11 +24,6 @@ def stored_in(folder: Path) -> dict[str, Any]:
     return {}
 
 
-def rules_in(folder: Path) -> int:
-    """A study keeps the rules by which its data was read."""
-    return (stored_in(folder) or {"rules": RULES}).get("rules", 1)
-
-
 class StudyFolder:
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name, self.note = path, name, path / "study.json"
@@ -41,7 +36,7 @@ class StudyFolder:
         require_version(self.note, stored.pop("format_version", None), STUDY_VERSION)
         if stored.get("study") != self.name:
             raise BoswError(f"{self.path} holds the study '{stored.get('study')}'. Give '{self.name}' a new folder.")
-        return stored
+        return migrated_study(stored)
 
     def claim(self, settings: dict[str, Any]) -> None:
         wanted = json.loads(json.dumps({"study": self.name, **settings}))
@@ -58,7 +53,7 @@ class StudyFolder:
     def _read(self, path: Path) -> list[Row] | None:
         try:
             stored = json.loads(path.read_text(encoding="utf-8"))
-            return [stored["cell"] | row for row in stored["rows"]]
+            return [stored["cell"] | migrated_cell(row) for row in stored["rows"]]
         except (OSError, ValueError, TypeError, KeyError):
             if path.exists():
                 log.warning(f"{path} is damaged, so it counts as missing.")
@@ -86,10 +81,10 @@ class StudyFolder:
         tables = kind.report(rows, self.path)
         if not any(row["case"] for row in rows):
             rows = [{key: value for key, value in row.items() if key != "case"} for row in rows]
-        markdown = "\n".join(table.markdown() for table in tables)
+        markdown = "\n".join(table.grid().markdown() for table in tables)
         write_csv(self.path / "results.csv", rows)
         write_text(self.path / "table.md", markdown)
-        write_text(self.path / "table.tex", "\n".join(table.latex() for table in tables))
+        write_text(self.path / "table.tex", "\n".join(table.grid().latex() for table in tables))
         return rows, markdown
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bosw_lightning.datamodules.pairs import fingerprint_of
 from bosw_lightning.nn.directions import PAPER_NAMES, Costs
-from bosw_lightning.tasks.flow import fingerprint_of
 
 from .flow import costs_of, named_pair, open_pair
 from .plots import Panel, draw_panels

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import yaml
 
-from bosw_lightning.core.datasets.stacks import cache_key
 from bosw_lightning.core.errors import BoswError, option, require_count, unknown
+from bosw_lightning.core.storage import cache_key
 from bosw_lightning.nn.directions import NAMES, Selector, SelectorOptions, build_selector
 
 from .tables import Row, Table

@@ -1,17 +1,15 @@
 """Tables of means and deviations over seeds, as Markdown and as LaTeX."""
 
 import math
-import re
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from bosw_lightning.core.tables import Grid
+
 Row = dict[str, Any]
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-_LATEX |= {"<": "$<$", ">": "$>$", "±": r"$\pm$", "×": r"$\times$", "²": "$^2$", "[": "{[}", "]": "{]}"}
-_LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
 
 
 def grouped(rows: Iterable[Row], key: str) -> dict[Any, list[Row]]:
@@ -39,14 +37,6 @@ def _shown(values: list[float]) -> str:
     return f"{mean:.{places}f}" + (f" ± {deviation:.{places}f}" if len(values) > 1 else "")
 
 
-def _markdown(text: str) -> str:
-    return re.sub(r"([\\`*<>\[\]|&]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(letter, letter) for letter in " ".join(text.split()))
-
-
 @dataclass
 class Table:
     """``lines`` maps a label to its values in each column. ``best`` picks the mean to set in bold."""
@@ -56,31 +46,16 @@ class Table:
     lines: dict[str, dict[str, list[float]]]
     best: Callable[..., float] | None = min
 
-    def _grid(self, escape: Callable[[str], str], bold: str) -> list[list[str]]:
+    def grid(self) -> Grid:
         columns = list(dict.fromkeys(column for line in self.lines.values() for column in line))
-        grid = [[escape(self.corner)], *([escape(label)] for label in self.lines)]
-        for column in columns:
+        rows = [[label, *(_shown(line.get(column, [])) for column in columns)] for label, line in self.lines.items()]
+        best = set()
+        for number, column in enumerate(columns, 1):
             cells = [line.get(column, []) for line in self.lines.values()]
             means = [mean_and_deviation(values)[0] if values else math.nan for values in cells]
-            best = self.best(filter(math.isfinite, means), default=None) if self.best else None
-            grid[0].append(escape(column))
-            for line, values, mean in zip(grid[1:], cells, means):
-                line.append((bold if mean == best else "%s") % escape(_shown(values)))
-        return grid
-
-    def markdown(self) -> str:
-        header, *body = self._grid(_markdown, "**%s**")
-        lines = [header, ["---", *["--:"] * (len(header) - 1)], *body]
-        return f"### {_markdown(self.title)}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-    def latex(self) -> str:
-        """It needs the packages booktabs and graphicx. A table that is wider than the text is scaled to fit."""
-        grid = self._grid(_latex, r"\textbf{%s}")
-        header, *body = (" & ".join(line) + r" \\" for line in grid)
-        fitted = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
-        opening = [r"\begin{table}", r"\centering\small", fitted, rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}"]
-        closing = [r"\bottomrule", r"\end{tabular}}", rf"\caption{{{_latex(self.title)}}}", r"\end{table}", ""]
-        return "\n".join([*opening, r"\toprule", header, r"\midrule", *body, *closing])
+            winner = self.best(filter(math.isfinite, means), default=None) if self.best else None
+            best |= {(row, number) for row, mean in enumerate(means) if mean == winner}
+        return Grid([self.corner, *columns], rows, self.title, best=best)
 
 
 def pivot(
@@ -88,6 +63,8 @@ def pivot(
 ) -> dict[str, dict[str, list[float]]]:
     """For each ``line`` and ``column``, the values of all seeds."""
     return {
-        str(label): {heading.format(at): [row[value] for row in cell] for at, cell in grouped(members, column).items()}
+        str(label): {
+            heading.format(key): [row[value] for row in cell] for key, cell in grouped(members, column).items()
+        }
         for label, members in grouped(rows, line).items()
     }

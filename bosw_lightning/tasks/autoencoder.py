@@ -14,20 +14,24 @@ from bosw_lightning.core.plotting import Drawn, draw_clouds
 from bosw_lightning.datamodules.batch import input_of, target_of
 from bosw_lightning.datamodules.clouds import PointCloudDataModule, ShapeNetDataModule
 from bosw_lightning.nn.directions import NAMES, Selector
+from bosw_lightning.nn.directions.names import DEFAULT_SELECTOR
 from bosw_lightning.nn.losses import LOSSES, CloudLoss, SlicedWassersteinLoss
 from bosw_lightning.nn.models.parts import build_part, class_of, describe, parameters_of
+from bosw_lightning.nn.models.pointnet import MLPDecoder
 
 from .learner import Learner
 from .scoring import Scoring, affordable_period, spread
 from .task import selector_arguments
 
+_MLP_REACH = 1.05  # a little noise past 1 does no harm
+
 
 class Autoencoder(Learner):
-    """Learns to squeeze a cloud into a code, and to rebuild the cloud from it. The defaults are the paper's.
+    """Learns to squeeze a cloud into a code, and to rebuild the cloud from it. The network is the paper's.
 
     It takes a :class:`PointCloudDataModule`, or a loader of tensors ``(batch, points, dim)`` or of pairs of an input
-    and its target. It logs ``train/loss``, and ``sw2``, ``chamfer``, ``fscore``, ``w2`` and ``emd`` under ``val/`` or
-    ``test/``. It predicts reconstructions.
+    and its target. It logs ``train/loss``, and ``sw2``, ``chamfer``, ``fscore``, ``w2``, ``emd`` and ``emd_of_w2``
+    under ``val/`` or ``test/``. It predicts reconstructions.
 
     Args:
         n_points: The points of a reconstruction.
@@ -96,7 +100,7 @@ class Autoencoder(Learner):
         compile: bool = False,
         exact_clouds: int = 256,
         exact_every: int | None = None,
-        selector: str | Selector = "abosw",
+        selector: str | Selector = DEFAULT_SELECTOR,
         n_projections: int = 100,
         selector_options: dict[str, Any] | None = None,
         seed: int = 0,
@@ -121,6 +125,7 @@ class Autoencoder(Learner):
         self.loss = build_part("loss", loss, LOSSES, slicing if takes_selector else {}, loss_options)
         self._scorings: list[Scoring] = []
         self._batch_size = 1
+        self._has_checked_reach = False
 
     @classmethod
     def demo_settings(cls, given: dict[str, Any]) -> dict[str, Any]:
@@ -138,9 +143,22 @@ class Autoencoder(Learner):
             options |= {"selector": name, "selector_options": kept | part.selector_options}
         return next((name for name, kind in LOSSES.items() if kind is type(part)), path), options
 
+    def _require_in_reach(self, target: Tensor) -> None:
+        self._has_checked_reach = True
+        if self.has_our_batches or not isinstance(self.network.decoder, MLPDecoder):
+            return
+        largest = float(target.abs().max())
+        if largest > _MLP_REACH:
+            raise BoswError(
+                f"the mlp decoder gives coordinates from -1 to 1, and this batch reaches {largest:.3g}. Centre each "
+                "cloud and scale it into the unit ball, as PointCloudDataModule does."
+            )
+
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
         rebuilt, batch = self.run(batch)
         target, self._batch_size = target_of(batch), max(self._batch_size, len(rebuilt))
+        if not self._has_checked_reach:
+            self._require_in_reach(target)
         distance = self.loss(rebuilt, target)
         if not isinstance(distance, Tensor) or distance.numel() != 1:
             raise BoswError(
@@ -151,11 +169,11 @@ class Autoencoder(Learner):
         return {"loss": factor * distance, "distance": distance.detach().reshape(())}
 
     def _wants_exact_scores(self) -> bool:
-        trainer, own = self.trainer, self.hparams
+        trainer, settings = self.trainer, self.hparams
         if trainer.sanity_checking or trainer.state.fn != "fit" or self.is_last_step():
             return not trainer.sanity_checking
-        period = own["exact_every"] or affordable_period(
-            trainer, own["exact_clouds"], own["n_points"], self._batch_size
+        period = settings["exact_every"] or affordable_period(
+            trainer, settings["exact_clouds"], settings["n_points"], self._batch_size
         )
         epochs, before = self.current_epoch + 1, self.current_epoch + 1 - (trainer.check_val_every_n_epoch or 1)
         return before <= 0 or epochs // period > before // period
@@ -181,10 +199,11 @@ class Autoencoder(Learner):
     @torch.no_grad()
     def previews(self, data: PointCloudDataModule) -> tuple[dict[str, list[Drawn]], list[str]]:
         """Up to eight validation clouds, of different classes where there are any; and their names."""
-        (clouds, up_axis), preprocessing = data.sets.validation, data.sets.preprocessing
+        clouds, up_axis = data.sets.validation if data.sets.validation.clouds else data.opened.validation
+        preprocessing = data.sets.preprocessing
         firsts = {entry.label: index for index, entry in reversed(list(enumerate(clouds.entries)))}
         choice = sorted(firsts.values()) if len(firsts) >= 4 else list(range(len(clouds)))
-        rows = [choice[at] for at in spread(8, len(choice))]
+        rows = [choice[place] for place in spread(8, len(choice))]
         batch, was_training = preprocessing.examples(clouds, rows, up_axis)[0], self.network.training
         rebuilt = self.network.eval().forward(input_of(batch).to(self.device, self.dtype))  # type: ignore[arg-type]
         self.network.train(was_training)

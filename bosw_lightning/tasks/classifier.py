@@ -12,9 +12,10 @@ from bosw_lightning.core.plotting import draw_confusion
 from bosw_lightning.core.storage import write_csv
 from bosw_lightning.datamodules.batch import CloudBatch
 from bosw_lightning.datamodules.clouds import PointCloudDataModule
-from bosw_lightning.stored.checkpoints import Checkpoint
+from bosw_lightning.stored.migrate import Checkpoint
 
 from .learner import Learner
+from .scoring import Numbering
 
 
 class Classifier(Learner):
@@ -90,10 +91,11 @@ class Classifier(Learner):
 
     def on_validation_epoch_start(self) -> None:
         self._counts = [torch.zeros_like(self.confusion) for _ in self.scoring_loaders()]
+        self._numberings = [Numbering(self.trainer, loader) for loader in self.scoring_loaders()]
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         scores, batch = self.run(batch)
-        is_real = torch.tensor(True) if batch.index is None else batch.index.cpu() >= 0
+        is_real = torch.from_numpy(self._numberings[dataloader_idx](batch) >= 0)
         places = self._labels(batch).cpu(), scores.argmax(1).cpu()
         self._counts[dataloader_idx].index_put_(places, is_real.long(), accumulate=True)
 
@@ -101,7 +103,10 @@ class Classifier(Learner):
         matrices, self._counts = [TrainerRanks(self.trainer).sum(counts) for counts in self._counts], []
         self.confusion = matrices[0].clone()
         self.log_scores(
-            [{"accuracy": m.trace() / m.sum(), "class_accuracy": (m.diag() / m.sum(1)).nanmean()} for m in matrices]
+            [
+                {"accuracy": matrix.trace() / matrix.sum(), "class_accuracy": (matrix.diag() / matrix.sum(1)).nanmean()}
+                for matrix in matrices
+            ]
         )
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
@@ -117,10 +122,10 @@ class Classifier(Learner):
 
     def save_results(self, folder: Path, data: PointCloudDataModule, step: int) -> None:
         counts, rows = self.confusion.numpy(), []
-        for at, (name, row) in enumerate(zip(data.classes, counts.tolist())):
+        for number, (name, row) in enumerate(zip(data.classes, counts.tolist())):
             predicted = {f"as {other}": count for other, count in zip(data.classes, row)}
             rows.append(
-                {"class": name, "clouds": sum(row), "accuracy": row[at] / sum(row) if any(row) else ""} | predicted
+                {"class": name, "clouds": sum(row), "accuracy": row[number] / sum(row) if any(row) else ""} | predicted
             )
         write_csv(folder / "figures" / "confusion.csv", rows)
         draw_confusion(folder / "figures" / "confusion.png", counts, data.classes)

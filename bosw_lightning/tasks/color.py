@@ -9,18 +9,19 @@ import torch
 
 from bosw_lightning.core.errors import BoswError, option, require_count
 from bosw_lightning.core.io import write_cloud
-from bosw_lightning.core.io.images import Picture, read_image, write_image
-from bosw_lightning.core.palette import palette
+from bosw_lightning.core.io.images import Picture, palette, read_image, write_image
 from bosw_lightning.core.plotting import draw_images
-from bosw_lightning.datamodules.options import RULES
 from bosw_lightning.datamodules.pairs import ImagePair
 from bosw_lightning.nn.directions import Selector
+from bosw_lightning.nn.directions.names import Unnamed
 from bosw_lightning.nn.ops import Array
 from bosw_lightning.nn.ops.clouds import as_tensor
 from bosw_lightning.nn.tools.recolor import recolored
-from bosw_lightning.stored.checkpoints import Checkpoint
+from bosw_lightning.stored.migrate import Checkpoint
 
-from .flow import GradientFlow, fingerprint_of
+from .flow import GradientFlow
+
+_SELECTOR = Unnamed("rgqsw")
 
 
 @runtime_checkable
@@ -60,34 +61,33 @@ class ColorTransfer(GradientFlow):
         n_colors: Each image is reduced to this many colours by k-means.
         step_size: The length of a step, in RGB levels.
         exact_every: Score the flow every so many steps, and at its end. With 0, only at its end.
-        rules: 1 finds the colours that version 0.2 found.
+
         **options: :class:`GradientFlow`'s other keywords.
     """
 
     task_name, refresh_steps, data_class = "color", 50, ImagePair
-    defaults = GradientFlow.defaults | {"trainer.max_steps": 1000}
+    defaults = GradientFlow.defaults | {"trainer.max_steps": 1000, "selector.name": "rgqsw"}
 
     def __init__(
         self,
         source: Colours,
         target: Colours,
-        selector: str | Selector = "abosw",
+        selector: str | Selector = _SELECTOR,
         n_projections: int = 100,
         *,
         n_colors: int = 3000,
         step_size: float = 1.0,
         exact_every: int = 0,
-        rules: int = RULES,
         **options: Any,
     ) -> None:
         require_count(option("data.n_colors"), n_colors, most=10_000)
         pair = _opened("source", source), _opened("target", target)
-        first, second = (palette(side, n_colors, rules) if isinstance(side, Picture) else side for side in pair)
+        first, second = (palette(side, n_colors) if isinstance(side, Picture) else side for side in pair)
         super().__init__(
             first, second, selector, n_projections, step_size=step_size, exact_every=exact_every, **options
         )
         self.picture, self.style = (side if isinstance(side, Picture) else None for side in pair)
-        self.remember_arguments({"n_colors": n_colors, "rules": rules})
+        self.remember_arguments({"n_colors": n_colors})
 
     def result(self) -> np.ndarray:
         """Rounded to real colours. The flow itself goes on unrounded."""
@@ -111,13 +111,8 @@ class ColorTransfer(GradientFlow):
         images = {"source": self.picture.rgb, "result": picture.rgb, "style": self.style.rgb}
         draw_images(folder / "figures" / "color.png", images, 3)
 
-    def data_identity(self) -> dict[str, Any]:
-        """Another processor may find other colours in the same images, so a checkpoint's own are used."""
-        if self.hparams["rules"] == 1 or not (self.picture and self.style):
-            return super().data_identity()
-        return {"fingerprint": fingerprint_of(self.picture.rgb, self.style.rgb), "n_colors": len(self.source)}
-
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
+        """Another processor may find other colours in the same images, so a checkpoint's own are used."""
         super().on_load_checkpoint(checkpoint)
         if "clouds" in checkpoint:
             self.source, self.target = (

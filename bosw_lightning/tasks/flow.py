@@ -1,43 +1,48 @@
 """The gradient flow: ``Z ← Z - step_size · n · ∇SW(Z, Y)``."""
 
+import math
 import time
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
 from bosw_lightning.callback import SelectorCallback
-from bosw_lightning.core.datasets.stacks import cache_key
-from bosw_lightning.core.errors import BoswError, log, option, require_count, require_number
+from bosw_lightning.core.errors import log, option, require_count, require_number
 from bosw_lightning.core.io import write_cloud
 from bosw_lightning.core.plotting import Drawn, draw_clouds
 from bosw_lightning.core.randomness import thinned
-from bosw_lightning.core.transport.matching import best_plan, is_matched
+from bosw_lightning.core.scoring.sliced import sw2
+from bosw_lightning.core.transport.limits import is_quick
+from bosw_lightning.core.transport.problems import plan_between
 from bosw_lightning.datamodules.pairs import CloudPair
 from bosw_lightning.nn.directions import Selector
-from bosw_lightning.nn.losses import SlicedWassersteinLoss, unbiased_sw2
+from bosw_lightning.nn.directions.names import Unnamed
+from bosw_lightning.nn.losses import SlicedWassersteinLoss
 from bosw_lightning.nn.ops import Array, as_pair
 from bosw_lightning.nn.tools.pairs import single_pair
-from bosw_lightning.stored.checkpoints import Checkpoint
+from bosw_lightning.stored.migrate import Checkpoint
 
 from .task import Task, selector_arguments
 
+_SELECTOR = Unnamed("focus")
 _SNAPSHOT_STEPS = (0, 25, 50, 100, 200)
 _ENDLESS, _EPOCH_STEPS = 2**31 - 1, 500
-_MOST_MATCHED, _MOST_EXACT_PAIRS = 20_000, 25_000_000
+_MOST_SHOWN = 4096
+_STEP_SHARE = 0.01  # of the target's radius: the paper's step, for its shapes in the unit ball
+_ROUND_NUMBERS = np.array([1, 2, 5, 10])
+_APPROACH_STEPS = 150  # in which a source that starts far away comes close
+_APPROACH_SHARE = 0.1  # the most of the remaining distance that one such step covers
 
 
-def fingerprint_of(source: np.ndarray, target: np.ndarray) -> str:
-    return cache_key(source.tobytes(), target.tobytes())
-
-
-def is_small(source: Array, target: Array) -> bool:
-    """Whether exact transport takes only seconds."""
-    n, m = len(source), len(target)
-    return max(n, m) <= _MOST_MATCHED if is_matched(n, m) else n * m <= _MOST_EXACT_PAIRS
+def _usual_step(source: np.ndarray, target: np.ndarray) -> float:
+    """A share of the target's radius, without strays. It is rounded, so that like shapes get the same."""
+    radii = [np.linalg.norm(cloud - target.mean(0), axis=1) for cloud in (target, source)]
+    radius = min(radii[0].max(), 2 * np.quantile(radii[0], 0.99)) or radii[1].max() * _STEP_SHARE or 1.0
+    candidates = _ROUND_NUMBERS * 10.0 ** math.floor(math.log10(radius))
+    return float(_STEP_SHARE * candidates[np.abs(np.log(candidates / radius)).argmin()])
 
 
 def _store_as_points(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -53,14 +58,15 @@ class GradientFlow(Task):
     """Moves one cloud towards another, down the gradient of their sliced distance. The result is ``points``.
 
     It needs no data loader, and counts steps: ``Trainer(max_steps=500).fit(flow)``. It logs ``train/loss``,
-    ``flow/sw2`` and the exact ``flow/w2_squared``. The defaults are the paper's.
+    ``flow/sw2`` and the exact ``flow/w2_squared``.
 
     Args:
         source: The cloud that moves, ``(n, d)``.
         target: The one that it moves towards, ``(m, d)``.
         selector: What chooses the directions: a name, an import path or a :class:`Selector`.
         n_projections: The number of directions.
-        step_size: The length of a step, in the clouds' units.
+        step_size: The length of a step, in the clouds' units. By default a hundredth of the target's radius, and
+            longer while the source is far from it.
         p: The order of the distance.
         exact_every: Score the flow every so many steps, and at its end. With 0, only at its end.
         exact_mean: Slice the centred clouds, and add what their means contribute, which is known exactly.
@@ -69,13 +75,12 @@ class GradientFlow(Task):
         selector_callback: Used in place of a plain :class:`SelectorCallback`.
     """
 
-    task_name, refresh_steps, headline = "flow", 25, "flow/sw2"
+    task_name, refresh_steps, monitor = "flow", 25, "flow/sw2"
     data_class: ClassVar[type] = CloudPair
     linked = (
         "source",
         "target",
         "n_colors",
-        "rules",
         "selector",
         "n_projections",
         "selector_options",
@@ -84,16 +89,17 @@ class GradientFlow(Task):
     )
     cosmetic = ("exact_every",)
     defaults = {"trainer.accelerator": "cpu", "trainer.devices": 1, "trainer.max_epochs": -1, "trainer.max_steps": 500}
+    defaults |= {"selector.name": "focus"}
     goal: Tensor
 
     def __init__(
         self,
         source: Array,
         target: Array,
-        selector: str | Selector = "abosw",
+        selector: str | Selector = _SELECTOR,
         n_projections: int = 100,
         *,
-        step_size: float = 0.01,
+        step_size: float | None = None,
         p: float = 2.0,
         exact_every: int = 100,
         exact_mean: bool = False,
@@ -103,7 +109,8 @@ class GradientFlow(Task):
     ) -> None:
         arguments = self.arguments_in(locals())
         super().__init__(selector_callback)
-        require_number(option("model.step_size"), step_size, 0, strict=True)
+        if step_size is not None:
+            require_number(option("model.step_size"), step_size, 0, strict=True)
         require_count(option("model.exact_every"), exact_every, 0)
         keywords, described = selector_arguments(selector, selector_options, (self.refresh_steps, "step"))
         self.loss = SlicedWassersteinLoss(
@@ -117,9 +124,14 @@ class GradientFlow(Task):
         self.register_buffer("goal", torch.from_numpy(self.target - self.centre).float(), persistent=False)
         self.register_state_dict_post_hook(_store_as_points)
         self.register_load_state_dict_pre_hook(_load_from_points)
+        self.step_size = step_size or _usual_step(self.source, self.target)
+        self.longest_step = self.step_size
+        if step_size is None:  # a step lowers the distance by about its length over the dimension
+            apart = sw2(thinned(self.source, _MOST_SHOWN), thinned(self.target, _MOST_SHOWN))
+            self.longest_step = max(self.step_size, apart * self.dim / _APPROACH_STEPS)
         self.snapshots: dict[int, Tensor] = {}
         self.remember_arguments(arguments | described)
-        if not is_small(self.source, self.target):
+        if not is_quick(len(self.source), len(self.target)):
             log.warning("The clouds are too large for exact transport at every score, so only flow/sw2 is reported.")
 
     @property
@@ -131,25 +143,32 @@ class GradientFlow(Task):
         return self.moving.detach().cpu().double().numpy() + self.centre
 
     def score(self) -> dict[str, float]:
-        points, target = self.result() - self.centre, self.goal.cpu().double().numpy()
-        scores = {"flow/sw2": float(unbiased_sw2(torch.from_numpy(points), torch.from_numpy(target)))}
-        if not is_small(points, target):
-            return scores
-        return scores | {"flow/w2_squared": best_plan(points, target, 2.0, 0.0).distance ** 2}
+        points = self.result() - self.centre
+        target = self.goal.cpu().double().numpy()
+        scores = {"flow/sw2": sw2(points, target)}
+        if is_quick(len(points), len(target)):
+            is_finite = np.isfinite(points).all()
+            scores["flow/w2_squared"] = (
+                plan_between(points, target, p=2, tolerance=0).distance ** 2 if is_finite else math.nan
+            )
+        return scores
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD([self.moving], self.hparams["step_size"] * len(self.moving))
+        return torch.optim.SGD([self.moving], self.step_size * len(self.moving))
 
     def train_dataloader(self) -> range:
         """A flow sees both clouds whole at each step, so a batch is only a tick."""
         return range(_ENDLESS if self.trainer.max_steps > 0 else _EPOCH_STEPS)
 
-    def training_step(self, batch: int, batch_idx: int) -> Tensor:
+    def training_step(self, batch: int, batch_idx: int) -> Any:
         if self.global_step in _SNAPSHOT_STEPS:
-            self.snapshots[self.global_step] = torch.from_numpy(
-                thinned(self.moving.detach().cpu().double().numpy(), 4096)
-            )
-        return self.loss(self.moving, self.goal)
+            shown = thinned(self.moving.detach().cpu().double().numpy(), _MOST_SHOWN)
+            self.snapshots[self.global_step] = torch.from_numpy(shown)
+        distance = self.loss(self.moving, self.goal)
+        if self.longest_step == self.step_size:
+            return distance
+        step = (_APPROACH_SHARE * self.dim * distance.detach()).clamp(self.step_size, self.longest_step)
+        return {"loss": distance * step / self.step_size, "distance": distance.detach()}
 
     def step_scores(self) -> dict[str, float]:
         every = self.hparams["exact_every"]
@@ -186,28 +205,11 @@ class GradientFlow(Task):
     def stored_arguments(cls, checkpoint: Checkpoint) -> dict[str, Any]:
         return checkpoint.get("clouds", {})
 
-    def check_trainer(self, trainer: Trainer) -> None:
-        if trainer.world_size > 1 or trainer.accumulate_grad_batches > 1:
-            raise BoswError(
-                "a flow has one pair of clouds, so it runs on one device with no accumulation. Leave those out."
-            )
-        if trainer.max_steps < 1:
-            raise BoswError(f"a flow counts steps, not epochs. Set {option('trainer.max_steps')}.")
-
-    def start_from(self, checkpoint: Checkpoint) -> None:
-        raise BoswError(f"a flow has no weights to start from. Leave out {option('init_from')}.")
-
-    def data_summary(self) -> str:
-        return f"Moving {len(self.source):,} points towards {len(self.target):,}, in {self.dim} dimensions."
-
-    def data_identity(self) -> dict[str, Any]:
-        return {"fingerprint": fingerprint_of(self.source, self.target)}
-
     def previews(self, data: object) -> tuple[dict[str, list[Drawn]], list[str]]:
         return {"input": [Drawn(self.target - self.centre)], "reconstruction": [Drawn(self.result() - self.centre)]}, []
 
     def save_results(self, folder: Path, data: object, step: int) -> None:
         write_cloud(folder / "final.npy", self.result())
-        stages = {f"step {at}": cloud.numpy()[:, : self.dim] for at, cloud in self.snapshots.items()}
+        stages = {f"step {taken}": cloud.numpy()[:, : self.dim] for taken, cloud in self.snapshots.items()}
         stages |= {f"step {step}": self.result() - self.centre, "target": self.target - self.centre}
         draw_clouds(folder / "figures" / "flow.png", {"": list(stages.values())}, list(stages))

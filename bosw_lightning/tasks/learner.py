@@ -12,14 +12,16 @@ from torch import Tensor, nn
 from bosw_lightning.core.errors import BoswError, option, require_count, require_number, unknown
 from bosw_lightning.core.imports import require_allowed
 from bosw_lightning.datamodules.batch import CloudBatch, as_cloud_batch, input_of
+from bosw_lightning.datamodules.batches import TrainingBatches
 from bosw_lightning.datamodules.clouds import PointCloudDataModule
-from bosw_lightning.datamodules.options import RULES
 from bosw_lightning.datamodules.preprocessing import Preprocessing
+from bosw_lightning.datamodules.record import ShapeRecord
 from bosw_lightning.lightning_internals import datamodule_of
 from bosw_lightning.nn.models import Network
 from bosw_lightning.nn.models.network import load_weights, output_shape
 from bosw_lightning.nn.models.parts import describe
-from bosw_lightning.stored.checkpoints import Checkpoint
+from bosw_lightning.nn.models.trial import require_as_trained, trials_of
+from bosw_lightning.stored.migrate import Checkpoint, migrated_checkpoint
 
 from .schedule import WarmUpCosine
 from .task import Task
@@ -55,6 +57,7 @@ class Learner(Task):
             arguments["latent_dim"] = output_shape("encoder", arguments["encoder"], *sizes)[-1]
         self.network, self._arguments = Network.of(arguments), dict(arguments)
         self.data_notes: dict[str, Any] = {}  # how the training clouds were read and preprocessed
+        self.has_our_batches = False
         self._input_points = arguments["n_points"]
         for what in ("encoder", "decoder", "loss"):
             if isinstance(arguments.get(what), nn.Module):
@@ -78,18 +81,22 @@ class Learner(Task):
         return self.network(clouds)
 
     def configure_optimizers(self) -> Any:
-        own = self.hparams
+        settings = self.hparams
         optimizer: torch.optim.Optimizer
-        if own["optimizer"] == "sgd":
-            optimizer = torch.optim.SGD(self.parameters(), own["lr"], own["momentum"], weight_decay=own["weight_decay"])
+        if settings["optimizer"] == "sgd":
+            optimizer = torch.optim.SGD(
+                self.parameters(), settings["lr"], settings["momentum"], weight_decay=settings["weight_decay"]
+            )
         else:
-            kind = torch.optim.Adam if own["optimizer"] == "adam" else torch.optim.AdamW
+            kind = torch.optim.Adam if settings["optimizer"] == "adam" else torch.optim.AdamW
             # With a scaler, Lightning cannot clip the gradients of a fused optimiser.
             is_clipped = self.trainer.gradient_clip_val and "16" in str(self.trainer.precision)
             fused = self.device.type in ("cpu", "cuda") and not is_clipped and self.trainer.precision != "16-mixed"
-            betas = own["momentum"], 0.99
-            optimizer = kind(self.parameters(), own["lr"], betas, weight_decay=own["weight_decay"], fused=fused or None)
-        if own["schedule"] == "constant":
+            betas = settings["momentum"], 0.99
+            optimizer = kind(
+                self.parameters(), settings["lr"], betas, weight_decay=settings["weight_decay"], fused=fused or None
+            )
+        if settings["schedule"] == "constant":
             return optimizer
         steps = self.trainer.estimated_stepping_batches
         scheduler = WarmUpCosine(optimizer, steps if steps > 0 else math.inf)
@@ -114,7 +121,11 @@ class Learner(Task):
     @contextlib.contextmanager
     def _running_statistics(self) -> Iterator[None]:
         """A lone cloud, as at the end of a plain loader, has no statistics of its own."""
-        norms = [own for own in self.modules() if isinstance(own, nn.BatchNorm1d | nn.SyncBatchNorm) and own.training]
+        norms = [
+            module
+            for module in self.modules()
+            if isinstance(module, nn.BatchNorm1d | nn.SyncBatchNorm) and module.training
+        ]
         nn.ModuleList(norms).eval()
         try:
             yield
@@ -125,7 +136,16 @@ class Learner(Task):
         loader = self.trainer.train_dataloader
         if isinstance(loader, list | tuple | dict):
             raise BoswError(f"{type(self).__name__} trains on one loader. Join your loaders' sets with ConcatDataset.")
-        self.data_notes = getattr(getattr(loader, "dataset", None), "notes", self.data_notes)
+        dataset = getattr(loader, "dataset", None)
+        self.has_our_batches = isinstance(dataset, TrainingBatches)
+        earlier = ShapeRecord.in_checkpoint(self.data_notes)
+        if isinstance(dataset, TrainingBatches):
+            self.data_notes = dict(dataset.notes)
+            record = ShapeRecord.in_checkpoint(dataset.notes)
+        else:
+            record = ShapeRecord.of_dataset(dataset, self.hparams["dim"])
+        if record:
+            self.data_notes["shapes"] = record.after(earlier).stored()
 
     def on_test_epoch_start(self) -> None:
         self.on_validation_epoch_start()
@@ -143,14 +163,14 @@ class Learner(Task):
         return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
 
     def log_scores(self, scores: list[dict[str, Tensor]]) -> None:
-        """Those of each loader. All ranks hold the same values."""
+        """Those of each loader. All ranks hold the same values, and NCCL can only compare them on the device."""
         stage = "test" if self.trainer.testing else "val"
-        for at, own in enumerate(scores):
-            for name, value in own.items():
-                key = f"{stage}/{name}/dataloader_idx_{at}" if len(scores) > 1 else f"{stage}/{name}"
+        for number, of_loader in enumerate(scores):
+            ending = f"/dataloader_idx_{number}" if len(scores) > 1 else ""
+            for name, value in of_loader.items():
                 self.log(
-                    key,
-                    value.float(),
+                    f"{stage}/{name}{ending}",
+                    value.to(self.device, torch.float32),
                     prog_bar=f"val/{name}" == self.monitor,
                     sync_dist=True,
                     reduce_fx="max",
@@ -163,37 +183,48 @@ class Learner(Task):
         if not self.data_notes and isinstance(data, PointCloudDataModule):  # it trained in processes that were spawned
             self.data_notes = data.notes()
         n_points = self.hparams["n_points"] if hasattr(self.network, "decoder") else self._input_points
-        untouched = Preprocessing(n_points, self.hparams["dim"], normalise=False, rules=RULES)
-        checkpoint |= self.data_notes or {"preprocessing": dataclasses.asdict(untouched)}
+        untouched = Preprocessing(n_points, self.hparams["dim"], normalise=False)
+        checkpoint |= {"preprocessing": dataclasses.asdict(untouched)} | self.data_notes
+        checkpoint["trials"] = trials_of(self.network, self.hparams)
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
-        self.data_notes = {key: checkpoint[key] for key in ("preprocessing", "data") if key in checkpoint}
+        if "format_version" in checkpoint:  # a stock Trainer reads the file by itself
+            migrated_checkpoint(checkpoint, None)
+        self.data_notes = {key: checkpoint[key] for key in ("preprocessing", "data", "shapes") if key in checkpoint}
         if isinstance(data := datamodule_of(self), PointCloudDataModule):
             data.continue_from(checkpoint)
 
     @classmethod
     def inherited(cls, checkpoint: Checkpoint, named: set[str], allowed: list[str] | str) -> dict[str, Any]:
         """The settings that a run takes from the one that it starts from, as far as the user has not ``named`` them."""
-        if "preprocessing" not in checkpoint or "network" not in {
-            key.partition(".")[0] for key in checkpoint["state_dict"]
-        }:
+        if "preprocessing" not in checkpoint or not any(key.startswith("network.") for key in checkpoint["state_dict"]):
             raise BoswError(f"it is from the task {checkpoint['task']}, which has no encoder. Name another run.")
         stored = checkpoint["hyper_parameters"]
-        values = {"model.latent_dim": stored["latent_dim"], "data.n_points": checkpoint["preprocessing"]["n_points"]}
-        values["data.features"] = list(checkpoint["preprocessing"].get("features", ())) or None
-        for what in (what for what in cls.pretrained if f"model.{what}" not in named and what in stored):
-            require_allowed(what, stored[what], allowed)
-            values |= {f"model.{what}": stored[what], f"model.{what}_options": stored.get(f"{what}_options") or None}
+        preprocessing = Preprocessing(**checkpoint["preprocessing"])
+        values = {
+            "model.latent_dim": stored["latent_dim"],
+            "data.n_points": preprocessing.n_points,
+            "data.features": list(preprocessing.features) or None,
+            "data.columns": preprocessing.columns,
+            "data.align": preprocessing.align,
+            "data.shared_scale": preprocessing.scale is not None,
+        }
+        for what in cls.pretrained:
+            if what in stored and f"model.{what}" not in named:
+                require_allowed(what, stored[what], allowed)
+                values[f"model.{what}"] = stored[what]
+                values[f"model.{what}_options"] = stored.get(f"{what}_options") or None
         return {key: value for key, value in values.items() if key not in named}
 
     def start_from(self, checkpoint: Checkpoint) -> None:
-        stored, state = checkpoint["hyper_parameters"], checkpoint["state_dict"]
+        parts = [what for what in self.pretrained if what == "encoder" or checkpoint["task"] == self.task_name]
+        prefixes = tuple(f"network.{what}." for what in parts)
+        weights = {key: value for key, value in checkpoint["state_dict"].items() if key.startswith(prefixes)}
+        stored = checkpoint["hyper_parameters"]
         sizes = (
             f"{option('data.n_points')} {stored['n_points']} and {option('model.latent_dim')} {stored['latent_dim']}"
         )
-        parts = [what for what in self.pretrained if what == "encoder" or checkpoint["task"] == self.task_name]
-        shared = {
-            key: value for key, value in state.items() if key.startswith(tuple(f"network.{what}." for what in parts))
-        }
-        own = nn.ModuleDict({what: self.network.get_submodule(what) for what in parts})
-        load_weights(own, shared, "network.", f"Keep that run's {', '.join(parts)}, {sizes}.")
+        modules = nn.ModuleDict({what: self.network.get_submodule(what) for what in parts})
+        load_weights(modules, weights, "network.", f"Keep that run's {', '.join(parts)}, {sizes}.")
+        trials = {what: trial for what, trial in checkpoint.get("trials", {}).items() if what in parts}
+        require_as_trained(self.network, trials, f"Give its arguments in {option('model.{what}_options')}.")

@@ -2,20 +2,23 @@
 
 import math
 import time
-import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from lightning.pytorch import Trainer
 from torch import Tensor
+from torch.utils.data import DistributedSampler
 
 from bosw_lightning.callback import TrainerRanks
+from bosw_lightning.core.errors import without_warnings
+from bosw_lightning.core.scoring.options import RUN_CHEAP, RUN_EXACT, RUN_NAMES, RUN_THRESHOLD
 from bosw_lightning.datamodules.batch import CloudBatch, target_of
 from bosw_lightning.datamodules.batches import ScoringBatches
-from bosw_lightning.nn.metrics.reconstruction import RUN_NAMES, run_scores
+from bosw_lightning.datamodules.sampler import OwnSampler
+from bosw_lightning.nn.metrics.reconstruction import ReconstructionScores
 
 # Rough costs, which only decide how often exact transport is affordable.
-_EXACT_SECONDS = 0.012  # for a pair of 2048 points, on two cores; it grows about as n ** 1.5
+_EXACT_SECONDS = 0.024  # for both plans of a pair of 2048 points, on two cores; it grows about as n ** 1.5
 _CPU_SECONDS, _GPU_SECONDS = 8e-6, 1e-7  # to train on one point
 _EXACT_SHARE = 0.02
 
@@ -31,28 +34,46 @@ def affordable_period(trainer: Trainer, clouds: int, points: int, batch: int) ->
     return max(1, math.ceil(clouds * _EXACT_SECONDS * (points / 2048) ** 1.5 / (_EXACT_SHARE * epoch)))
 
 
+class Numbering:
+    """Numbers the clouds of a user's loader. With several ranks, its sampler repeats some to fill up: those get -1."""
+
+    def __init__(self, trainer: Trainer, loader: Any) -> None:
+        self.ranks = TrainerRanks(trainer)
+        self.seen = 0
+        sampler = getattr(loader, "sampler", None)
+        is_padded = isinstance(sampler, DistributedSampler) and not isinstance(sampler, OwnSampler)
+        self.real = len(cast(Any, sampler).dataset) if is_padded else math.inf
+
+    def __call__(self, batch: CloudBatch) -> np.ndarray:
+        places = (self.seen + np.arange(len(batch.points))) * self.ranks.size + self.ranks.rank
+        self.seen += len(batch.points)
+        return np.where(places < self.real, places if batch.index is None else batch.index.cpu().numpy(), -1)
+
+
 class Scoring:
     """Every cloud gets the cheap scores. Exact transport gets some from all over our sets, or another's first."""
 
     def __init__(self, trainer: Trainer, loader: Any, exact_clouds: int) -> None:
-        self.ranks, self.seen, self.exact_seconds = TrainerRanks(trainer), 0, 0.0
-        self.cheap = run_scores("sw2", "chamfer", "fscore").to(trainer.strategy.root_device)
-        self.exact = run_scores("w2", "emd").to(trainer.strategy.root_device)
+        self.ranks = TrainerRanks(trainer)
+        self.numbering = Numbering(trainer, loader)
+        self.exact_seconds = 0.0
+        self.cheap = ReconstructionScores(RUN_THRESHOLD, scores=RUN_CHEAP).to(trainer.strategy.root_device)
+        self.exact = ReconstructionScores(scores=RUN_EXACT, tolerance=0).to(trainer.strategy.root_device)
         dataset = getattr(loader, "dataset", None)
         self.chosen = spread(exact_clouds, len(dataset) if isinstance(dataset, ScoringBatches) else exact_clouds)
 
     def update(self, rebuilt: Tensor, batch: CloudBatch) -> None:
-        counted = (self.seen + np.arange(len(rebuilt))) * self.ranks.size + self.ranks.rank
-        index, self.seen = counted if batch.index is None else batch.index.cpu().numpy(), self.seen + len(rebuilt)
-        real, target = int((index >= 0).sum()), target_of(batch)
+        numbers = self.numbering(batch)
+        target = target_of(batch)
+        real = np.count_nonzero(numbers >= 0)
         self.cheap.update(rebuilt[:real], target[:real])
-        if len(rows := np.flatnonzero(np.isin(index, self.chosen)).tolist()):
+        if rows := np.flatnonzero(np.isin(numbers, self.chosen)).tolist():
             began = time.perf_counter()
-            self.exact.update(rebuilt[rows], target[rows])
+            self.exact.update(rebuilt[rows].cpu(), target[rows].cpu())
             self.exact_seconds += time.perf_counter() - began
 
     def compute(self) -> dict[str, Tensor]:
-        with warnings.catch_warnings(action="ignore"):  # a rank may have had no cloud
+        with without_warnings():  # a rank may have had no cloud
             found = self.cheap.compute()
             if self.chosen and (count := self.ranks.sum(self.exact.count)):
                 found |= self.exact.compute() | {"exact_clouds": count}

@@ -13,10 +13,14 @@ from torch import Tensor
 from bosw_lightning.callback import SelectorCallback, TrainerRanks, sliced_losses
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.core.imports import require_allowed
+from bosw_lightning.core.io.content import naming
 from bosw_lightning.lightning_internals import is_last_step, logger_step, logs_this_step
 from bosw_lightning.nn.directions import Selector, options_of
+from bosw_lightning.nn.directions.names import NAMES
 from bosw_lightning.nn.models.parts import describe
-from bosw_lightning.stored.checkpoints import CHECKPOINT_VERSION, Checkpoint, open_run, read_checkpoint
+from bosw_lightning.nn.models.trial import require_as_trained
+from bosw_lightning.stored.checkpoints import open_run, read_checkpoint
+from bosw_lightning.stored.migrate import CHECKPOINT_VERSION, Checkpoint
 
 PLUGGED_IN = ("encoder", "decoder", "loss", "selector")
 
@@ -31,7 +35,7 @@ def selector_arguments(
         return options, {"selector": name, "selector_options": kept}
     if "." not in selector and "refresh_every" in options_of(selector):
         options = dict(zip(("refresh_every", "refresh_unit"), refresh)) | options
-    return options, {"selector": selector, "selector_options": options}
+    return options, {"selector": str(selector), "selector_options": options}
 
 
 class _Arguments(dict):
@@ -43,7 +47,7 @@ class _Arguments(dict):
 class Task(LightningModule):
     """``training_step`` returns the loss; or ``loss`` to descend on, and ``distance`` to log as ``train/loss``.
 
-    The attributes are what ``bosw train`` looks for in any LightningModule; docs/extending.md lists them.
+    Its class attributes are those of :class:`TaskHooks`.
     """
 
     task_name: ClassVar[str]
@@ -105,6 +109,9 @@ class Task(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         checkpoint |= {"format_version": CHECKPOINT_VERSION, "task": self.task_name}
+        for loss in sliced_losses(self):  # a default selector gives way to that of a state that was loaded
+            if self.hparams.get("selector") in NAMES and loss.schedule.name in NAMES:
+                checkpoint.get("hyper_parameters", {})["selector"] = loss.schedule.name
 
     @classmethod
     def stored_arguments(cls, checkpoint: Checkpoint) -> dict[str, Any]:
@@ -146,4 +153,8 @@ class Task(LightningModule):
         torch.save(kept | {"hyper_parameters": stored}, checked := io.BytesIO())
         checked.seek(0)
         overrides = cls.stored_arguments(checkpoint) | overrides | {"weights_only": True}
-        return super().load_from_checkpoint(checked, map_location, **overrides)
+        task = super().load_from_checkpoint(checked, map_location, **overrides)
+        if trials := checkpoint.get("trials"):
+            with naming(str(checkpoint_path)):
+                require_as_trained(task.get_submodule("network"), trials, "Pass the module, as {what}=Mine(...).")
+        return task

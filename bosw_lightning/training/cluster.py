@@ -99,12 +99,12 @@ _UNRESUMABLE += (stock.Checkpoint, stock.Timer, stock.ProgressBar, stock.BaseFin
 def _require_resumable(options: dict[str, Any]) -> None:
     """These save, stop or change the network in ways of their own."""
     given = [
-        own
+        extra
         for name in ("callbacks", "plugins")
-        for own in (options[name] if isinstance(options[name], list) else [options[name]])
+        for extra in (options[name] if isinstance(options[name], list) else [options[name]])
     ]
     refused = [option(f"trainer.{name}") for name in ("enable_checkpointing", "barebones") if options[name]]
-    refused += [type(own).__name__ for own in given if isinstance(own, (*_UNRESUMABLE, CheckpointIO))]
+    refused += [type(extra).__name__ for extra in given if isinstance(extra, (*_UNRESUMABLE, CheckpointIO))]
     if refused:
         raise BoswError(f"{refused[0]} does not go with exact resume. Leave it out, or use a Trainer of your own.")
 

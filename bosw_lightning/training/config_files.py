@@ -9,6 +9,7 @@ import yaml
 
 from bosw_lightning.core.errors import BoswError, option, require_version, unknown
 from bosw_lightning.core.io.content import decode, naming
+from bosw_lightning.stored.migrate import migrated_config
 
 CONFIG_VERSION = 1
 SECTIONS = ("trainer", "model", "data", "selector", "wandb", "checkpoint")
@@ -94,7 +95,7 @@ def read_config(path: Path) -> Config:
                 f"line {line} is not valid YAML: {error.problem}. Correct it; indent with spaces."
             ) from None
         if not isinstance(values, dict):
-            raise BoswError("it holds no settings. Write them as `key: value` lines, as in ae_abosw.yaml.")
+            raise BoswError("it holds no settings. Write them as `key: value` lines, as the shipped ones have.")
         if "config" in values:
             raise BoswError(
                 f"a config cannot include another. Remove its 'config' key, and give {option('config')} twice."
@@ -102,4 +103,4 @@ def read_config(path: Path) -> Config:
         version = str(values.get("format_version", CONFIG_VERSION))
         require_version("it", int(version) if version.isdigit() else version, CONFIG_VERSION)
     kept = {key: value for key, value in values.items() if value is not None or key not in SECTIONS}
-    return Config(path, flatten(kept), flatten(texts))
+    return Config(path, migrated_config(flatten(kept)), flatten(texts))

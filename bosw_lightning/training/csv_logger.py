@@ -12,10 +12,9 @@ from typing import Any
 from lightning.pytorch.loggers import Logger
 
 from bosw_lightning.core.storage import write_error, write_text
+from bosw_lightning.stored.migrate import migrated_metrics
 
 from .folder import RunFolder
-
-_NEWER = {"val/sw2": "val/fscore", "val/w2": "val/exact_clouds"}  # a run of an earlier release keeps its columns
 
 
 def read_rows(path: Path) -> list[dict[str, float]]:
@@ -25,7 +24,8 @@ def read_rows(path: Path) -> list[dict[str, float]]:
     rows = []
     for row in csv.DictReader(path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[:-1]):
         with contextlib.suppress(ValueError, TypeError, KeyError):
-            rows.append({name: float(text) for name, text in row.items() if text} | {"step": int(row["step"])})
+            values = {name: float(text) for name, text in row.items() if text}
+            rows.append(migrated_metrics(values | {"step": int(row["step"])}))
     return rows
 
 
@@ -45,15 +45,12 @@ class MetricsFile(Logger):
         self.latest = {name: value for row in self.rows for name, value in row.items() if name != "step"}
         self.waiting: dict[int, dict[str, float]] = {}
         self._rewrite()
-        self.left_out = {"epoch"} | {
-            new for old, new in _NEWER.items() if old in self.columns and new not in self.columns
-        }
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """They are in ``config.yaml``."""
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        if kept := {name: float(value) for name, value in metrics.items() if name not in self.left_out}:
+        if kept := {name: float(value) for name, value in metrics.items() if name != "epoch"}:
             self.waiting.setdefault(int(step or 0) + 1, {}).update(kept)
 
     def flush(self, done: float = math.inf, sync: bool = False) -> None:

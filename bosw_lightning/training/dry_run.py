@@ -13,6 +13,7 @@ from lightning.pytorch import Callback, Trainer
 
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.lightning_internals import is_last_step
+from bosw_lightning.tasks.task import Task
 
 from .monitor import loss_in
 from .stopping import Halt
@@ -58,7 +59,9 @@ class DryRun(Callback):
 
     def report(self, trainer: Trainer, folder: Path, done: int) -> str:
         (first, began), (last, ended) = sorted(self.marks.items())[-2:]
-        step, occasional = (ended - began) / (last - first), getattr(trainer.lightning_module, "scoring_seconds", 0.0)
+        step = (ended - began) / (last - first)
+        task = trainer.lightning_module
+        occasional = task.scoring_seconds if isinstance(task, Task) else 0.0
         validating = max(0.0, sum(self.scoring) - occasional)
         weights = sum(value.numel() * value.element_size() for value in trainer.lightning_module.parameters())
         needed = 3 * weights * _CHECKPOINTS  # Adam holds two values for each weight

@@ -20,18 +20,27 @@ from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.storage import PARTIAL, RUN_FILES, RUN_MARK, atomic, is_run_folder, write_text
 from bosw_lightning.stored.checkpoints import LAST, PREVIOUS, Stored, newest_checkpoint
 
+from .cluster import PARENT_FOLDER
 
-def default_folder(task: str, selector: str) -> Path:
-    """Under Slurm the name must come out the same on every rank, and again after a requeue."""
+
+def scheduled_folder() -> Path | None:
+    """A scheduler's job gets a name that comes out the same on every rank, and again after a requeue."""
     env = os.environ
-    # An agent's trials share a job; one that is pre-empted keeps its id.
-    if "WANDB_SWEEP_ID" in env and "WANDB_RUN_ID" in env:
+    if "WANDB_SWEEP_ID" in env and "WANDB_RUN_ID" in env:  # an agent's trials share a job, and each keeps its id
         return Path("runs", re.sub(r"[^\w-]", "_", f"sweep-{env['WANDB_SWEEP_ID']}-{env['WANDB_RUN_ID']}"))
     if "SLURM_ARRAY_JOB_ID" in env and "SLURM_ARRAY_TASK_ID" in env:
         return Path("runs", f"slurm-{env['SLURM_ARRAY_JOB_ID']}_{env['SLURM_ARRAY_TASK_ID']}")
-    if "SLURM_JOB_ID" in env:
-        return Path("runs", f"slurm-{env['SLURM_JOB_ID']}")
-    if "TORCHELASTIC_RUN_ID" in env:
+    return Path("runs", f"slurm-{env['SLURM_JOB_ID']}") if "SLURM_JOB_ID" in env else None
+
+
+def named_folder(run_dir: str | None) -> Path | None:
+    """The run's folder, unless it is to be a new one."""
+    name = os.environ.get(PARENT_FOLDER) or run_dir
+    return Path(name).expanduser() if name else scheduled_folder()
+
+
+def new_folder(task: str, selector: str) -> Path:
+    if "TORCHELASTIC_RUN_ID" in os.environ:
         raise BoswError(f"under torchrun, every process must be told the same folder. Add {option('run_dir')}.")
     name = re.sub(r"[^\w.-]", "", f"{task}-{selector}".lower().rstrip("-"))
     return Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")

@@ -12,9 +12,13 @@ from lightning.pytorch import LightningDataModule, Trainer, seed_everything
 from bosw_lightning.callback import sliced_losses
 from bosw_lightning.core.errors import BoswError, option, require_count
 from bosw_lightning.core.io.content import naming
+from bosw_lightning.datamodules.protocol import RunData
 from bosw_lightning.nn.directions.selector import Stateless, selection
 from bosw_lightning.nn.models.network import load_weights
-from bosw_lightning.stored.checkpoints import Checkpoint, open_run
+from bosw_lightning.stored.checkpoints import open_run
+from bosw_lightning.stored.migrate import Checkpoint
+from bosw_lightning.tasks.protocol import TaskHooks
+from bosw_lightning.tasks.task import Task
 
 from .settings import Settings
 
@@ -28,44 +32,64 @@ def seed_of(settings: Settings, folder: Path, resumed: Checkpoint | None) -> int
 
 
 class Job:
-    """A task with its data. All that it asks of them beyond Lightning's interface is optional."""
+    """A task with its data. ``data`` is None for a task that has loaders of its own."""
 
     def __init__(self, settings: Settings, seed: int, resumed: Checkpoint | None = None) -> None:
-        self.settings, self.seed, self.data = settings, seed_everything(seed, verbose=False), None
-        if settings.data_class:
-            fields = {own.name for own in dataclasses.fields(settings.data_class)}
-            offered = {"seed": seed, "demo": settings.values["demo"]}
-            self.data = settings.data_class(**settings.data, **{k: v for k, v in offered.items() if k in fields})
-            if resumed and hasattr(self.data, "continue_from"):
-                self.data.continue_from(resumed)
-        offered = {"seed": seed} | getattr(self.data, "arguments", {})
-        offered |= settings.selector.arguments() if "selector" in settings.linked else {}
+        self.settings = settings
+        self.seed = seed_everything(seed, verbose=False)
+        source = settings.values["init_from"]
+        parent = open_run(Path(source).expanduser()) if source and not resumed else None
+
+        self.data = self._new_data()
+        if self.data and resumed:
+            self.data.continue_from(resumed)
+        if self.data and parent:
+            self.data.start_from(parent.checkpoint)
+        self.datamodule = self.data if isinstance(self.data, LightningDataModule) else None
+
+        self.task = settings.task(**settings.model, **self._linked_arguments())
+        self.hooks = TaskHooks.of(self.task)
+        if parent:
+            with naming(parent.path):
+                (self.hooks.start_from or self._load_all_weights)(parent.checkpoint)
+
+    def _new_data(self) -> RunData | None:
+        kind: Any = self.settings.data_class
+        if kind is None:
+            return None
+        fields = {setting.name for setting in dataclasses.fields(kind)}
+        offered = {"seed": self.seed, "demo": self.settings.values["demo"]}
+        return kind(**self.settings.data, **{name: value for name, value in offered.items() if name in fields})
+
+    def _linked_arguments(self) -> dict[str, Any]:
+        linked = self.settings.linked
+        offered: dict[str, Any] = {"seed": self.seed} | (self.data.arguments if self.data else {})
+        if "selector" in linked:
+            offered |= self.settings.selector.arguments()
         for name in ("n_classes", "n_points", "dim"):
-            if name in settings.linked and name not in offered:
+            if name in linked and name not in offered:
                 raise BoswError(
                     f"the task needs {name}, which its data does not give. "
                     f"Set {option('data.labels')} to true, or {option(f'model.{name}')}."
                 )
-        self.task = settings.task(
-            **settings.model, **{name: offered[name] for name in settings.linked if name in offered}
-        )
-        self.datamodule = self.data if isinstance(self.data, LightningDataModule) else None
+        return {name: offered[name] for name in linked if name in offered}
 
-    def ask(self, method: str, *args: Any) -> list[Any]:
-        """The answers of the data and the task, as far as they have that method."""
-        return [getattr(part, method)(*args) for part in (self.data, self.task) if hasattr(part, method)]
+    def _load_all_weights(self, checkpoint: Checkpoint) -> None:
+        load_weights(self.task, checkpoint["state_dict"], "", "Name a run of the same network.")
+
+    @property
+    def chooser(self) -> str | None:
+        """The metric that chooses ``best.ckpt``."""
+        monitor = self.hooks.monitor
+        return monitor if not self.data or self.data.may_choose_best or str(monitor).startswith("train") else None
 
     def check(self, trainer: Trainer) -> None:
         """Refuse what cannot work, before anything is written."""
-        self.ask("check_trainer", trainer)
-        if getattr(self.task, "mode", "min") not in ("min", "max") and getattr(self.task, "monitor", None):
-            raise BoswError(f"the task's mode is {self.task.mode!r}. Make it 'min' or 'max'.")
-        if dim := self.task.hparams.get("dim") if self.datamodule else getattr(self.task, "dim", None):
-            for loss in (loss for loss in sliced_losses(self.task) if isinstance(loss.selector, Stateless)):
-                selection(loss.selector, lambda directions: torch.zeros(len(directions)), 1, dim, 0)
-
-    def start_from(self, source: str) -> None:
-        path, checkpoint = open_run(Path(source).expanduser())
-        with naming(path):
-            if not self.ask("start_from", checkpoint):
-                load_weights(self.task, checkpoint["state_dict"], "", "Name a run of the same network.")
+        if self.hooks.monitor and self.hooks.mode not in ("min", "max"):
+            raise BoswError(f"the task's mode is {self.hooks.mode!r}. Make it 'min' or 'max'.")
+        if not self.data:
+            return
+        self.data.check_trainer(trainer)
+        for loss in sliced_losses(self.task) if isinstance(self.task, Task) else ():
+            if isinstance(loss.selector, Stateless):  # some designs exist only in three dimensions
+                selection(loss.selector, lambda directions: torch.zeros(len(directions)), 1, self.data.dim, 0)

@@ -19,14 +19,11 @@ from bosw_lightning.lightning_internals import align_logger_step, is_last_step, 
 from bosw_lightning.nn.devices import device_name
 from bosw_lightning.nn.losses.schedule import Ranks
 from bosw_lightning.nn.ops.backends.choice import prefer
+from bosw_lightning.tasks.protocol import TaskHooks
 
 from .wandb_logger import WandbRunLogger
 
 _MEDIA_PER_RUN, _MOST_POINTS = 20, 4096
-
-
-def _headline(task: object) -> Any:
-    return getattr(task, "headline", None) or getattr(task, "monitor", None)
 
 
 def loss_in(outputs: Any) -> Tensor | None:
@@ -91,8 +88,9 @@ class Hardware(Callback):
 class StepBar(BetweenSteps):
     """One bar for the whole run. It shows metrics that are logged anyway, so it never waits for a device."""
 
-    def __init__(self, latest: dict[str, float]) -> None:
+    def __init__(self, latest: dict[str, float], monitor: str | None) -> None:
         self.latest = latest
+        self.monitor = monitor or ""
         self.bar: tqdm | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -103,9 +101,7 @@ class StepBar(BetweenSteps):
 
     def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
         if self.bar is not None and not self.bar.disable:
-            names = dict.fromkeys(
-                [name for name in self.latest if "loss" in name][:1] + [_headline(trainer.lightning_module)]
-            )
+            names = dict.fromkeys([name for name in self.latest if "loss" in name][:1] + [self.monitor])
             shown = ", ".join(f"{name}={self.latest[name]:.4g}" for name in names if name in self.latest)
             self.bar.set_postfix_str(shown, refresh=False)
             self.bar.update(trainer.global_step - self.bar.n)
@@ -120,7 +116,8 @@ class StepBar(BetweenSteps):
 
 
 class WandbMonitor(BetweenSteps):
-    def __init__(self, logger: WandbRunLogger, data: object) -> None:
+    def __init__(self, logger: WandbRunLogger, data: object, hooks: TaskHooks) -> None:
+        self.hooks = hooks
         self.logger, self.data = logger, data
         self.clouds, self.since, self.next_media = 0, time.perf_counter(), 0.0
 
@@ -135,7 +132,7 @@ class WandbMonitor(BetweenSteps):
         values: dict[str, Any] = {"speed/clouds_per_second": self.clouds / (time.perf_counter() - self.since)}
         for loss in sliced_losses(task)[:1]:
             values |= {"selector/seconds": loss.schedule.seconds, "selector/slices": loss.schedule.slices}
-        if _headline(task) in self.logger.logged and (step >= self.next_media or self.is_at_end):
+        if self.hooks.monitor in self.logger.logged and (step >= self.next_media or self.is_at_end):
             self.next_media = step + max(total / _MEDIA_PER_RUN, 1) if 0 < total < math.inf else 1.5 * step
             with self.logger.guarded():
                 values |= self._media(task)
@@ -152,9 +149,11 @@ class WandbMonitor(BetweenSteps):
             )
             colors = (255 * heat(costs - costs.min(), np.ptp(costs))).round()
             media["selector/directions"] = wandb.Object3D(np.hstack([in_3d(directions), colors]))
-        if self.logger.shows_geometry and hasattr(task, "previews"):
-            rows, titles = task.previews(self.data)
+        if self.logger.shows_geometry and self.hooks.previews:
+            rows, titles = self.hooks.previews(self.data)
             media["clouds/picture"] = wandb.Image(clouds_figure(rows, titles))
             for name, row in rows.items():
-                media[f"clouds/{name}"] = [wandb.Object3D(in_3d(thinned(own.points, _MOST_POINTS))) for own in row[:4]]
+                media[f"clouds/{name}"] = [
+                    wandb.Object3D(in_3d(thinned(drawn.points, _MOST_POINTS))) for drawn in row[:4]
+                ]
         return media

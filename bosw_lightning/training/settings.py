@@ -6,8 +6,7 @@ import inspect
 import json
 import os
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,17 +15,19 @@ import yaml
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-from bosw_lightning.core.errors import BoswError, option, require_version, unknown
+from bosw_lightning.core.errors import BoswError, option, require_number, require_version, unknown, without_warnings
 from bosw_lightning.core.imports import import_class, look_in_working_folder
 from bosw_lightning.core.io.content import naming
 from bosw_lightning.datamodules.clouds import PointCloudDataModule
+from bosw_lightning.datamodules.protocol import RunData
 from bosw_lightning.lightning_internals import options_in
 from bosw_lightning.nn.directions import SelectorOptions
-from bosw_lightning.stored.checkpoints import LAST, Stored, open_run
+from bosw_lightning.stored.checkpoints import LAST, PREVIOUS, Stored, open_run, read_checkpoint
 from bosw_lightning.tasks import TASKS
+from bosw_lightning.tasks.protocol import TaskHooks
 
-from .checkpointer import CheckpointOptions
-from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, is_shipped, read_config, shipped_configs
+from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, is_shipped, read_config
+from .folder import named_folder
 from .usage import usage_of
 from .wandb_logger import WandbOptions
 
@@ -36,7 +37,7 @@ TRAINER_DEFAULTS |= {"num_sanity_val_steps": 0, "log_every_n_steps": 10}
 _NO_DEMO = ("BOSW_DATA", "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID")
 _OFFERED = ("n_points", "dim", "n_features", "n_classes", "seed")
 _GLOBS = ("data.include", "data.exclude", "data.eval_include", "data.eval_exclude")
-_OWN: dict[str, tuple[Any, Any, str]] = {
+_TOP_LEVEL: dict[str, tuple[Any, Any, str]] = {
     "format_version": (int, CONFIG_VERSION, "The version of the config format."),
     "task": (str, "autoencoder", f"{', '.join(TASKS)}, or the import path of any LightningModule (my_file.Mine)."),
     "run_dir": (str | None, None, "The run's folder. The same one again resumes the run."),
@@ -46,6 +47,22 @@ _OWN: dict[str, tuple[Any, Any, str]] = {
     "init_from": (str | None, None, "Start from this run's weights, and take its network."),
     "allow_import": (list[str] | str | None, None, "Modules that the run of init_from may import its classes from."),
 }
+
+
+@dataclass
+class CheckpointOptions:
+    """When to save, besides at the end of each epoch and on a signal.
+
+    Args:
+        every_seconds: Also save whenever this much time has passed.
+        keep_epochs: These epochs keep a checkpoint each.
+    """
+
+    every_seconds: float = 600.0
+    keep_epochs: tuple[int, ...] = (100, 200, 400)
+
+    def __post_init__(self) -> None:
+        require_number(option("checkpoint.every_seconds"), self.every_seconds, 0)
 
 
 @dataclass
@@ -78,16 +95,19 @@ def _task_named(name: str) -> tuple[str, Any]:
     return name, kind
 
 
-def _linked(task: type, given: dict[str, Any]) -> Sequence[str]:
-    """Of a user's task, only arguments that have no default and are not given."""
-    required = [name for name, own in inspect.signature(task).parameters.items() if own.default is own.empty]
-    return getattr(task, "linked", [name for name in required if name in _OFFERED and f"model.{name}" not in given])
+def _linked(task: type[LightningModule], given: dict[str, Any]) -> Sequence[str]:
+    """Unless the task names them, only arguments that have no default and are not given."""
+    named = TaskHooks.of(task).linked
+    if named is not None:
+        return named
+    required = [name for name, each in inspect.signature(task).parameters.items() if each.default is each.empty]
+    return [name for name in required if name in _OFFERED and f"model.{name}" not in given]
 
 
-def _parser(task: type, linked: Sequence[str], data_class: Any) -> LightningArgumentParser:
+def _parser(task: type[LightningModule], linked: Sequence[str], data_class: Any) -> LightningArgumentParser:
     parser = LightningArgumentParser(prog="bosw train", exit_on_error=False, dump_header=None, add_help=False)
     parser.add_argument("--config", action="config", help="A YAML file of settings. It may be given several times.")
-    for name, (kind, default, text) in _OWN.items():
+    for name, (kind, default, text) in _TOP_LEVEL.items():
         parser.add_argument(f"--{name}", type=kind, default=default, help=text)
     parser.add_class_arguments(SelectorOptions, "selector")
     parser.add_class_arguments(data_class, "data", skip={"seed", "demo"}, instantiate=False, sub_configs=True)
@@ -96,7 +116,7 @@ def _parser(task: type, linked: Sequence[str], data_class: Any) -> LightningArgu
     parser.add_class_arguments(CheckpointOptions, "checkpoint")
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults(
-        {f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()} | getattr(task, "defaults", {})
+        {f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()} | TaskHooks.of(task).defaults
     )
     return parser
 
@@ -112,43 +132,39 @@ def _values_of(flags: Sequence[str]) -> dict[str, Any]:
     return values
 
 
-def _earlier_run(given: dict[str, Any]) -> Stored | None:
-    """The run that this one resumes; else that of ``init_from``, which a resume no longer needs."""
-    folder = Path(str(given.get("run_dir"))).expanduser()
-    if (folder / "checkpoints" / LAST).exists():
-        return open_run(folder)
-    if not given.get("init_from"):
-        return None
-    source = Path(str(given["init_from"])).expanduser()
-    if not source.exists():
-        raise BoswError(f"{option('init_from')}: '{source}' does not exist. Name a run's folder, or a checkpoint.")
-    return open_run(source)
-
-
-def _inherited(task: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """What a run takes from that of ``init_from``."""
-    earlier = _earlier_run(given) if given.get("init_from") else None
-    if earlier is None or not hasattr(task, "inherited"):
-        return {}
-    with naming(earlier.path):
-        return task.inherited(earlier.checkpoint, set(given), given.get("allow_import") or ())
-
-
 def _merged(configs: list[Config], flagged: dict[str, Any]) -> dict[str, Any]:
     return {key: value for config in configs for key, value in config.values.items()} | flagged
 
 
-def _for_this_run(config: Config, given: dict[str, Any]) -> Config:
-    """A shipped recipe's options are for its own parts. And ``ae_best.yaml`` once was ``ae_patches.yaml``."""
+def _without_stale_options(config: Config, given: dict[str, Any]) -> Config:
+    """A shipped config's ``encoder_options`` are for its own encoder, and go if another is chosen. So for each part."""
     if not is_shipped(config):
         return config
-    if config.path.name == "ae_best.yaml" and (earlier := _earlier_run(given)):
-        encoder = earlier.checkpoint.get("hyper_parameters", {}).get("encoder")
-        is_older = earlier.checkpoint.get("preprocessing", {}).get("rules", 1) == 1 and not given.get("init_from")
-        if encoder != "graph" and (is_older or given["model.encoder"] == "graph"):
-            return read_config(shipped_configs()["ae_patches.yaml"])
     replaced = [f"{key}_options" for key, value in config.values.items() if value != given[key]]
     return config._replace(values={key: value for key, value in config.values.items() if key not in replaced})
+
+
+def _resumed(given: dict[str, Any]) -> Stored | None:
+    """A checkpoint of the run that this one resumes. What is wrong with a damaged one is reported later."""
+    folder = named_folder(given.get("run_dir"))
+    for path in [folder / "checkpoints" / name for name in (LAST, PREVIOUS)] if folder else ():
+        with contextlib.suppress(BoswError):
+            return Stored(path, read_checkpoint(path))
+    return None
+
+
+def _from_earlier_runs(hooks: TaskHooks, given: dict[str, Any]) -> dict[str, Any]:
+    """A resumed run keeps the defaults that it began with. With ``init_from``, a run takes that one's network."""
+    earlier = _resumed(given)
+    kept = earlier.checkpoint.get("kept_defaults", {}) if earlier else {}
+    if not given.get("init_from"):
+        return kept
+    source = Path(str(given["init_from"])).expanduser()
+    if not earlier and not source.exists():
+        raise BoswError(f"{option('init_from')}: '{source}' does not exist. Name a run's folder, or a checkpoint.")
+    path, checkpoint = earlier or open_run(source)
+    with naming(path):
+        return kept | hooks.inherited(checkpoint, set(given), given.get("allow_import") or ())
 
 
 def _require_known(key: str, known: set[str], task: str) -> None:
@@ -190,56 +206,88 @@ def _as_lists(flags: Sequence[str]) -> list[str]:
     return kept + [f"{key}={json.dumps(texts, ensure_ascii=False)}" for key, texts in globs.items()]
 
 
-def _layers(task: Any, configs: list[Config], given: dict[str, Any], defaults: Any, demo: bool) -> list[dict[str, Any]]:
-    """The demo's schedule replaces the shipped recipes, but not what the user has chosen."""
-    inherited = _inherited(task, given)
-    own = [config.values for config in configs if not is_shipped(config)]
-    chosen = {key for values in own for key, value in values.items() if value != defaults.get(key)} | inherited.keys()
-    recipe = task.demo_settings(given) if demo and hasattr(task, "demo_settings") else {}
-    return [inherited, *(config.values for config in configs), {key: recipe[key] for key in recipe.keys() - chosen}]
+def _below_flags(
+    hooks: TaskHooks, configs: list[Config], given: dict[str, Any], defaults: Any, demo: bool
+) -> dict[str, Any]:
+    """All settings but the flags. The demo's schedule replaces the shipped configs', but not what the user chose."""
+    values = _from_earlier_runs(hooks, given)
+    chosen = set(values)
+    for config in configs:
+        values = values | config.values
+        if not is_shipped(config):
+            chosen |= {key for key, value in config.values.items() if value != defaults.get(key)}
+    recipe = hooks.demo_settings(given) if demo else {}
+    return values | {key: value for key, value in recipe.items() if key not in chosen}
+
+
+def _require_all_known(
+    parser: LightningArgumentParser, configs: list[Config], flagged: Iterable[str], task: str
+) -> None:
+    known = {action.dest for action in options_in(parser)} - {*SECTIONS, "config"} | {"print_config"}
+    for config in configs:
+        with naming(config.path):
+            for key in config.values:
+                _require_known(key, known, task)
+    for key in flagged:
+        _require_known(key, known, task)
+
+
+def _data_class(task: type[LightningModule], given: dict[str, Any]) -> type[RunData] | None:
+    """None for a task that has loaders of its own, unless it is given data."""
+    has_loaders = task.train_dataloader is not LightningModule.train_dataloader
+    usual = None if has_loaders and not given.get("data.root") else PointCloudDataModule
+    return TaskHooks.of(task).data_class or usual
+
+
+def _is_demo(data_class: type[RunData] | None, given: dict[str, Any]) -> bool:
+    if given.get("demo") is not None:
+        return str(given["demo"]).lower() == "true"
+    if data_class is None or any(map(os.environ.get, _NO_DEMO)):
+        return False
+    data = {key.removeprefix("data."): value for key, value in given.items() if key.startswith("data.")}
+    return not data_class.has_input(data)
 
 
 def resolve(config_names: Sequence[str], flags: Sequence[str]) -> Settings:
     """``flags`` are as the parser takes them: ``--key=value`` each."""
     look_in_working_folder()
-    configs, flagged = [read_config(find_config(name)) for name in config_names], _values_of(flags)
-    configs = [_for_this_run(config, _merged(configs, flagged)) for config in configs]
+    flagged = _values_of(flags)
+    configs = [read_config(find_config(name)) for name in config_names]
+    configs = [_without_stale_options(config, _merged(configs, flagged)) for config in configs]
     given = _merged(configs, flagged)
-    name, task = _task_named(str(given.get("task", "autoencoder")))
-    data_class, linked = getattr(task, "data_class", PointCloudDataModule), _linked(task, given)
-    with warnings.catch_warnings(action="ignore"):
-        parser = _parser(task, linked, data_class)
+    name, task = _task_named(str(given.get("task", _TOP_LEVEL["task"][1])))
+    linked = _linked(task, given)
+    data_class = _data_class(task, given)
+
+    with without_warnings():
+        parser = _parser(task, linked, data_class or PointCloudDataModule)
         if flagged.keys() & {"h", "help", "help_all"}:
             print(usage_of(parser, name, is_whole="help_all" in flagged))
             raise SystemExit(0)
-        known = {action.dest for action in options_in(parser)} - {*SECTIONS, "config"} | {"print_config"}
-        for path, keys in [*((config.path, config.values) for config in configs), (None, flagged)]:
-            for key in keys:
-                with naming(path) if path else contextlib.nullcontext():
-                    _require_known(key, known, name)
-
-        has_input = data_class.has_input({key[5:]: value for key, value in given.items() if key.startswith("data.")})
-        if not hasattr(task, "data_class") and task.train_dataloader is not LightningModule.train_dataloader:
-            data_class = data_class if given.get("data.root") else None  # it has loaders of its own
-        if given.get("demo") is None:
-            demo = not (has_input or data_class is None or any(map(os.environ.get, _NO_DEMO)))
-        else:
-            demo = str(given["demo"]).lower() == "true"
-        layers = [values | {"task": name} for values in _layers(task, configs, given, parser.get_defaults(), demo)]
-        words = [f"--config={json.dumps(values, ensure_ascii=False)}" for values in layers]
+        _require_all_known(parser, configs, flagged, name)
+        demo = _is_demo(data_class, given)
+        below = _below_flags(TaskHooks.of(task), configs, given, parser.get_defaults(), demo)
         try:
-            parsed = parser.parse_args([*words, *_as_lists(flags), f"--demo={demo}".lower()])
+            base = parser.parse_object(below | {"task": name})
+            parsed = parser.parse_args([*_as_lists(flags), f"--demo={demo}".lower()], namespace=base)
             parsed.pop("config")
-            values = yaml.safe_load(parser.dump(parsed, skip_unset=False))
+            values = yaml.safe_load(parser.dump(parsed, skip_unset=False))  # as plain data
             require_version(option("format_version"), values["format_version"], CONFIG_VERSION)
             built = parser.instantiate(parsed)
         except (argparse.ArgumentError, TypeError, ValueError) as error:
-            raise _explained(
-                error.__cause__ if isinstance(error.__cause__, BoswError) else error, configs, flagged
-            ) from None
-    trainer, model, data = (dict(vars(built[part])) if built.get(part) else {} for part in ("trainer", "model", "data"))
+            cause = error.__cause__ if isinstance(error.__cause__, BoswError) else error
+            raise _explained(cause, configs, flagged) from None
+
+    sections = {part: dict(vars(built[part])) if built.get(part) else {} for part in ("trainer", "model", "data")}
     return Settings(
-        values, task, linked, data_class, trainer, model, data, built.selector, built.wandb, built.checkpoint
+        values,
+        task,
+        linked,
+        data_class,
+        **sections,
+        selector=built.selector,
+        wandb=built.wandb,
+        checkpoint=built.checkpoint,
     )
 
 

@@ -20,6 +20,12 @@ class Halt(Exception):
     def __init__(self, signal: int = 0, error: str = "") -> None:
         self.signal, self.error = signal, error
 
+    @property
+    def exit_code(self) -> int:
+        if self.error:
+            return 2
+        return 128 + self.signal if self.signal else 0
+
 
 def seconds_allowed(max_time: str | timedelta | dict[str, int] | None) -> float:
     """Lightning's ``max_time``. Here it limits each job, and not the run, so that the same command goes on."""

@@ -11,7 +11,7 @@ from .config_files import SECTIONS, shipped_configs
 _RARE = re.compile(
     r"format_version|allow_import|checkpoint\.|wandb\.(?!mode)|selector\.(?!name|n_projections)"
     r"|trainer\.(?!max_epochs|max_steps|max_time|accelerator|devices|precision)"
-    r"|data\.(eval_(?!root)|key|variant|columns|read_as|rules|num_workers|shared_scale|partial_views)"
+    r"|data\.(eval_(?!root)|key|variant|columns|read_as|num_workers|shared_scale|partial_views)"
     r"|model\.(\w+_options|momentum|lean|exact_(clouds|every)|p$)"
 )
 

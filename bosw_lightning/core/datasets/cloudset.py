@@ -2,32 +2,20 @@
 
 import dataclasses
 import hashlib
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from bosw_lightning.core.errors import BoswError, option, unknown
+from bosw_lightning.core.frames import upright
 
+from .signatures import SIGNATURE_WIDTH, is_among, signature_of
+from .store import Arrays, Store
 from .synsets import class_name
-
-
-class Store(Protocol):
-    """Holds clouds, whose columns are ``dim`` coordinates and then any features.
-
-    ``checksum`` depends on their values, and not on where they are kept.
-    """
-
-    checksum: str
-    dim: int
-    mean_points: float
-
-    def read(self, rows: Sequence[int]) -> "Arrays": ...
-
-
-Arrays = np.ndarray | list[np.ndarray]  # clouds: one array, or a list where their sizes may differ
 
 
 class StoredCloud(NamedTuple):
@@ -37,14 +25,16 @@ class StoredCloud(NamedTuple):
 
 def read_places(places: Sequence["StoredCloud | Entry"]) -> Arrays:
     """With one read of each store."""
-    groups: dict[int, list[int]] = {}
-    for at, place in enumerate(places):
-        groups.setdefault(id(place.store), []).append(at)
-    parts = [places[group[0]].store.read([places[at].row for at in group]) for group in groups.values()]
-    if len(parts) == 1:
-        return parts[0]
-    found = {at: cloud for group, part in zip(groups.values(), parts) for at, cloud in zip(group, part)}
-    return [found[at] for at in range(len(places))]
+    numbers_in = defaultdict(list)
+    for number, place in enumerate(places):
+        numbers_in[place.store].append(number)
+    found: dict[int, np.ndarray] = {}
+    for store, numbers in numbers_in.items():
+        clouds = store.read([places[number].row for number in numbers])
+        if len(numbers_in) == 1:
+            return clouds
+        found.update(zip(numbers, clouds))
+    return [found[number] for number in range(len(places))]
 
 
 class Entry(NamedTuple):
@@ -54,19 +44,7 @@ class Entry(NamedTuple):
     store: Store
     row: int
     views: tuple[StoredCloud, ...] = ()  # partial scans of the shape, in its coordinates
-
-
-@dataclass(eq=False)
-class InMemory:
-    clouds: Sequence[np.ndarray] = field(repr=False)
-    checksum: str = ""
-    dim: int = 3
-
-    def __post_init__(self) -> None:
-        self.mean_points = sum(map(len, self.clouds)) / len(self.clouds)
-
-    def read(self, rows: Sequence[int]) -> Arrays:
-        return [self.clouds[row] for row in rows]
+    alias: str = ""  # what a file of many clouds calls this one
 
 
 @dataclass
@@ -84,6 +62,8 @@ class CloudSet:
     skipped: int = 0
     files: int = 1
     passed_over: dict[str, list[str]] = field(default_factory=dict)
+    key: str | None = None  # the array that its layout keeps the points in
+    features: tuple[str, ...] = ()  # that follow each point's coordinates
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -97,6 +77,11 @@ class CloudSet:
     @property
     def dim(self) -> int:
         return self.entries[0].store.dim
+
+    @property
+    def states_its_axis(self) -> bool:
+        """Whether its up axis is written down, and not only the habit of its layout."""
+        return self.up_axis is not None and self.layout in ("manifest", "prepared", "demo")
 
     def splits(self) -> dict[str, int]:
         """A set without splits is all ``train``."""
@@ -127,6 +112,23 @@ class CloudSet:
                 raise unknown(f"class for {option(by)}", wanted[name], known.values())
         return self.where(lambda entry: _plain(entry.label) in wanted)
 
+    def chosen(
+        self, split: str | None, categories: Sequence[str] | str | None, usual: "CloudSet | None" = None
+    ) -> "CloudSet":
+        """By a command's flags. Without a ``split``, it is the ``usual`` part, if that is not empty."""
+        if split is None:
+            clouds = usual or self
+        elif split == "all":
+            clouds = self
+        elif split in self.splits():
+            clouds = self.of_split(split)
+        else:
+            raise BoswError(
+                f"{self.source} has no '{split}' split. Use {option('split')} {' or '.join(self.splits())}."
+            )
+        names = categories if isinstance(categories, str) else ",".join(categories or ())
+        return clouds.of_classes(names.split(","), "categories") if names else clouds
+
     def descriptions(self) -> dict[str, list[str]]:
         names, labels, splits = zip(*(entry[:3] for entry in self.entries))
         return {"names": list(names), "labels": list(labels), "splits": [split or "train" for split in splits]}
@@ -143,23 +145,36 @@ class CloudSet:
         step = max(1, int((1 << 17) / self.entries[0].store.mean_points))
         return np.split(np.arange(len(self)), range(step, len(self), step))
 
-    def signatures(self) -> list[tuple[int, int]]:
-        """Numbers that two clouds share if they have the same points, in any order."""
-        found = []
-        for rows in self.chunks():
-            for cloud in read_places([self.entries[row] for row in rows]):
-                bits = np.ascontiguousarray(cloud, np.float64).view(np.uint64)
-                found.append((int(bits.sum(dtype=np.uint64)), int(bits[:, 0].sum(dtype=np.uint64))))
+    def signatures(self, up_axis: str) -> np.ndarray:
+        """(clouds, 2, width): each cloud's as it is read and stood upright, and as its whole file has it."""
+        found = np.empty((len(self), 2, SIGNATURE_WIDTH), np.float32)
+        for rows in self.chunks() if self.entries else ():
+            for row, cloud in zip(rows, read_places([self.entries[row] for row in rows])):
+                entry = self.entries[row]
+                points = cloud[:, : self.dim]
+                found[row] = signature_of(upright(points, up_axis))
+                if entry.store.signatures is not None:
+                    found[row, 1] = entry.store.signatures[entry.row]
+                elif up_axis != "y":
+                    found[row, 1] = signature_of(points)
         return found
+
+    def distinct_signatures(self, up_axis: str) -> np.ndarray:
+        return np.unique(self.signatures(up_axis).reshape(-1, SIGNATURE_WIDTH), axis=0)
+
+    def is_among(self, known: np.ndarray, up_axis: str) -> np.ndarray:
+        """Which clouds have one of the ``known`` signatures."""
+        is_known = is_among(self.signatures(up_axis).reshape(-1, SIGNATURE_WIDTH), known)
+        return is_known[0::2] | is_known[1::2]
+
+    def only(self, is_kept: np.ndarray) -> "CloudSet":
+        return dataclasses.replace(self, entries=list(itertools.compress(self.entries, is_kept)))
 
     def fingerprint(self, with_labels: object = False) -> str:
         digest = hashlib.sha256()
         for entry in self.entries:
-            digest.update(
-                f"{entry.store.checksum}:{entry.row}{entry.label if with_labels else ''};".encode(
-                    errors="backslashreplace"
-                )
-            )
+            text = f"{entry.store.checksum}:{entry.row}{entry.label if with_labels else ''};"
+            digest.update(text.encode(errors="backslashreplace"))
         return f"{len(self)} clouds, {digest.hexdigest()[:16]}"
 
 

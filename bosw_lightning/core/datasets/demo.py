@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from bosw_lightning.core.io import Shape
 from bosw_lightning.core.io.content import naming
 from bosw_lightning.core.io.images import Picture
 
-from .cloudset import Arrays, CloudSet, Entry
+from .cloudset import CloudSet, Entry
+from .store import Store
 
 Part = np.ndarray  # a grid (rows, columns, 3) of points on a surface
 Draw = Callable[[float, float], float]  # a uniform draw between two bounds
@@ -24,8 +26,8 @@ def _turned(profile: Sequence[tuple[float, float]] | np.ndarray, sides: int = 16
     return np.stack(np.broadcast_arrays(radius * np.cos(angle), height, radius * np.sin(angle)), -1)
 
 
-def _box(size: tuple[float, float, float], at: tuple[float, float, float]) -> Part:
-    return _turned([(0, -0.5), (0.5**0.5, -0.5), (0.5**0.5, 0.5), (0, 0.5)], 4) * size + at
+def _box(size: tuple[float, float, float], centre: tuple[float, float, float]) -> Part:
+    return _turned([(0, -0.5), (0.5**0.5, -0.5), (0.5**0.5, 0.5), (0, 0.5)], 4) * size + centre
 
 
 def _ring(radius: float, thickness: float) -> Part:
@@ -109,21 +111,25 @@ _remembered = functools.lru_cache(1024)(demo_cloud)
 
 
 @dataclass
-class _Generated:
-    mean_points: float
+class _Generated(Sequence):
+    """Each cloud is made when it is first asked for."""
+
+    clouds: int
+    points: int
     features: tuple[str, ...]
-    checksum: str = "demo-1"
-    dim: int = 3
 
-    def read(self, rows: Sequence[int]) -> Arrays:
-        return [_remembered(row, int(self.mean_points), self.features) for row in rows]
+    def __len__(self) -> int:
+        return self.clouds
+
+    def __getitem__(self, row: Any) -> Any:
+        return _remembered(range(self.clouds)[row], self.points, self.features)
 
 
-def demo_set(points: int, features: tuple[str, ...] = (), train: int = 448, test: int = 35) -> CloudSet:
-    store = _Generated(points, features)
+def demo_set(points: int, features: tuple[str, ...] = (), train: int = 448, held_out: int = 35) -> CloudSet:
+    store = Store(_Generated(train + held_out, points, features), 3, "demo-1", points)
     entries = [
-        Entry(f"{label}_{row}", label, "test" if row < test else "train", store, row)
-        for row, label in zip(range(train + test), itertools.cycle(_FAMILIES))
+        Entry(f"{label}_{row}", label, "val" if row < held_out else "train", store, row)
+        for row, label in zip(range(train + held_out), itertools.cycle(_FAMILIES))
     ]
     return CloudSet("generated shapes", "demo", entries, "y")
 

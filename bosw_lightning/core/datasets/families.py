@@ -5,89 +5,28 @@ Several families show as files that pair up: their paths differ in one part, suc
 of the files then decides.
 """
 
-import fnmatch
-import functools
 import re
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from bosw_lightning.core.errors import BoswError, option
-from bosw_lightning.core.io import ReadOptions, Shape, read_shape
-from bosw_lightning.core.io.arrays import ARRAY_SUFFIXES
-from bosw_lightning.core.io.options import NoShape
-from bosw_lightning.core.io.read import TEXT_SUFFIXES
+from bosw_lightning.core.io import ReadOptions, read_shape
+from bosw_lightning.core.io.read import CLOUD_SUFFIXES
 
+from .forms import NO_SHAPE, Form, form_of, may_be_notes
 from .layouts import COPY, without_format
-from .splits import folder_split, words_of
+from .prepare import is_picked
+from .splits import folder_split
 
-_NOTES = re.compile(
-    r"(read_?me|licen[cs]e|copying|notes?|file_?list|taxonomy|metadata.*|.*_names|classes|categor(y|ies)|labels?|all"
-    r"|calib\w*|poses?|times\w*|cameras?|(in|ex)trinsics?|trajectory|odometry|oxts)\.(txt|csv|np[yz])",
-    re.IGNORECASE,
-)
 _NUMBER = re.compile(r"(?<![a-z])(?=[a-f]*\d)[\da-f]{8,}(?![a-z])|\d+")
-NO_SHAPE = "no shape: notes, labels, a matrix or poses"
-_FEW = 16  # points, as in a box or a skeleton
 _MOST_ROLES = 64
-_MOST_LOOKED_AT_BYTES = 1 << 24
+_LOOKED_AT = 4  # files of a role, whose content stands for all
 Families = dict[str, list[str]]  # files, by a glob that picks them
 Roles = dict[str, dict[str, str]]  # for each role that files may have, its files by the rest of their paths
-
-
-@functools.lru_cache(64)
-def _glob_test(globs: tuple[str, ...]) -> Callable[[str], object]:
-    tidy = (glob.replace("\\", "/").replace("**/", "*").removeprefix("./").rstrip("/") for glob in globs)
-    return re.compile(
-        "|".join(f"(?:.*/)?{fnmatch.translate(glob + end)}" for glob in tidy for end in ("", "/*")), re.I
-    ).match
-
-
-def is_picked(file: str, globs: Sequence[str]) -> bool:
-    """A glob may match the end of a file's path, or a folder on it. ``*`` crosses folders, and case does not count."""
-    return bool(globs and _glob_test(tuple(globs))(file))
-
-
-def require_shape(shape: Shape) -> None:
-    """Refuse a camera's matrix, a rotation or a pose."""
-    rows = shape.points
-    if len(shape.triangles) or rows.shape not in ((3, 3), (3, 4), (4, 3), (4, 4)):
-        return
-    is_camera = rows[2, 2] == 1 and not rows[(1, 2, 2), (0, 0, 1)].any() and min(rows[0, 0], rows[1, 1]) > 1
-    squares = rows[:3, :3] @ rows[:3, :3].T
-    is_turn = np.allclose(squares, np.eye(3), atol=1e-3) and (
-        len(rows) == 3 or not rows[3, :3].any() or rows[3, -1] == 1
-    )
-    if is_camera or is_turn or (rows.shape == (4, 4) and rows[3].tolist() == [0, 0, 0, 1]):
-        raise NoShape("it holds a camera's matrix or a pose. Name a cloud.")
-
-
-def form_of(path: Path, options: ReadOptions) -> str:
-    """Empty for a file that cannot be a shape. A name never decides, but may confirm what the values suggest."""
-    is_bare_numbers = path.suffix.lower() in (*TEXT_SUFFIXES, *ARRAY_SUFFIXES)
-    if not is_bare_numbers or not path.is_file() or path.stat().st_size > _MOST_LOOKED_AT_BYTES:
-        return "shape"
-    is_note = _NOTES.fullmatch(path.name) or _NOTES.fullmatch(path.parent.name + path.suffix)
-    try:
-        require_shape(shape := read_shape(path, ReadOptions(columns="all", key=options.key, read_as=options.read_as)))
-    except BoswError as error:
-        return "" if is_note or isinstance(error, NoShape) else "shape"
-    (count, columns), words = shape.points.shape, set(words_of(f"{path.parent.name} {path.stem}"))
-    if (columns == 1 and options.columns != "all") or (is_note and (count <= 4 or columns not in (3, 4, 6, 9))):
-        return ""
-    is_ranged = shape.points.min() >= 0 and shape.points.max() <= 255
-    if is_ranged and (not (shape.points % 1).any() or words & {"color", "colors", "colour", "colours", "rgb"}):
-        return "colours"
-    if words & {"normal", "normals", "nrm"} and np.allclose(np.linalg.norm(shape.points, axis=1), 1, atol=0.02):
-        return "normals"
-    return "a few points" if count <= _FEW else "shape"
-
-
-def may_be_notes(file: str) -> bool:
-    return bool(_NOTES.fullmatch(file.rpartition("/")[2]))
 
 
 def pattern_of(text: str) -> str:
@@ -127,29 +66,78 @@ def _cuts(files: list[str]) -> Iterator[tuple[bool, Roles]]:
         for file, *parts in paths:
             if depth < len(parts) - 1 and not folder_split(role := parts.pop(depth)):
                 rest = "/".join(parts).rpartition(".")[0]
-                by_folder[f"{role}/*"][rest.replace(role, "") if len(role) > 2 else rest] = file
+                by_folder[f"{role}/*"][rest.replace(role, "") if len(role) > 2 and not role.isdigit() else rest] = file
         yield False, by_folder
 
 
 def _paired(roles: Roles) -> Roles:
     """The roles of which most files, and at least two, have a partner in another."""
-    counts = Counter(rest for own in roles.values() for rest in own)
-    shared = {role: sum(counts[rest] > 1 for rest in own) for role, own in roles.items()}
-    kept = {role: own for role, own in roles.items() if shared[role] >= max(2, len(own) / 2)}
-    largest = max((roles[role] for role in roles if shared[role] >= 2), key=len, default={})
-    kept |= {role: own for role, own in roles.items() if own is largest}
+    counts = Counter(rest for members in roles.values() for rest in members)
+    partnered = {role: sum(counts[rest] > 1 for rest in members) for role, members in roles.items()}
+    kept = {role: members for role, members in roles.items() if partnered[role] >= max(2, len(members) / 2)}
+    if candidates := [role for role in roles if partnered[role] >= 2]:
+        largest = max(candidates, key=lambda role: len(roles[role]))
+        kept[largest] = roles[largest]
     return kept if 1 < len(kept) <= _MOST_ROLES else {}
 
 
 def _are_classes(roles: Roles, by_name: bool) -> bool:
-    """Whether roles of one form only number their shapes alike, as chair_1 and table_1, or a/0 and b/0, do."""
-    counts = Counter(rest for own in roles.values() for rest in own)
-    shared = {"/".join(p for p in rest.split("/") if not folder_split(p)) for rest in counts if counts[rest] > 1}
+    """Whether roles only number their shapes alike, as chair_1 and table_1, or a/0 and b/0, do.
+
+    Folders that hold split folders, as a/train and b/train, are classes whatever their files are called.
+    """
+    counts = Counter(rest for members in roles.values() for rest in members)
+    shared_paths = [rest.split("/") for rest in counts if counts[rest] > 1]
+    shared = {"/".join(part for part in parts if not folder_split(part)) for parts in shared_paths}
     if not by_name:
-        return _is_numbering(shared)
+        return _is_numbering(shared) or _hold_splits(roles)
     stems = [role.rpartition(".")[0] for role in roles]
     is_prefixed = all(stem.endswith("*") for stem in stems) and not set(stems) & {stem[:-2] for stem in stems}
     return is_prefixed or _is_numbering(roles) or len(shared) == 1
+
+
+def _hold_splits(roles: Roles) -> bool:
+    """Whether every file lies right in a split folder, and that right in its role's."""
+    ends = ((role, ["", "", *file.split("/")][-3:-1]) for role, members in roles.items() for file in members.values())
+    return all(role == f"{above}/*" and folder_split(folder) for role, (above, folder) in ends)
+
+
+def _points_in(path: Path) -> np.ndarray | None:
+    try:
+        return read_shape(path).points
+    except BoswError:
+        return None
+
+
+def _are_versions(root: Path, roles: Roles) -> bool:
+    """Whether partners show one object: their means and spreads are far nearer to each other's than to any others."""
+    first, second, *_ = sorted(roles.values(), key=len, reverse=True)
+    rests = sorted(first.keys() & second.keys())[:_LOOKED_AT]
+    clouds = [_points_in(root / members[rest]) for members in (first, second) for rest in rests]
+    moments = [np.append(cloud.mean(0), cloud.std(0)) for cloud in clouds if cloud is not None and cloud.shape[1] == 3]
+    if len(rests) < 3 or len(moments) < len(clouds):
+        return False
+    firsts, seconds = np.split(np.array(moments), 2)
+    apart = np.linalg.norm(firsts[:, None] - seconds, axis=2)
+    return bool(apart.diagonal().max() < np.median(apart[~np.eye(len(rests), dtype=bool)]) / 4)
+
+
+def _resolutions(root: Path, files: list[str]) -> Families:
+    """Files whose paths state their number of points, as 1024/mug.ply and mug_2048.ply do, by that number."""
+    files_with = defaultdict(list)
+    for file in files:
+        for number in set(re.findall(r"(?<!\d)[1-9]\d{2,7}(?!\d)", file)):
+            files_with[number].append(file)
+    common = [number for number, members in files_with.items() if len(members) >= max(2, len(files) / 16)]
+    families = {}
+    for number in common[:_MOST_ROLES] if len(common) > 1 else ():
+        members = files_with[number]
+        points = _points_in(root / members[-1])
+        if points is not None and len(points) == int(number):
+            before, after = re.findall(rf"(\D?){number}(\D)", members[-1])[-1]
+            families[f"{before.strip('/')}{number}{after}*"] = members
+    objects = [{re.sub(r"\d+", "", file) for file in members} for members in families.values()]
+    return families if len(objects) > 1 and objects[0] & objects[1] else {}
 
 
 def _nested(files: list[str]) -> Families:
@@ -162,85 +150,120 @@ def _nested(files: list[str]) -> Families:
             inner[name].add(parent)
     recurring = {name: parents for name, parents in inner.items() if len(parents) > 1 and not name.isdigit()}
     for name, parents in recurring.items():
-        beside = [other for other, own in recurring.items() if other != name and own & parents]
+        beside = [other for other, their_parents in recurring.items() if other != name and their_parents & parents]
         has_one_each = all(folders[f"{parent}/{name}"] == 1 for parent in parents)
         if sum(parent in folders for parent in parents) > 1 or (has_one_each and beside):
-            return {f"{own}/*": [file for file in files if f"/{own}/" in file] for own in (name, *beside)}
+            return {f"{role}/*": [file for file in files if f"/{role}/" in file] for role in (name, *beside)}
     return {}
 
 
+def _offer(files: list[str], members: list[str], glob: str, all_globs: list[str]) -> str:
+    """The flags that pick just these members, or come nearest to it. Files of no family have no ``glob``."""
+    names = sorted({pattern_of(file.rpartition("/")[2]) for file in members})[:8]
+    numbered = [name.replace("*.", "*[0-9].") for name in names]
+    tries = [("include", [glob]), ("include", [f"*{glob}"]), ("include", names), ("include", numbered)]
+    tries = [*tries[0 if glob else 2 :], ("exclude", all_globs)]
+
+    def picks_them(flag: str, globs: list[str]) -> bool:
+        return {file for file in files if is_picked(file, globs) == (flag == "include")} == set(members)
+
+    flag, globs = next((attempt for attempt in tries if picks_them(*attempt)), tries[0])
+    return " ".join(f"{option(f'data.{flag}')} '{shlex.quote(f'*{each}')[2:]}" for each in globs)
+
+
 def _question(root: Path, files: list[str], families: Families) -> BoswError:
-    named = {file for own in families.values() for file in own}
-    rest = [file for file in files if file not in named]
-    offers = []
-    for glob, own in sorted([*families.items(), ("", rest)], key=lambda item: -len(item[1])):
-        names = sorted({pattern_of(file.rpartition("/")[2]) for file in own})[:8]
-        numbered = [name.replace("*.", "*[0-9].") for name in names]
-        tries = [("include", [glob]), ("include", names), ("include", numbered), ("exclude", list(families))]
-        for flag, globs in tries if own else ():
-            if {file for file in files if is_picked(file, globs) == (flag == "include")} == set(own):
-                break
-        else:
-            flag, globs = tries[0 if glob else 1]
-        quoted = " ".join(f"{option(f'data.{flag}')} '{shlex.quote(f'*{each}')[2:]}" for each in globs)
-        offers += [f"{len(own):,} such as {own[0]}: {quoted}"] if own else []
+    named = {file for members in families.values() for file in members}
+    groups = families | {"": [file for file in files if file not in named]}
+    offers = [
+        f"{len(members):,} such as {members[0]}: {_offer(files, members, glob, list(families))}"
+        for glob, members in sorted(groups.items(), key=lambda group: -len(group[1]))[:12]
+        if members
+    ]
     return BoswError(
-        f"{root} holds several families of files that could be the shapes. Pick one: {'; '.join(offers[:12])}. "
+        f"{root} holds several families of files that could be the shapes. Pick one: {'; '.join(offers)}. "
         "Give several to take them all, or list the shapes in a manifest."
     )
 
 
-def _second_copies(root: Path, files: list[str], order: Sequence[str]) -> list[str]:
+def _fill_one_box(root: Path, *pair: str) -> bool:
+    a, b = (_points_in(root / file) for file in pair)
+    if a is None or b is None or a.shape[1] != b.shape[1]:
+        return False
+    gaps = np.abs([a.min(0) - b.min(0), a.max(0) - b.max(0)])
+    return bool(gaps.max() <= 0.1 * np.ptp(a, axis=0).max())
+
+
+def _second_copies(root: Path, files: list[str]) -> list[str]:
     """Files of one name are copies if the whole folder comes in such pairs, or if their points fill the same box."""
-
-    def are_alike(*pair: str) -> bool:
-        try:
-            a, b = (np.array([own.min(0), own.max(0)]) for own in (read_shape(root / file).points for file in pair))
-        except BoswError:
-            return False
-        return a.shape == b.shape and np.abs(a - b).max() <= 0.1 * np.ptp(a, axis=0).max()
-
-    groups = defaultdict(list)
-    pairs: dict[tuple[int, int], list[tuple[str, str]]] = defaultdict(list)
+    namesakes = defaultdict(list)
     for file in files:
-        groups[without_format(file)].append((order.index(file[file.rfind(".") :].lower()), file))
-    for (rank, first), *others in map(sorted, groups.values()):
+        rank = CLOUD_SUFFIXES.index(file[file.rfind(".") :].lower())
+        namesakes[without_format(file)].append((rank, file))
+    twins_of_formats = defaultdict(list)
+    for (rank, first), *others in map(sorted, namesakes.values()):
         for other_rank, other in others:
-            pairs[rank, other_rank] += [(first, other)] if rank != other_rank else []
-    habits = [kind for kind, twins in pairs.items() if len(twins) > 1 and 2 * len(twins) > len(groups)]
-    return [b for kind, twins in pairs.items() for a, b in twins if kind in habits or are_alike(a, b)]
+            if other_rank != rank:
+                twins_of_formats[rank, other_rank].append((first, other))
+
+    copies = []
+    for twins in twins_of_formats.values():
+        is_habit = len(twins) > 1 and 2 * len(twins) > len(namesakes)
+        copies += [second for first, second in twins if is_habit or _fill_one_box(root, first, second)]
+    return copies
 
 
-def passed_over_in(
-    root: Path, files: list[str], options: ReadOptions, order: Sequence[str], asks: bool
-) -> dict[str, str]:
-    """The files that cannot be shapes or are copies, with the reason. With ``asks``, the rest must be one family."""
+def _form_of_group(root: Path, files: Iterable[str], options: ReadOptions) -> Form | None:
+    """Judged by three of the files. If any of them is a shape, the group is."""
+    files = list(files)
+    forms = [form_of(root / file, options) for file in files[:: -(-len(files) // 3)]]
+    return Form.SHAPE if Form.SHAPE in forms else forms[0]
 
-    def form(own: Iterable[str]) -> str:
-        own = list(own)
-        return max((form_of(root / file, options) for file in own[:: -(-len(own) // 3)]), key="shape".__eq__)
 
-    by_pattern = defaultdict(list)
+def _like_named(root: Path, files: list[str], options: ReadOptions) -> dict[Form | None, Families]:
+    """The larger groups of files whose paths differ only in numbers, by their form. A lone group is not looked at."""
+    groups = defaultdict(list)
     for file in files:
-        by_pattern[pattern_of(file)].append(file)
-    large = sorted(by_pattern, key=lambda pattern: -len(by_pattern[pattern]))[:_MOST_ROLES]
-    forms = {pattern: form(by_pattern[pattern]) for pattern in large if len(by_pattern) > 1 < len(by_pattern[pattern])}
-    idle = [file for pattern, own in forms.items() if not own for file in by_pattern[pattern]]
-    idle += [file for file in files if may_be_notes(file) and not form([file])]
-    why = dict.fromkeys(idle, NO_SHAPE) if len(set(idle)) < len(files) else {}
-    why |= dict.fromkeys(_second_copies(root, [file for file in files if file not in why], order), COPY)
-    files = [file for file in files if file not in why]
-    if not asks:
-        return why
-    found = [_nested(files)]
+        groups[pattern_of(file)].append(file)
+    by_form: dict[Form | None, Families] = defaultdict(dict)
+    for pattern, members in sorted(groups.items(), key=lambda group: -len(group[1]))[:_MOST_ROLES]:
+        if len(groups) > 1 and len(members) > 1:
+            by_form[_form_of_group(root, members, options)][pattern] = members
+    return by_form
+
+
+def passed_over_in(root: Path, files: list[str], options: ReadOptions) -> dict[str, str]:
+    """The files that cannot be shapes or are copies, with the reason."""
+    idle = {file for members in _like_named(root, files, options)[None].values() for file in members}
+    idle |= {file for file in files if may_be_notes(file) and not form_of(root / file, options)}
+    why = dict.fromkeys(idle, NO_SHAPE) if len(idle) < len(files) else {}
+    return why | dict.fromkeys(_second_copies(root, [file for file in files if file not in why]), COPY)
+
+
+def require_one_family(root: Path, files: list[str], options: ReadOptions) -> None:
+    """A table of objects and their versions can be cut either way. The question offers the versions."""
+    if resolutions := _resolutions(root, files):
+        raise _question(root, files, resolutions)
+
+    candidates = [nested] if (nested := _nested(files)) else []
     for by_name, roles in _cuts(files):
-        paired = _paired(roles)
-        kinds = {role: form(own.values()) for role, own in paired.items()}
-        paired = {role: own for role, own in paired.items() if kinds[role]}
-        if len(paired) > 1 and (len({kinds[role] for role in paired}) > 1 or not _are_classes(paired, by_name)):
-            found.append({role: list(own.values()) for role, own in paired.items() if role})
-    if set(forms.values()) >= {"shape", "a few points"}:
-        found.append({pattern: by_pattern[pattern] for pattern, own in forms.items() if own == "a few points"})
-    if found := [families for families in found if families]:
-        raise _question(root, files, min(found, key=lambda own: (_is_numbering(own) and len(own) > 1, len(own) == 1)))
-    return why
+        forms = {role: _form_of_group(root, members.values(), options) for role, members in _paired(roles).items()}
+        paired = {role: roles[role] for role, form in forms.items() if form}
+        if len(paired) < 2:
+            continue
+        families = {role: list(members.values()) for role, members in paired.items() if role}
+        are_classes = _are_classes(paired, by_name)
+        if (not are_classes or (not by_name and _hold_splits(paired))) and _are_versions(root, paired):
+            raise _question(root, files, families)
+        if not are_classes or len({forms[role] for role in paired}) > 1:
+            candidates.append(families)
+
+    by_form = _like_named(root, files, options)
+    if by_form[Form.SHAPE] and by_form[Form.FEW_POINTS]:
+        candidates.append(by_form[Form.FEW_POINTS])
+    if candidates:
+        raise _question(root, files, min(candidates, key=_unlikeliness))
+
+
+def _unlikeliness(families: Families) -> tuple[bool, bool, int]:
+    """What is numbered is more likely to be objects than versions, and there are usually more objects."""
+    return len(families) > 1 and _is_numbering(families), len(families) == 1, len(families)

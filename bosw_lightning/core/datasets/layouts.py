@@ -58,7 +58,9 @@ def roles_of(root: Path, files: list[str], others: list[str]) -> Roles:
         views = matches(layout.views, (file for file in files + others if file not in shapes))
         rest = [file for file in files if file not in shapes and file not in views]
         stems = set(map(without_format, shapes))
-        why = {file: reason for reason, own in reversed(layout.companions.items()) for file in matches(own, rest)}
+        why = {
+            file: reason for reason, pattern in reversed(layout.companions.items()) for file in matches(pattern, rest)
+        }
         why |= {file: COPY for file in rest if without_format(file) in stems}
         is_named_by_chance = layout.views != "(?!)" and not views and not layout.up_axis
         if len(shapes) > len(rest) - len(why) and not is_named_by_chance:

@@ -10,10 +10,10 @@ from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.io import CLOUD_SUFFIXES
 from bosw_lightning.core.io.read import CONVERTERS
 
-from .families import passed_over_in
-from .layouts import SYNSET, Matches, roles_of
+from .families import passed_over_in, require_one_family
+from .layouts import SYNSET, Matches, Roles, roles_of
 from .prepare import Sampling
-from .splits import assign_splits, choose_variant, folder_split, read_list, split_in, words_of
+from .splits import Assignment, assign_splits, choose_variant, folder_split, read_list, split_in, words_of
 from .synsets import class_name
 from .table import Row, Table
 
@@ -85,7 +85,10 @@ def _folders_of(files: list[str]) -> dict[str, tuple[str, str]]:
         return folder_split(parts[depth]) if not others or any(map(folder_split, others)) else ""
 
     splits = {folder: [split_at(parts, depth) for depth in range(len(parts))] for folder, parts in paths.items()}
-    classes = {folder: [part for part, split in zip(paths[folder], own) if not split] for folder, own in splits.items()}
+    classes = {
+        folder: [part for part, split in zip(paths[folder], its_splits) if not split]
+        for folder, its_splits in splits.items()
+    }
     shared = len(os.path.commonprefix(list(classes.values())))  # type: ignore[type-var]
     found = {}
     for folder, parts in classes.items():
@@ -104,52 +107,79 @@ def _views_by_shape(views: Matches) -> dict[tuple[str, str], list[str]]:
     return found
 
 
+class _Variants:
+    """Picks one where a folder holds several versions of a dataset, and remembers whether it had any to pick from."""
+
+    def __init__(self, root: Path, given: str | None, usual: str) -> None:
+        self.root = root
+        self.given = given
+        self.usual = usual
+        self.offered: list[str] = []
+
+    def choose(self, names: Iterable[str]) -> str:
+        self.offered.extend(names)
+        return choose_variant(self.root, self.offered, self.given, self.usual)
+
+    def others_among(self, shapes: Matches) -> list[str]:
+        """The files whose paths name a variant that is not the chosen one."""
+        names = {file: re.sub(r"(training|test)_", "", groups.get("variant", "")) for file, groups in shapes.items()}
+        if len(set(names.values())) < 2:
+            return []
+        chosen = self.choose(names.values())
+        return [file for file, name in names.items() if name != chosen]
+
+
+def _rows(files: list[str], roles: Roles, listed: Assignment) -> list[Row]:
+    """A file that the split lists leave out gets no row, unless it lies in a split that has no list."""
+    folders = _folders_of(files)
+    views_of = _views_by_shape(roles.views)
+    rows = []
+    for number, file in enumerate(files):
+        folder, _, name = file.rpartition("/")
+        label, split = folders[folder]
+        by_name = split_in(words_of(name)) if suffix_of(name) in (".h5", ".hdf5") else ""
+        if listed.covered and number not in listed.splits and (by_name or split) in {"", *listed.covered}:
+            continue
+        groups = roles.shapes[file]
+        label = class_name(groups.get("label") or label) if roles.layout.has_classes else ""
+        partial = views_of.get((groups.get("place", ""), groups.get("id", "")), ())
+        rows.append(Row(file, label, listed.splits.get(number, split), tuple(partial)))
+    return rows
+
+
 def list_folder(root: Path, sampling: Sampling) -> Table:
     everything = _walk(root)
-    lists = [read for file, reason in everything.items() if reason != "hidden" and (read := read_list(root, file))]
-    why = {file: reason for file, reason in everything.items() if reason}
+    lists = [found for file, reason in everything.items() if reason != "hidden" and (found := read_list(root, file))]
+    why = {file: reason for file, reason in everything.items() if reason}  # each file is passed over
     why |= {each.file: "lists that are not used" for each in lists}
-    if not (clouds := [file for file in everything if file not in why]):
+    clouds = [file for file in everything if file not in why]
+    if not clouds:
         raise _refuse_empty(root, everything)
-    for file in [file for file, reason in why.items() if reason == "an unfinished download"][:1]:
-        log.warning(f"{root / file} is an unfinished download, so the dataset may be incomplete.")
+    if unfinished := [file for file in why if suffix_of(file) in _UNFINISHED]:
+        log.warning(f"{root / unfinished[0]} is an unfinished download, so the dataset may be incomplete.")
 
     picked = sampling.picked(root, clouds)
     left_out = sorted(set(clouds) - set(picked))
-    layout, shapes, views, companions = roles_of(root, picked, left_out)
-    why |= dict.fromkeys(left_out, "left out by include or exclude") | companions | dict.fromkeys(views, VIEWS)
-    asks = layout.name == "folder" and sampling.asks and not sampling.include
-    why |= passed_over_in(root, list(shapes), sampling, CLOUD_SUFFIXES, asks)
-    offered: list[str] = []
+    roles = roles_of(root, picked, left_out)
+    why |= dict.fromkeys(left_out, "left out by include or exclude")
+    why |= roles.passed_over | dict.fromkeys(roles.views, VIEWS)
+    why |= passed_over_in(root, list(roles.shapes), sampling)
+    if roles.layout.name == "folder" and not sampling.include:
+        require_one_family(root, [file for file in roles.shapes if file not in why], sampling)
 
-    def choose(names: Iterable[str]) -> str:
-        offered.extend(names)
-        return choose_variant(root, offered, sampling.variant, layout.usual_variant)
-
-    variants = {file: re.sub(r"(training|test)_", "", groups.get("variant", "")) for file, groups in shapes.items()}
-    if len(set(variants.values())) > 1:
-        chosen = choose(variants.values())
-        why |= {file: "another variant" for file, name in variants.items() if name != chosen}
-    files = [file for file in shapes if file not in why]
-    listed = assign_splits(root, lists, files, [*views, *left_out], choose)
+    variants = _Variants(root, sampling.variant, roles.layout.usual_variant)
+    why |= dict.fromkeys(variants.others_among(roles.shapes), "another variant")
+    files = [file for file in roles.shapes if file not in why]
+    listed = assign_splits(root, lists, files, [*roles.views, *left_out], variants.choose)
     why |= dict.fromkeys(listed.used, "split lists")
-    if sampling.variant is not None and not offered:
+    if sampling.variant is not None and not variants.offered:
         log.warning(f"{root} has only one variant, so {option('data.variant')} is ignored.")
 
-    rows, folders, views_of = [], _folders_of(files), _views_by_shape(views)
-    for at, file in enumerate(files):
-        (folder, _, name), groups = file.rpartition("/"), shapes[file]
-        label, split = folders[folder]
-        by_name = split_in(words_of(name)) if suffix_of(name) in (".h5", ".hdf5") else ""
-        if listed.covered and at not in listed.splits and (by_name or split) in {"", *listed.covered}:
-            why[file] = "left out by the split lists"
-            continue
-        label = class_name(groups.get("label") or label) if layout.has_classes else ""
-        partial = tuple(views_of.get((groups.get("place", ""), groups.get("id", "")), ()))
-        rows.append(Row(file, label, listed.splits.get(at, split), partial))
+    rows = _rows(files, roles, listed)
     if not rows:
         raise BoswError(f"{root}: its split lists name none of its shapes. Correct them, or move them away.")
-    table = Table(root, root, layout, rows, listed=bool(listed.used))
+    why |= dict.fromkeys(set(files) - {row.path for row in rows}, "left out by the split lists")
+    table = Table(root, root, roles.layout, rows, listed=bool(listed.used))
     for file, reason in sorted(why.items()):
         table.passed_over.setdefault(reason, []).append(file)
     return table

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Collection
 from pathlib import Path
 
 from bosw_lightning.core.errors import BoswError, log
@@ -9,14 +10,18 @@ from bosw_lightning.core.io import read_shape
 from bosw_lightning.core.io.arrays import ARRAY_SUFFIXES
 from bosw_lightning.core.io.content import naming
 from bosw_lightning.core.io.read import notice_dropped
+from bosw_lightning.core.storage import cache_key
 
-from .cache import read_files
-from .cloudset import CloudSet, Entry, InMemory, StoredCloud
-from .families import NO_SHAPE, pattern_of
+from .cache import Fault, read_files, require_one_dimension
+from .cloudset import CloudSet, Entry, StoredCloud
+from .families import pattern_of
+from .forms import NO_SHAPE
 from .listing import UNSUPPORTED, VIEWS, list_folder, suffix_of
 from .prepare import Sampling
+from .signatures import signature_of
 from .splits import split_in, words_of
-from .stacks import cache_key, is_stack, open_stack
+from .stacks import is_stack, open_stack
+from .store import Store
 from .table import Row, Table, file_in, is_manifest, read_manifest
 
 _NAMED_FAULTS = 20
@@ -39,30 +44,33 @@ def open_dataset(path: Path, sampling: Sampling) -> CloudSet:
     if table := table_of(path, sampling):
         return open_table(table, sampling)
     if is_stack(path, sampling):
-        return open_stack(path, path.name, "", sampling)
+        return dataclasses.replace(open_stack(path, path.name, "", sampling), features=sampling.features)
     shape = read_shape(path, sampling)
     notice_dropped(path, shape.dropped)
     with naming(path):
         cloud = sampling.cloud_of(shape)
-    store = InMemory([cloud], cache_key(cloud.tobytes()), sampling.dim_of(cloud))
+    store = Store([cloud], sampling.dim_of(cloud), cache_key(cloud.tobytes()), len(cloud))
+    store.signatures = signature_of(shape.points)[None]
+    store.originals = [path]
     return CloudSet(str(path), "file", [Entry(path.name, "", "", store, 0)])
 
 
 def open_table(table: Table, sampling: Sampling) -> CloudSet:
     sampling = dataclasses.replace(sampling, key=sampling.key or table.layout.key)
     clouds = CloudSet(str(table.source), table.layout.name, [], table.layout.up_axis or None, files=0)
-    clouds.passed_over, shards = dict(table.passed_over), _shards(table, sampling)
-    singles = sorted(set(table.rows) - set(shards), key={row: at for at, row in enumerate(table.rows)}.__getitem__)
+    clouds.passed_over = dict(table.passed_over)
+    clouds.key = sampling.key
+    clouds.features = sampling.features
+    shards = shards_in(table, sampling)
+    is_shard = set(shards)
+    singles = [row for row in table.rows if row not in is_shard]
     if shards:
         _add_shards(clouds, table, shards, sampling)
     if singles and (table.layout.name == "manifest" or not shards):
         _add_files(clouds, table, singles, sampling)
     elif singles:
         clouds.passed_over["not a file of many clouds, as the others are"] = [row.path for row in singles]
-    if len(dims := {entry.store.dim: entry.name for entry in clouds.entries}) > 1:
-        raise BoswError(
-            f"{table.source}: {' and '.join(f'{n} has dimension {d}' for d, n in dims.items())}. Move one away."
-        )
+    require_one_dimension(table.source, {entry.store.dim: entry.name for entry in clouds.entries})
     if unsupported := clouds.passed_over.get(UNSUPPORTED, []):
         count, clouds.skipped = len(unsupported), clouds.skipped + len(unsupported)
         log.warning(f"{table.source}: skipped {count:,} files whose format is not supported, such as {unsupported[0]}.")
@@ -70,34 +78,47 @@ def open_table(table: Table, sampling: Sampling) -> CloudSet:
 
 
 def _add_files(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampling) -> None:
-    """A file that holds no shape is passed over. If it is listed, or named like the shapes, it is broken."""
-    store, places, faults = read_files(table.root, [row.path for row in rows], sampling)
-    patterns = set(map(pattern_of, places)) if faults else set()
-    is_listed = table.layout.name == "manifest" or not places
-    idle = [name for name, fault in faults.items() if fault.is_no_shape and not is_listed]
-    idle = [name for name in idle if pattern_of(name) not in patterns or "matrix" in faults[name].message]
+    store, row_of, faults = read_files(table.root, [row.path for row in rows], sampling)
+    store.originals = [table.root / name for name in row_of]
+    idle = _idle_files(table, faults, row_of)
     broken = sorted(faults.keys() - set(idle))
-    if store is None or len(broken) > len(places):
-        count = f"{len(broken):,} of its {len(broken) + len(places):,} files"
+    count = f"{len(broken):,} of {len(broken) + len(row_of):,} files"
+    if len(broken) > len(row_of):
         raise BoswError(f"{table.source}: {count} cannot be read. The first is {faults[broken[0]].message}")
     for name in broken[:_NAMED_FAULTS]:
         log.warning(f"Skipped {faults[name].message}")
     if broken:
-        log.warning(f"{table.source}: skipped {len(broken):,} of {len(broken) + len(places):,} files.")
+        log.warning(f"{table.source}: skipped {count}.")
     for reason, names in ((NO_SHAPE, idle), ("broken", broken)):
-        clouds.passed_over |= {reason: clouds.passed_over.get(reason, []) + names} if names else {}
+        if names:
+            clouds.passed_over[reason] = clouds.passed_over.get(reason, []) + names
+
     views: dict[str, StoredCloud] = {}
     if sampling.views and (names := [name for row in rows for name in row.partial]):
         seen = read_files(table.root, names, sampling, "views")
-        views = {name: StoredCloud(seen.store, row) for name, row in seen.rows.items() if seen.store}
+        views = {name: StoredCloud(seen.store, row) for name, row in seen.rows.items()}
         clouds.passed_over.pop(VIEWS, None)
-    for path, label, split, partial in (row for row in rows if row.path in places):
-        own_views = tuple(views[name] for name in partial if name in views)
-        clouds.entries.append(Entry(path, label, split, store, places[path], own_views))
-    clouds.files, clouds.skipped = clouds.files + len(places) + len(views), len(broken)
+    for path, label, split, partial in rows:
+        if path in row_of:
+            its_views = tuple(views[name] for name in partial if name in views)
+            clouds.entries.append(Entry(path, label, split, store, row_of[path], its_views))
+    clouds.files += len(row_of) + len(views)
+    clouds.skipped = len(broken)
 
 
-def _shards(table: Table, sampling: Sampling) -> list[Row]:
+def _idle_files(table: Table, faults: dict[str, Fault], shapes: Collection[str]) -> list[str]:
+    """Those that hold no shape and were not meant to. One that is listed, or named like the shapes, is broken."""
+    if table.layout.name == "manifest" or not shapes or not faults:
+        return []
+    patterns = set(map(pattern_of, shapes))
+    return [
+        name
+        for name, fault in faults.items()
+        if fault.is_matrix or (fault.is_no_shape and pattern_of(name) not in patterns)
+    ]
+
+
+def shards_in(table: Table, sampling: Sampling) -> list[Row]:
     """The rows whose files hold many clouds each. A folder's arrays are all taken to be as its first ones are."""
     if picked := [row for row in table.rows if row.path.endswith("]")]:
         return picked
@@ -108,32 +129,45 @@ def _shards(table: Table, sampling: Sampling) -> list[Row]:
     return arrays if table.layout.has_shards else []
 
 
-def _add_shards(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampling) -> None:
-    """A broken shard is a large part of the set, so it is an error and is not skipped."""
-    shards: dict[str, CloudSet] = {}
+def _open_shards(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampling) -> dict[str, CloudSet]:
+    """By their files. Of two with one name and one content, the second is passed over."""
+    shards = {}
     contents = set()
     for file in sorted({file_in(row.path) for row in rows}, key=lambda file: (Path(file).name, len(file), file)):
         shard = open_stack(table.root / file, file, "", sampling)
-        if (content := (Path(file).name, shard.entries[0].store.checksum)) in contents and table.source.is_dir():
+        content = Path(file).name, shard.entries[0].store.checksum
+        if content in contents and table.source.is_dir():
             clouds.passed_over.setdefault("a second copy", []).append(file)
-            continue
-        contents.add(content)
-        shards[file] = shard
+        else:
+            contents.add(content)
+            shards[file] = shard
+    return shards
+
+
+def _add_shards(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampling) -> None:
+    """A broken shard is a large part of the set, so it is an error and is not skipped."""
+    shards = _open_shards(clouds, table, rows, sampling)
     named = {entry.name: entry for shard in shards.values() for entry in shard.entries}
-    named |= {
-        f"{file}[{at}]": e for file, s in shards.items() if s.layout == "prepared" for at, e in enumerate(s.entries)
-    }
-    order = {file: at for at, file in enumerate(shards)}
+    for file, shard in shards.items():
+        if shard.layout == "prepared":
+            named |= {f"{file}[{entry.row}]": entry for entry in shard.entries}
+
+    order = {file: number for number, file in enumerate(shards)}
     for path, label, split, _ in sorted(rows, key=lambda row: order.get(row.path, 0)):
-        if path.endswith("]") and path not in named:
-            raise BoswError(f"{table.source} names {path}, and that file has no such cloud. Correct or remove the row.")
-        if path in named:
+        if path in named:  # one cloud of a shard
             clouds.entries.append(named[path]._replace(label=label or named[path].label, split=split))
+        elif path.endswith("]"):
+            raise BoswError(f"{table.source} names {path}, and that file has no such cloud. Correct or remove the row.")
         elif path in shards:
             by_name = split_in(words_of(Path(path).stem))
             split = (split or by_name) if table.listed else (by_name or split)
             label = label if table.layout.name == "manifest" else ""
-            clouds.entries += [e._replace(label=label or e.label, split=e.split or split) for e in shards[path].entries]
+            for entry in shards[path].entries:
+                clouds.entries.append(entry._replace(label=label or entry.label, split=entry.split or split))
+
     first = next(iter(shards.values()))
-    clouds.files, clouds.up_axis = len(shards), first.up_axis if table.source.is_dir() else clouds.up_axis
-    clouds.layout = first.layout if clouds.layout == "folder" else clouds.layout
+    clouds.files = len(shards)
+    if table.source.is_dir():
+        clouds.up_axis = first.up_axis
+    if clouds.layout == "folder":
+        clouds.layout = first.layout

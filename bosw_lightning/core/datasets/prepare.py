@@ -1,7 +1,10 @@
 """How files become clouds, and the prepared dataset that holds those in one HDF5 file. docs/data.md has its format."""
 
+import fnmatch
+import functools
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +17,6 @@ from bosw_lightning.core.randomness import thinned
 from bosw_lightning.core.storage import atomic
 
 from .cloudset import CloudSet
-from .families import is_picked
 
 PREPARED_VERSION = 1
 PREPARED_MARK = "bosw-lightning"
@@ -27,17 +29,17 @@ class Sampling(ReadOptions):
     """Which files of a dataset are read, and how each becomes a cloud. The result depends on its content alone.
 
     A mesh gives ``points`` points, and a cloud keeps at most ``most``: by default as many. With ``by_radius``, which
-    those are does not depend on the order of its rows, or on its pose. With ``asks``, an unclear folder is refused.
+    those are does not depend on the order of its rows, or on its pose.
     """
 
     points: int
-    most: float | None = None
+    most: int | None = None
     by_radius: bool = True
     variant: str | None = None
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
     views: bool = False  # whether partial views are read too
-    asks: bool = True
+    allows_nan: bool = False  # in a file of many clouds, whose reader then looks at each
 
     def of_files(self) -> tuple:
         """All that decides a file's cloud."""
@@ -50,12 +52,14 @@ class Sampling(ReadOptions):
         return self.thin(shape.cloud(self.points, features=self.features))
 
     def thin(self, cloud: np.ndarray) -> np.ndarray:
-        count = int(min(self.most or self.points, len(cloud)))
+        count = min(self.most or self.points, len(cloud))
         if count == len(cloud) or not self.by_radius:
             return thinned(cloud, count)
-        offsets = cloud[:, : self.dim_of(cloud)] - cloud[0, : self.dim_of(cloud)].astype(np.float64)
+        points = cloud[:, : self.dim_of(cloud)]
+        offsets = points - points[0].astype(np.float64)
         offsets = (offsets - offsets.mean(0)) / (np.abs(offsets).max() or 1)
-        return cloud[(-np.square(offsets).sum(1)).argsort(kind="stable")[np.arange(count) * len(cloud) // count]]
+        farthest_first = (-np.square(offsets).sum(1)).argsort(kind="stable")
+        return cloud[farthest_first[np.arange(count) * len(cloud) // count]]
 
     def picked(self, source: Path, files: list[str]) -> list[str]:
         kept = [f for f in files if (not self.include or is_picked(f, self.include)) and not is_picked(f, self.exclude)]
@@ -100,8 +104,22 @@ def write_prepared(target: Path, clouds: CloudSet, sampling: Sampling, up_axis: 
         names, labels, splits = zip(*(entry[:3] for entry in clouds.entries))
         classes = {label: number for number, label in enumerate(sorted(set(labels)))}
         out["label"], out["count"], out["offset"] = [[classes[label]] for label in labels], counts, np.array(offsets)
+        out["signature"] = clouds.signatures("y")[:, 1]
         for key, texts in {"name": names, "split": splits, "classes": classes}.items():
             encoded = [text.encode("utf-8", "backslashreplace") for text in texts]
             out.create_dataset(key, data=encoded, dtype=h5py.string_dtype())
         out.attrs.update(writer=PREPARED_MARK, format_version=PREPARED_VERSION)
         out.attrs.update(up_axis=up_axis or "", checksum=f"{checksum:08x}")
+
+
+@functools.lru_cache(64)
+def _glob_test(globs: tuple[str, ...]) -> Callable[[str], object]:
+    tidy = (glob.replace("\\", "/").replace("**/", "*").removeprefix("./").rstrip("/") for glob in globs)
+    return re.compile(
+        "|".join(f"(?:.*/)?{fnmatch.translate(glob + end)}" for glob in tidy for end in ("", "/*")), re.I
+    ).match
+
+
+def is_picked(file: str, globs: Sequence[str]) -> bool:
+    """A glob may match the end of a file's path, or a folder on it. ``*`` crosses folders, and case does not count."""
+    return bool(globs and _glob_test(tuple(globs))(file))

@@ -21,6 +21,8 @@ _NO_LISTS = {*"log logs loss losses notes labels classes categories times result
 _LIST_SUFFIXES = (".txt", ".lst", ".list", ".json")
 _MOST_LIST_BYTES = 1 << 28
 
+_MOST_SHARDS = 100  # a longer list of HDF5 files has one for each shape
+
 
 class SplitList(NamedTuple):
     """``is_certain``: its name or its form leaves no doubt. Any other file is a list only if it names shapes."""
@@ -79,7 +81,7 @@ def read_list(root: Path, file: str) -> SplitList | None:
     may_hold_all = suffix == ".csv" or (suffix == ".json" and (file.count("/") <= 1 or "split" in path.stem.lower()))
     if "id2file" in path.name or sum(word in _SPLITS for word in words) > 1 or not (split or may_hold_all):
         return None
-    if suffix == ".json" and any(path.with_suffix(own).exists() for own in ARRAY_SUFFIXES):  # a shard's own notes
+    if suffix == ".json" and any(path.with_suffix(other).exists() for other in ARRAY_SUFFIXES):  # a shard's own notes
         return None
     is_certain = (bool(split) or bool({"split", "splits"} & others)) and others <= _PLAIN
     try:
@@ -121,11 +123,11 @@ class ShapeIndex:
     def __init__(self, files: Sequence[str]) -> None:
         self.parts = [tuple(_bare(file.lower()).split("/")) for file in files]
         self.by_name, self.by_folder = defaultdict(list), defaultdict(list)
-        for at, (*folders, name) in enumerate(self.parts):
+        for shape, (*folders, name) in enumerate(self.parts):
             for key in {name, re.sub(r"^0\d{7}-", "", name)}:
-                self.by_name[key].append(at)
+                self.by_name[key].append(shape)
             for folder in set(folders):
-                self.by_folder[folder].append(at)
+                self.by_folder[folder].append(shape)
 
     def find(self, entry: str, split: str, beside: str) -> list[int]:
         for text in (entry, *re.split(r"[\s,;]+", entry)[:1]):  # a class may follow the name
@@ -136,24 +138,24 @@ class ShapeIndex:
             if found and len(found) > 1 and folders and name in self.by_name:
                 narrower = self.by_folder.get(folders[-2 if folders[-1] == "models" and len(folders) > 1 else -1], [])
                 found = [
-                    at
-                    for at in min(narrower, found, key=len)
-                    if self.parts[at][-1] == name and set(folders[-1:]) <= set(self.parts[at])
+                    shape
+                    for shape in min(narrower, found, key=len)
+                    if self.parts[shape][-1] == name and set(folders[-1:]) <= set(self.parts[shape])
                 ] or found
             if found:
                 return self._closest(found, folders, split, beside.lower().split("/")[:-1])
         return []
 
     def _closest(self, found: list[int], folders: list[str], split: str, beside: list[str]) -> list[int]:
-        def fit(at: int) -> tuple[int, int, bool]:
-            parts = self.parts[at]
+        def fit(shape: int) -> tuple[int, int, bool]:
+            parts = self.parts[shape]
             shared = sum(folder in parts or parts[-1].startswith(f"{folder}-") for folder in folders)
             is_test = any(folder_split(part) == "test" for part in parts[:-1])
             return shared, sum(part in parts for part in beside), is_test == (split == "test")
 
-        fits = [fit(at) for at in found] if len(found) > 1 else [(0, 0, True)]
+        fits = [fit(shape) for shape in found] if len(found) > 1 else [(0, 0, True)]
         best = max(fits)
-        return [at for at, own in zip(found, fits) if own == best]
+        return [shape for shape, its_fit in zip(found, fits) if its_fit == best]
 
 
 def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: str) -> str:
@@ -188,34 +190,62 @@ def _match(source: SplitList, shapes: ShapeIndex, views: ShapeIndex) -> _Matched
     matched = _Matched(source, [], [])
     for split, entry in source.entries:
         found = shapes.find(entry, split, source.file)
-        matched.pairs.extend((at, split) for at in found)
+        matched.pairs.extend((shape, split) for shape in found)
         if not found and not views.find(entry, split, source.file):  # a hidden test set has only its views
             matched.missing.append(entry)
     return matched
 
 
+def _variant_name(file: str, shapes: ShapeIndex) -> str:
+    """What a list's path says besides its split and its class: ``ShapeNet-34/train.txt`` gives ShapeNet-34."""
+    folders = [part for part in file.split("/")[:-1] if part.lower() not in shapes.by_folder and not folder_split(part)]
+    words = [word for word in re.split(r"[\W_]+", Path(file).stem) if word.lower() not in {*_SPLITS, *_PLAIN}]
+    return "/".join(folders + words) or "default"
+
+
 def _variants(lists: list[_Matched], shapes: ShapeIndex) -> dict[str, list[_Matched]]:
-    """Lists with different folders or names are one variant, unless they disagree about the same shapes."""
+    """Lists with different names are parts of one split of the data, unless they are rivals.
+
+    They are rivals if they lie in different folders and each has its own training and test shapes, as ShapeNet-55/ and
+    ShapeNet-34/ do. They are rivals too if they name the same shapes, as modelnet10_train and modelnet40_train do;
+    but not if each is for another split, as big_train and small_test are.
+    """
     groups = defaultdict(list)
     for each in lists:
-        folders = [
-            part
-            for part in each.source.file.split("/")[:-1]
-            if part.lower() not in shapes.by_folder and not folder_split(part)
-        ]
-        words = re.split(r"[\W_]+", Path(each.source.file).stem)
-        groups[
-            "/".join([*folders, *(word for word in words if word.lower() not in {*_SPLITS, *_PLAIN})]) or "default"
-        ].append(each)
+        groups[_variant_name(each.source.file, shapes)].append(each)
     contents = {frozenset(pair for each in group for pair in each.pairs) for group in groups.values()}
-    named = [{at for at, _ in pairs} for pairs in contents]
-    are_whole = sum({"train", "test"} <= {split for _, split in pairs} for pairs in contents) > 1
-    are_apart = are_whole and len({Path(group[0].source.file).parent for group in groups.values()}) > 1
-    are_one_split_each = len({frozenset(split for _, split in pairs) for pairs in contents}) == len(contents) and all(
-        len({s for _, s in pairs}) == 1 for pairs in contents
-    )
-    overlap = sum(map(len, named)) > len(set().union(*named))
-    return dict(groups) if are_apart or (overlap and not are_one_split_each) else {"": lists}
+    splits_of = [frozenset(split for _, split in pairs) for pairs in contents]
+    shapes_of = [{shape for shape, _ in pairs} for pairs in contents]
+
+    whole_groups = sum({"train", "test"} <= splits for splits in splits_of)
+    folders = {Path(group[0].source.file).parent for group in groups.values()}
+    if whole_groups > 1 and len(folders) > 1:
+        return dict(groups)
+    overlap = sum(map(len, shapes_of)) > len(set().union(*shapes_of))
+    each_has_another_split = all(len(splits) == 1 for splits in splits_of) and len(set(splits_of)) == len(splits_of)
+    if overlap and not each_has_another_split:
+        return dict(groups)
+    return {"": lists}
+
+
+def _require_usable(root: Path, matched: _Matched, filled: set[str]) -> None:
+    """``filled`` are the splits for which some list has an entry. One class's list may then be empty."""
+    source, _, missing = matched
+    path = root / source.file
+    if not source.entries and split_in(words_of(path.stem)) not in filled:
+        raise BoswError(f"{path} is a split list, but it is empty. Fill it, or move it away.")
+    if not missing:
+        return
+    if missing[0].lower().endswith((".h5", ".hdf5")) and len(source.entries) < _MOST_SHARDS:
+        name = printable(re.split(r"[/\\]", missing[0])[-1])
+        raise BoswError(f"{path} lists {name}, which is not there. Finish the download, or edit the list.")
+    example = printable(missing[0][:80])
+    if len(missing) == len(source.entries):
+        raise BoswError(
+            f"{path} is a split list, but none of its {len(missing):,} entries, such as '{example}', "
+            "names a shape here. Correct the list, or move it away."
+        )
+    log.warning(f"{path}: {len(missing):,} of its {len(source.entries):,} shapes are missing, such as '{example}'.")
 
 
 def assign_splits(
@@ -234,31 +264,14 @@ def assign_splits(
     groups = _variants(usable, shapes)
     chosen = groups[choose(groups)] if len(groups) > 1 else usable
     splits: dict[int, str] = {}
-    twice, filled = 0, {split for each in chosen for split, _ in each.source.entries}
-    for source, pairs, missing in chosen:
-        are_shards = bool(missing) and missing[0].lower().endswith((".h5", ".hdf5")) and len(source.entries) < 100
-        if are_shards:
-            name = printable(re.split(r"[/\\]", missing[0])[-1])
-            raise BoswError(
-                f"{root / source.file} lists {name}, which is not there. Finish the download, or edit the list."
-            )
-        if not source.entries and split_in(words_of(Path(source.file).stem)) not in filled:  # one class may have none
-            raise BoswError(f"{root / source.file} is a split list, but it is empty. Fill it, or move it away.")
-        if missing and len(missing) == len(source.entries):
-            raise BoswError(
-                f"{root / source.file} is a split list, but none of its {len(missing):,} entries, "
-                f"such as '{printable(missing[0][:80])}', "
-                "names a shape here. Correct the list, or move it away."
-            )
-        if missing:
-            log.warning(
-                f"{root / source.file}: {len(missing):,} of its {len(source.entries):,} shapes are missing, "
-                f"such as '{printable(missing[0][:80])}'."
-            )
-        for at, split in pairs:
-            both = {splits.get(at, split), split}
+    filled = {split for each in chosen for split, _ in each.source.entries}
+    twice = 0
+    for each in chosen:
+        _require_usable(root, each, filled)
+        for shape, split in each.pairs:
+            both = {splits.get(shape, split), split}
             twice += "train" in both and len(both) > 1
-            splits[at] = max(both, key=("", "train", "val", "test").index)
+            splits[shape] = max(both, key=("", "train", "val", "test").index)
     if twice:
         log.warning(f"{root}: {twice:,} shapes are listed both for training and for scoring. They are not trained on.")
     return Assignment(splits, filled - {""}, [each.source.file for each in chosen])

@@ -1,19 +1,10 @@
-"""Files that hold many clouds in one array.
-
-Rows are read from disk on demand, so all ranks and workers of a node share one copy, in the system's page cache,
-and a set may be larger than memory.
-"""
+"""Opens the files that hold many clouds: in one array, in a group for each, or as ``bosw prepare`` writes them."""
 
 import contextlib
 import dataclasses
-import functools
-import hashlib
-import json
-import os
+import itertools
 import re
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,122 +24,75 @@ from bosw_lightning.core.io.arrays import (
 )
 from bosw_lightning.core.io.content import MOST_BYTES, decode, naming, require_own_format, require_size
 from bosw_lightning.core.io.features import fitting_columns, missing, white_of
+from bosw_lightning.core.io.meaning import is_placeholder
+from bosw_lightning.core.io.options import FEATURES
 from bosw_lightning.core.io.organised import holds_many
 from bosw_lightning.core.io.read import shape_in
-from bosw_lightning.core.storage import atomic, cache_folder, one_at_a_time, write_json
+from bosw_lightning.core.storage import (
+    atomic,
+    cache_folder,
+    cache_key,
+    one_at_a_time,
+    read_note,
+    stamp_of,
+    write_note,
+)
 
-from .cloudset import Arrays, CloudSet, Entry, InMemory, StoredCloud
+from .cloudset import CloudSet, Entry, StoredCloud
 from .prepare import PREPARED_MARK, PREPARED_VERSION, Sampling
 from .splits import folder_split, split_in
+from .store import CloudFile, Feature, Store
 
-_SAMPLED_BYTES = 4096
 _MOST_UNPACKED_BYTES = 4 << 30  # a larger compressed HDF5 array is read in place, though that is slower
 
-
-@functools.lru_cache(64)
-def _handle(path: Path, version: str, process: int) -> Any:
-    """One handle for each process: reads go wrong through one that was opened before a fork."""
-    return open_hdf5(path)
+_NAME_KEYS = ("names", "name", "ids", "id", "model_ids", "model_id", "filenames", "files", "paths", "keys")
 
 
-class Feature(NamedTuple):
-    """Three columns of another stack, or of the points' own, and what they are divided by."""
-
-    stack: "Stack | None"
-    columns: list[int]
-    unit: int
-
-
-@dataclass(eq=False)
-class Stack:
-    """A prepared file also has each cloud's ``counts`` of points, and the ``offsets`` that keep float32 precise."""
-
-    array: StoredArray
+class _Checked(NamedTuple):
+    array: StoredArray  # itself, or its unpacked copy
     checksum: str
-    dim: int
-    is_channels_first: bool = False
-    counts: np.ndarray | None = None
-    offsets: np.ndarray | None = None
-    features: list[Feature] = dataclasses.field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.mean_points: float = self.array.shape[2 if self.is_channels_first else 1]
-        self._version = _version_of(self.array.path)
-
-    def values(self, rows: Sequence[int]) -> np.ndarray:
-        array = self.array
-        try:
-            with naming(array.path):
-                if array.offset is not None:
-                    values = array.rows(rows)
-                else:
-                    source = _handle(array.path, self._version, os.getpid())[array.key]
-                    values = np.stack([source[row] for row in rows])
-        finally:  # after the read, so that a change in the middle of it is seen too
-            if _version_of(array.path) != self._version:
-                raise BoswError(
-                    f"{array.path} was changed or deleted while it was in use. Restore it and run the command again; "
-                    "new data needs a new run."
-                )
-        return values.mT if self.is_channels_first else values
-
-    def read(self, rows: Sequence[int]) -> Arrays:
-        values = self.values(rows)
-        clouds = values[..., : self.dim]
-        if self.offsets is not None and self.offsets[list(rows)].any():
-            clouds = clouds + self.offsets[list(rows), None]
-        for stack, columns, unit in self.features:
-            clouds = np.concatenate([clouds, (stack.values(rows) if stack else values)[..., columns] / unit], 2)
-        return clouds if self.counts is None else [cloud[:n] for cloud, n in zip(clouds, self.counts[list(rows)])]
+    is_padded: bool
 
 
-def _version_of(path: Path) -> str:
-    with contextlib.suppress(OSError):
-        status = path.stat()
-        return f"{status.st_size}:{status.st_mtime_ns}"
-    return ""
-
-
-def stamp_of(path: Path) -> str:
-    """Changes when the file does. A sample of its bytes stands in for the ctime, which Kubernetes' fsGroup resets."""
-    with path.open("rb", buffering=0) as file:
-        status, checksum = os.fstat(file.fileno()), 0
-        for start in {0, status.st_size // 2 // _SAMPLED_BYTES, max(status.st_size - 1, 0) // _SAMPLED_BYTES}:
-            file.seek(start * _SAMPLED_BYTES)
-            checksum ^= zlib.crc32(file.read(_SAMPLED_BYTES), start & 0xFFFFFFFF)
-    return f"{status.st_size}:{status.st_mtime_ns}:{checksum:08x}"
-
-
-def cache_key(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:24]
-
-
-def _checked(array: StoredArray) -> tuple[StoredArray, str]:
-    """One pass, made once: refuse NaN, take a checksum, and unpack an array whose rows cannot be read in place."""
+def _checked(array: StoredArray, allows_nan: bool = False) -> _Checked:
+    """One pass, made once: find NaN, take a checksum, and unpack an array whose rows cannot be read in place."""
     home = cache_folder("arrays") / cache_key(array.path.resolve(), array.key)
-    note, copy = home.with_suffix(".json"), home.with_suffix(".bin")
-    in_place = array.offset is not None or (
-        array.path.suffix.lower() in HDF5_SUFFIXES and array.nbytes > _MOST_UNPACKED_BYTES
-    )
-    ready = array if in_place else dataclasses.replace(array, path=copy, offset=0)
-    with one_at_a_time(copy):
+    is_huge_hdf5 = array.path.suffix.lower() in HDF5_SUFFIXES and array.nbytes > _MOST_UNPACKED_BYTES
+    copy = None if array.offset is not None or is_huge_hdf5 else home.with_suffix(".bin")
+    with one_at_a_time(home.with_suffix(".bin")):
         stamp = stamp_of(array.path)
-        with contextlib.suppress(OSError, ValueError, KeyError):
-            known = json.loads(note.read_text(encoding="utf-8"))
-            if known["stamp"] == stamp and (in_place or copy.stat().st_size == array.nbytes):
-                return ready, known["checksum"]
-        with contextlib.ExitStack() as stack:
-            out = None if in_place else stack.enter_context(stack.enter_context(atomic(copy)).open("wb"))
-            checksum = done = 0
-            for chunk in array.chunks():
-                chunk = np.ascontiguousarray(chunk)
-                if not (finite := np.isfinite(chunk).all((1, 2))).all():
-                    raise BoswError(f"cloud {done + int(finite.argmin())} holds NaN or infinity. Remove or repair it.")
-                checksum, done = zlib.crc32(chunk.data, checksum), done + len(chunk)
-                if out:
-                    out.write(chunk.data)
-        write_json(note, {"stamp": stamp, "checksum": f"{checksum:08x}"})
-    return ready, f"{checksum:08x}"
+        note = read_note(home.with_suffix(".json"), about=copy)
+        if not note or note["stamp"] != stamp:
+            note = _go_through(array, copy) | {"stamp": stamp}
+            write_note(home.with_suffix(".json"), note, about=copy)
+    if note["not_finite"] and not allows_nan:
+        raise BoswError(f"cloud {note['not_finite'][0]} holds NaN or infinity. Remove or repair it.")
+    readable = dataclasses.replace(array, path=copy, offset=0) if copy else array
+    return _Checked(readable, note["checksum"], note["is_padded"])
+
+
+def _go_through(array: StoredArray, copy: Path | None) -> dict[str, Any]:
+    checksum = done = 0
+    is_padded = False
+    not_finite: list[int] = []
+    with contextlib.ExitStack() as stack:
+        file = stack.enter_context(stack.enter_context(atomic(copy)).open("wb")) if copy else None
+        for chunk in array.chunks():
+            chunk = np.ascontiguousarray(chunk)
+            not_finite += (done + np.flatnonzero(~np.isfinite(chunk).all((1, 2)))).tolist()
+            is_padded = is_padded or _has_padding(chunk)
+            checksum = zlib.crc32(chunk.data, checksum)
+            done += len(chunk)
+            if file:
+                file.write(chunk.data)
+    return {"checksum": f"{checksum:08x}", "is_padded": is_padded, "not_finite": not_finite}
+
+
+def _has_padding(clouds: np.ndarray) -> bool:
+    if clouds.shape[2] > max(16, 3 * clouds.shape[1]):  # the coordinates come before the points
+        clouds = clouds.mT
+    suspects = np.flatnonzero((clouds[:, :, 0] == 0).sum(1) > 1)
+    return clouds.shape[2] >= 3 and any(is_placeholder(clouds[row]).any() for row in suspects)
 
 
 def _texts(values: np.ndarray) -> list[str]:
@@ -186,47 +130,71 @@ def open_stack(path: Path, name: str, split: str, sampling: Sampling) -> CloudSe
     return CloudSet(str(path), "array", entries, "y" if array.key in ("data", "complete_pcds") else None)
 
 
-def _with_features(stack: Stack, array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling) -> Stack:
+def _features(
+    points: CloudFile, array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling
+) -> list[Feature]:
+    """Each is an array of its name beside the points, or else columns of their own that could be that feature."""
     sampled = range(0, array.shape[0], -(-array.shape[0] // 8))
+    features = []
     for name in sampling.features:
         beside = feature_array(arrays, array, name)
-        source = Stack(*_checked(beside), 3) if beside else None
-        values = np.concatenate((source or stack).values(sampled))
-        if not (columns := [0, 1, 2] if source else fitting_columns(values).get(name)):
+        file = CloudFile(_checked(beside).array) if beside else None
+        values = np.concatenate((file or points).read(sampled))
+        columns = [0, 1, 2] if file else fitting_columns(values).get(name)
+        if not columns:
             raise missing(name)
-        stack.features.append(Feature(source, columns, white_of(values[:, columns]) if name == "colors" else 1))
-    return stack
+        features.append(Feature(file, columns, white_of(values[:, columns]) if name == "colors" else 1))
+    return features
 
 
-def _stack_of(array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling) -> Stack:
+def _store_of(array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling) -> Store:
     is_transposed = is_channels_first(array.shape, sampling)
-    dim = sampling.coordinates(array.shape[1 if is_transposed else 2])
-    return _with_features(Stack(*_checked(array), dim, is_transposed), array, arrays, sampling)
+    points, columns = array.shape[:0:-1] if is_transposed else array.shape[1:]
+    checked = _checked(array, sampling.allows_nan)
+    file = CloudFile(checked.array, is_transposed)
+    store = Store(file, sampling.coordinates(columns), checked.checksum, points)
+    store.features = _features(file, array, arrays, sampling)
+    store.is_padded = checked.is_padded and sampling.columns != "all"
+    return store
+
+
+def texts_beside(array: StoredArray, arrays: dict[str, StoredArray], *keys: str) -> list[str]:
+    """The values of the first of these arrays that has a word or a number in each row; else nothing."""
+    found = next((arrays[key] for key in keys if key in arrays), None)
+    if found and found.shape and found.shape[1:] in ((), (1,)) and not found.fault:
+        is_text = found.dtype.kind in "iuSU" or (found.dtype.hasobject and array.path.suffix.lower() in HDF5_SUFFIXES)
+        return _texts(found.read()) if is_text else []
+    return []
 
 
 def _entries(
     array: StoredArray, arrays: dict[str, StoredArray], name: str, split: str, sampling: Sampling
 ) -> list[Entry]:
     """In MVP, each shape has equally many partial views, one after another, and the labels are the views'."""
-    stack, count, is_mvp = _stack_of(array, arrays, sampling), array.shape[0], array.key.endswith("complete_pcds")
-    labels = [""] * count
-    found = arrays.get("label") or arrays.get("novel_labels" if "novel" in array.key else "labels")
-    if found and found.shape[1:] in ((), (1,)) and found.dtype.kind in "iuSU" and not found.fault and found.shape:
-        each, rest = divmod(found.shape[0], count)
-        if not rest and (each == 1 or (each and is_mvp)):
-            labels = _named(_texts(found.read()[::each]), array.path)
-    entries = [Entry(f"{name}[{row}]", label, split, stack, row) for row, label in enumerate(labels)]
-    if not (sampling.views and is_mvp):
-        return entries
+    store = _store_of(array, arrays, sampling)
+    count = array.shape[0]
+    is_mvp = array.key.endswith("complete_pcds")
+    labels = texts_beside(array, arrays, "label", "novel_labels" if "novel" in array.key else "labels")
+    if labels and is_mvp and len(labels) % count == 0:
+        labels = labels[:: len(labels) // count]
+    labels = _named(labels, array.path) if len(labels) == count else [""] * count
+    aliases = texts_beside(array, arrays, *_NAME_KEYS)
+    aliases = aliases if len(aliases) == count else [""] * count
+    entries = [Entry(f"{name}[{row}]", labels[row], split, store, row, alias=aliases[row]) for row in range(count)]
+    return _with_mvp_views(entries, array, sampling) if sampling.views and is_mvp else entries
+
+
+def _with_mvp_views(entries: list[Entry], array: StoredArray, sampling: Sampling) -> list[Entry]:
     inputs = arrays_in(array.path.with_name(re.sub(r"gt_\d+pts", "input", array.path.name)))
-    partial = _stack_of(pick_array(inputs, array.key.replace("complete", "incomplete")), inputs, sampling)
-    each, rest = divmod(partial.array.shape[0], count)
+    partial = pick_array(inputs, array.key.replace("complete", "incomplete"))
+    views = _store_of(partial, inputs, sampling)
+    each, rest = divmod(partial.shape[0], len(entries))
     if rest:
         raise BoswError(
-            f"its {partial.array.shape[0]:,} partial views do not divide among its {count:,} shapes. Download it again."
+            f"its {partial.shape[0]:,} partial views do not divide among {len(entries):,} shapes. Download it again."
         )
     return [
-        entry._replace(views=tuple(StoredCloud(partial, each * entry.row + k) for k in range(each)))
+        entry._replace(views=tuple(StoredCloud(views, each * entry.row + view) for view in range(each)))
         for entry in entries
     ]
 
@@ -240,16 +208,16 @@ def _grouped_entries(
     beside: dict[str, dict[str, StoredArray]] = {place: {} for place in places}
     for key, array in arrays.items():
         beside.get(key.rpartition("/")[0], {})[key] = array
-    clouds = [sampling.cloud_of(shape_in(a, beside[place], sampling).finite()) for a, place in zip(groups, places)]
-    checksum = functools.reduce(lambda value, cloud: zlib.crc32(cloud.tobytes(), value), clouds, 0)
-    store, entries = InMemory(clouds, f"{checksum:08x}", sampling.dim_of(clouds[0])), []
+    clouds = [sampling.cloud_of(shape_in(array, beside[place], sampling)) for array, place in zip(groups, places)]
+    store = Store.of(clouds, sampling.dim_of(clouds[0]))
+    entries = []
     path = groups[0].path
     with open_hdf5(path) if path.suffix.lower() in HDF5_SUFFIXES else contextlib.nullcontext() as file:
         for row, place in enumerate(places):
             parents = place.split("/")[:-1]
             label = next((part for part in reversed(parents) if not folder_split(part)), "")
             label = _texts(file[place or "/"].attrs.get("label", label))[0] if file else label
-            entries.append(Entry(f"{name}[{place}]", label, split_in(parents) or split, store, row))
+            entries.append(Entry(f"{name}[{place}]", label, split_in(parents) or split, store, row, alias=place))
     return entries
 
 
@@ -265,9 +233,32 @@ def _named(labels: list[str], path: Path) -> list[str]:
 def _open_prepared(arrays: dict[str, StoredArray], file: Any, sampling: Sampling) -> CloudSet:
     require_version("it", file.attrs.get("format_version"), PREPARED_VERSION)
     names, splits, classes = (_texts(file[key][()]) for key in ("name", "split", "classes"))
-    array, checksum = arrays["data"], str(file.attrs["checksum"])
-    stack = Stack(array, checksum, array.shape[2], counts=file["count"][()], offsets=file["offset"][()])
-    _with_features(stack, array, arrays, sampling)
+    array = arrays["data"]
+    checksum = str(file.attrs["checksum"])
+    _require_undamaged(array, [arrays[name] for name in FEATURES if name in arrays], checksum)
+
+    points = CloudFile(array)
+    store = Store(points, array.shape[2], checksum, array.shape[1], file["count"][()], file["offset"][()])
+    store.features = _features(points, array, arrays, sampling)
+    store.signatures = file["signature"][()] if "signature" in file else None
     labels = [classes[label] for label in file["label"][()].ravel()]
-    entries = [Entry(*facts, stack, row) for row, facts in enumerate(zip(names, labels, splits, strict=True))]
+    entries = [Entry(*facts, store, row) for row, facts in enumerate(zip(names, labels, splits, strict=True))]
     return CloudSet(str(array.path), "prepared", entries, str(file.attrs["up_axis"]) or None)
+
+
+def _require_undamaged(points: StoredArray, features: list[StoredArray], checksum: str) -> None:
+    """The checksum is of each cloud's rows, with its features in the order in which they were asked for."""
+    note = cache_folder("arrays") / f"{cache_key(points.path.resolve(), checksum)}.json"
+    stamp = stamp_of(points.path)
+    if read_note(note) == {"stamp": stamp}:
+        return
+    for order in itertools.permutations(features):
+        files = [CloudFile(array) for array in (points, *order)]
+        found = 0
+        for row in range(points.shape[0]):
+            found = zlib.crc32(np.hstack([file.read([row])[0] for file in files]).data, found)
+        if f"{found:08x}" == checksum:
+            with contextlib.suppress(BoswError):  # a prepared file needs no cache
+                write_note(note, {"stamp": stamp})
+            return
+    raise BoswError("its points do not match its checksum, so it is damaged. Copy or prepare it again.")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from bosw_lightning.core.errors import BoswError, log, unknown
+from bosw_lightning.core.errors import BoswError, log, printable, unknown
 from bosw_lightning.core.io.content import decode, naming
 from bosw_lightning.core.storage import write_csv
 
@@ -69,20 +69,32 @@ def is_manifest(path: Path) -> bool:
         return _header(decode(file.read(1 << 13)).split("\n")) is not None
 
 
-def _row(cells: dict[str, str], root: Path) -> Row:
-    def file_of(text: str) -> str:
-        name = os.path.expanduser(text.strip().replace("\\", "/")).removeprefix("./")
-        if not ((root / name).is_file() or (root / file_in(name)).is_file()):
-            raise BoswError(f"it names '{text[:200]}', which is no file. Paths are relative to the manifest's folder.")
+def _escaped(name: str) -> str:
+    """A file's name that a cell cannot hold as it is, such as one with a line break, with those characters as codes."""
+    if printable(name) == name.strip() and "|" not in name:
         return name
+    return "".join(c if c.isprintable() and c not in "\\| " else f"\\U{ord(c):08x}" for c in name)
 
+
+def _file_of(cell: str, root: Path) -> str:
+    """The name as it stands; or as Windows writes a path; or as :func:`_escaped` wrote it."""
+    text = cell.strip()
+    unescaped = re.sub(r"\\U(00(?:0[\da-f]|10)[\da-f]{4})", lambda code: chr(int(code[1], 16)), text)
+    for spelling in (text, text.replace("\\", "/"), unescaped):
+        name = os.path.expanduser(spelling).removeprefix("./")
+        if os.path.isfile(root / name) or os.path.isfile(root / file_in(name)):
+            return name
+    raise BoswError(f"it names '{cell[:200]}', which is no file. Paths are relative to the manifest's folder.")
+
+
+def _row(cells: dict[str, str], root: Path) -> Row:
     split = cells.get("split", "").lower()
     if split and not split_in([split]):
         raise unknown("split", split, ("train", "val", "test"))
     label = re.sub(r"^'(?=[-=+@])|(?<=\d)[.,]0+$", "", cells.get("label", ""))  # our guard against formulas; 3.0 for 3
     label = unicodedata.normalize("NFKC", label)
-    views = tuple(file_of(view) for view in cells.get("partial", "").split("|") if view.strip())
-    return Row(file_of(cells.get("path", "")), class_name(label), split_in([split]), views)
+    views = tuple(_file_of(view, root) for view in cells.get("partial", "").split("|") if view.strip())
+    return Row(_file_of(cells.get("path", ""), root), class_name(label), split_in([split]), views)
 
 
 def _warn_of_like_labels(path: Path, labels: set[str]) -> None:
@@ -124,7 +136,7 @@ def write_manifest(target: Path, root: Path, clouds: CloudSet, views: dict[str, 
     way = Path(os.path.relpath(root.resolve(), target.resolve().parent))
 
     def cell(name: str) -> str:
-        return re.sub(r"^(?=[-=+@#\s])", "./", (way / name).as_posix())
+        return re.sub(r"^(?=[-=+@#~\s])", "./", _escaped((way / name).as_posix()))
 
     rows = []
     for entry in clouds.entries:

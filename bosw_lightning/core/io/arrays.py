@@ -64,6 +64,17 @@ class StoredArray:
                 require_held(len(row), file.readinto(row.data) or 0, "bytes in a cloud")
         return rows
 
+    def runs(self, ranges: Sequence[tuple[int, int]]) -> list[np.ndarray]:
+        """As ``rows``, for each range from a start to a stop."""
+        assert self.offset is not None
+        row_bytes = self.nbytes // self.shape[0]
+        runs = [np.empty((stop - start, *self.shape[1:]), self.dtype) for start, stop in ranges]
+        with self.path.open("rb", buffering=0) as file:
+            for (start, _), run in zip(ranges, runs):
+                file.seek(self.offset + int(start) * row_bytes)
+                require_held(run.nbytes, file.readinto(run.data) or 0, "bytes in a cloud")
+        return runs
+
     def read(self) -> np.ndarray:
         if self.axes:
             return np.stack([axis.read().ravel() for axis in self.axes], 1, dtype=np.float64)
@@ -71,17 +82,17 @@ class StoredArray:
             return np.lib.format.read_array(source, allow_pickle=False) if hasattr(source, "seek") else source[()]
 
     def chunks(self) -> Iterator[np.ndarray]:
-        """The rows, a few at a time."""
+        """The rows, a few start a time."""
         count, row_bytes = self.shape[0], max(1, self.nbytes // max(1, self.shape[0]))
         step = max(1, _CHUNK_BYTES // row_bytes)
         with self._opened() as source:
             if not hasattr(source, "seek"):
-                yield from (source[at : at + step] for at in range(0, count, step))
+                yield from (source[start : start + step] for start in range(0, count, step))
             elif _npy_header(source)[1]:  # column after column
                 yield self.read()
             else:
-                for at in range(0, count, step):
-                    data = source.read(min(step, count - at) * row_bytes)
+                for start in range(0, count, step):
+                    data = source.read(min(step, count - start) * row_bytes)
                     yield np.frombuffer(data, self.dtype).reshape(-1, *self.shape[1:])
 
     @contextlib.contextmanager

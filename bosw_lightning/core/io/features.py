@@ -15,41 +15,75 @@ _COLUMN_NAMES = {
 }
 ARRAY_NAMES = {"normals": ("normal", "normals", "nor"), "colors": ("color", "colors", "colour", "colours", "rgb")}
 
+_ROUNDING = 1e-3
+_OVERSHOOT = 1.5
+
 
 def named_columns(names: Sequence[str]) -> dict[str, list[int]]:
     """The places of each feature whose three columns are among these names."""
     found = {}
     for feature, patterns in _COLUMN_NAMES.items():
-        places = [[at for at, name in enumerate(names) if re.fullmatch(own, name.lower())] for own in patterns]
+        places = [
+            [place for place, name in enumerate(names) if re.fullmatch(pattern, name.lower())] for pattern in patterns
+        ]
         if all(places):
-            found[feature] = [own[0] for own in places]
+            found[feature] = [fitting[0] for fitting in places]
     return found
 
 
 def fitting_columns(values: np.ndarray) -> dict[str, list[int]]:
     """The same for rows without names that start with x, y and z: normals have length 1, and colours a usual range."""
-    rows = values[np.isfinite(values).all(1)][:: 1 + len(values) // 4096].astype(np.float64)
-    starts, found = range(3, rows.shape[1] - 2) if len(rows) else (), {}
-    unit = [at for at in starts if np.median(np.abs(np.linalg.norm(rows[:, at : at + 3], axis=1) - 1)) < 0.02]
-    is_level = ((rows >= 0) & (rows <= 255) & (rows == rows.round())).all(0)
-    is_share = ((rows >= 0) & (rows <= 1)).all(0)
-    ranged = [at for at in starts if is_level[at : at + 3].all() or is_share[at : at + 3].all()]
-    if unit:
-        normals = max(unit, key=lambda at: (rows[:, at : at + 3] < 0).any())
-        found["normals"] = list(range(normals, normals + 3))
-        ranged = [at for at in ranged if abs(at - normals) >= 3] or ranged
-    if len(ranged) > 1:  # an intensity, an alpha or a label lies beside them; colours vary together
-        ranged.sort(key=lambda at: rows[:, at : at + 3].std(0).min() / (rows[:, at : at + 3].std(0).max() or 1))
-    return found | ({"colors": list(range(ranged[-1], ranged[-1] + 3))} if ranged else {})
+    rows = values[:: 1 + len(values) // 4096].astype(np.float64)
+    rows = rows[np.isfinite(rows).all(1) & rows.any(1)]
+    triples = {start: rows[:, start : start + 3] for start in range(3, rows.shape[1] - 2) if len(rows)}
+    normal_starts = [start for start, triple in triples.items() if _could_be_normals(triple)]
+    color_starts = [start for start, triple in triples.items() if _could_be_colors(triple)]
+
+    starts = {}
+    if normal_starts:
+        starts["normals"] = max(normal_starts, key=lambda start: (triples[start] < 0).any())
+        color_starts = [start for start in color_starts if abs(start - starts["normals"]) >= 3] or color_starts
+    if color_starts:  # an intensity, an alpha or a label may lie beside them; colours vary alike
+        starts["colors"] = max(reversed(color_starts), key=lambda start: _evenness(triples[start]))
+    return {name: [start, start + 1, start + 2] for name, start in starts.items()}
+
+
+def _could_be_normals(triples: np.ndarray) -> bool:
+    return bool(np.median(np.abs(np.linalg.norm(triples, axis=1) - 1)) < 0.02)
+
+
+def _could_be_colors(triples: np.ndarray) -> bool:
+    brightest = 255 if (triples == triples.round()).all() else 1
+    return bool(triples.min() >= -_ROUNDING and triples.max() <= brightest + _ROUNDING)
+
+
+def _evenness(triples: np.ndarray) -> float:
+    deviations = triples.std(0)
+    return deviations.min() / (deviations.max() or 1)
 
 
 def white_of(colors: np.ndarray) -> int:
-    """The value that stands for full brightness."""
-    brightest = np.nanmax(colors)
-    return 65535 if brightest > 255 else 255 if brightest > 1 or colors.dtype.kind in "iu" else 1
+    """The value that stands for full brightness. Colours that were computed may overshoot it, as 1.0000001 does."""
+    values = colors[np.isfinite(colors)]
+    if colors.dtype.kind in "iu":
+        return 65535 if values.max(initial=0) > 255 else 255
+    is_computed = (values != values.round()).any()
+    brightest = np.quantile(values, 0.99) / _OVERSHOOT if is_computed else values.max(initial=0)
+    return 65535 if brightest > 255 else 255 if brightest > 1 else 1
+
+
+def to_srgb(linear: np.ndarray) -> np.ndarray:
+    """From amounts of light, from 0 to 1, to the values that pictures and other formats hold."""
+    linear = linear.clip(0, 1)
+    return np.where(linear <= 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
 
 
 def missing(feature: str) -> BoswError:
     return NoFeature(
         f"it holds no {feature}. Export it with them, or leave {feature} out of {option('data.features')}."
     )
+
+
+def intensity_column(names: Sequence[str]) -> int | None:
+    fitting = (place for place, name in enumerate(names) if re.fullmatch("(scalar_)?(intensity|reflectance)", name))
+    return next(fitting, None)

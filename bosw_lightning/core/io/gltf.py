@@ -12,6 +12,7 @@ import numpy as np
 from bosw_lightning.core.errors import BoswError
 
 from .content import MOST_BYTES, decode, require_held, require_size
+from .features import to_srgb
 from .options import ReadOptions
 from .polygons import strip_triangles, triangulate
 from .shape import Shape
@@ -19,6 +20,8 @@ from .shape import Shape
 _PACKED = ("KHR_draco_mesh_compression", "EXT_meshopt_compression", "KHR_meshopt_compression")
 _CONVERT = "Export it again without that, as Blender does by default."
 _POINTS, _TRIANGLES, _STRIP, _FAN = 0, 4, 5, 6
+
+_LINES = (1, 2, 3)
 _COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
 _WIDTHS = {"SCALAR": 1, "VEC3": 3, "VEC4": 4, "MAT4": 16}
 
@@ -60,6 +63,14 @@ def _matrix(node: dict[str, Any]) -> np.ndarray:
     return matrix
 
 
+def _faces(corners: np.ndarray, mode: int) -> np.ndarray:
+    if mode == _POINTS:
+        return np.empty((0, 3), np.int64)
+    if mode == _FAN:
+        return np.stack(np.broadcast_arrays(corners[:1], corners[1:-1], corners[2:]), 1)
+    return strip_triangles([corners]) if mode == _STRIP else corners.reshape(-1, 3)
+
+
 class _Scene:
     def __init__(self, path: Path) -> None:
         text, *binary = _chunks(path.read_bytes())
@@ -85,18 +96,40 @@ class _Scene:
             pending += [(child, placed[node]) for child in self.nodes[node].get("children", ())]
         return placed
 
-    def values(self, number: int) -> np.ndarray:
-        accessor = self.document["accessors"][number]
-        if "sparse" in accessor or "bufferView" not in accessor:
-            raise BoswError(f"its positions are sparse, which is not supported. {_CONVERT}")
-        view = self.document["bufferViews"][accessor["bufferView"]]
-        dtype = np.dtype(_COMPONENTS[accessor["componentType"]])
-        shape, data = (accessor["count"], _WIDTHS[accessor["type"]]), self.buffers[view["buffer"]]
+    def _stored(self, where: dict[str, Any], dtype: np.dtype, shape: tuple[int, int]) -> np.ndarray:
+        view = self.document["bufferViews"][where["bufferView"]]
+        data = self.buffers[view["buffer"]]
         require_held(shape[0], min(view["byteLength"], len(data)), "values")
-        start = view.get("byteOffset", 0) + accessor.get("byteOffset", 0)
+        start = view.get("byteOffset", 0) + where.get("byteOffset", 0)
         strides = view.get("byteStride") or shape[1] * dtype.itemsize, dtype.itemsize
-        values: np.ndarray = np.ndarray(shape, dtype, data, start, strides)
+        return np.ndarray(shape, dtype, data, start, strides)
+
+    def values(self, number: int) -> np.ndarray:
+        """An accessor's rows. Without a view they are zeros, and a sparse one replaces some of them."""
+        accessor = self.document["accessors"][number]
+        dtype = np.dtype(_COMPONENTS[accessor["componentType"]])
+        shape = accessor["count"], _WIDTHS[accessor["type"]]
+        if "bufferView" in accessor:
+            values = self._stored(accessor, dtype, shape)
+        else:
+            require_held(shape[0], sum(map(len, self.buffers)), "values")
+            values = np.zeros(shape, dtype)
+        if sparse := accessor.get("sparse"):
+            index_type = np.dtype(_COMPONENTS[sparse["indices"]["componentType"]])
+            rows = self._stored(sparse["indices"], index_type, (sparse["count"], 1))[:, 0]
+            values = values.copy()
+            values[rows] = self._stored(sparse["values"], dtype, (sparse["count"], shape[1]))
         return np.maximum(values / np.iinfo(dtype).max, -1) if accessor.get("normalized") else values
+
+    def morphed(self, node: int, primitive: dict[str, Any], name: str) -> np.ndarray:
+        """An attribute as viewers show it: with each morph target added, at the node's weight or else the mesh's."""
+        mesh = self.document["meshes"][self.nodes[node]["mesh"]]
+        weights = self.nodes[node].get("weights", mesh.get("weights", ()))
+        values = self.values(primitive["attributes"][name])[:, :3]
+        for weight, target in zip(weights, primitive.get("targets", ())):
+            if weight and name in target:
+                values = values + weight * self.values(target[name])[:, :3].astype(np.float64)
+        return values
 
     def transforms(self, node: int, attributes: dict[str, int]) -> np.ndarray:
         """(1 or n, 4, 4). A skinned mesh follows its joints alone, and its own node does not count."""
@@ -113,35 +146,44 @@ class _Scene:
         return blended
 
     def part(self, node: int, primitive: dict[str, Any]) -> Shape:
-        attributes, mode = primitive["attributes"], primitive.get("mode", _TRIANGLES)
-        local, transforms = self.values(attributes["POSITION"]), self.transforms(node, attributes)
-        points = (transforms[:, :3, :3] @ local[..., None])[..., 0] + transforms[:, :3, 3]
+        attributes = primitive["attributes"]
+        transforms = self.transforms(node, attributes)
+        linear = transforms[:, :3, :3]
+        points = (linear @ self.morphed(node, primitive, "POSITION")[..., None])[..., 0] + transforms[:, :3, 3]
+
         corners = self.values(primitive["indices"]).ravel() if "indices" in primitive else np.arange(len(points))
-        if mode == _FAN:
-            faces = np.stack(np.broadcast_arrays(corners[:1], corners[1:-1], corners[2:]), 1)
-        else:
-            faces = (
-                strip_triangles([corners]) if mode == _STRIP else corners[: len(corners) * bool(mode)].reshape(-1, 3)
-            )
-        features = {"colors": self.values(attributes["COLOR_0"])[:, :3]} if "COLOR_0" in attributes else {}
-        if "NORMAL" in attributes and mode == _POINTS:
-            features["normals"] = self.values(attributes["NORMAL"]) @ np.linalg.pinv(transforms[0, :3, :3])
+        faces = _faces(corners, primitive.get("mode", _TRIANGLES))
+        if np.median(np.linalg.det(linear)) < 0:  # a mirror would turn the faces inside out
+            faces = faces[:, ::-1]
+
+        features = {}
+        if "COLOR_0" in attributes:
+            colors = self.morphed(node, primitive, "COLOR_0")
+            features["colors"] = to_srgb(colors / np.iinfo(colors.dtype).max if colors.dtype.kind == "u" else colors)
+        if "NORMAL" in attributes and not len(faces):
+            features["normals"] = (self.morphed(node, primitive, "NORMAL")[:, None] @ np.linalg.pinv(linear))[:, 0]
         return Shape(points, triangulate(points, faces), features)
 
 
 def read_gltf(path: Path, options: ReadOptions) -> Shape:
-    scene, parts, count = _Scene(path), [], 0
+    scene = _Scene(path)
+    parts = []
+    count = 0
     for node in (node for node in scene.placed if "mesh" in scene.nodes[node]):
         for primitive in scene.document["meshes"][scene.nodes[node]["mesh"]]["primitives"]:
-            if "POSITION" in primitive["attributes"] and primitive.get("mode", _TRIANGLES) not in (1, 2, 3):  # lines
+            if "POSITION" in primitive["attributes"] and primitive.get("mode") not in _LINES:
                 parts.append(scene.part(node, primitive))
                 parts[-1].triangles += count
                 count += len(parts[-1].points)
                 require_size(72 * count, MOST_BYTES)
     if not parts:
         return Shape(np.empty((0, 3)))
-    shared = [name for name in parts[0].features if all(name in part.features for part in parts)]
-    features = {name: np.concatenate([part.features[name] for part in parts]) for name in shared}
-    return Shape(
-        np.concatenate([part.points for part in parts]), np.concatenate([p.triangles for p in parts]), features
-    )
+
+    features = {}
+    for name, usual in (("colors", 1.0), ("normals", 0.0)):  # a marker may lack what the cloud beside it has
+        if sum(len(part.points) for part in parts if name in part.features) > count / 2:
+            features[name] = np.concatenate(
+                [part.features.get(name, np.full_like(part.points, usual)) for part in parts]
+            )
+    points = np.concatenate([part.points for part in parts])
+    return Shape(points, np.concatenate([part.triangles for part in parts]), features)

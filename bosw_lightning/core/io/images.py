@@ -2,14 +2,13 @@
 
 import contextlib
 import io
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.errors import BoswError, without_warnings
 from bosw_lightning.core.storage import atomic
 
 from .content import first_bytes, naming
@@ -44,7 +43,7 @@ def read_image(path: Path) -> Picture:
     from PIL import Image, ImageOps, UnidentifiedImageError
 
     too_large = BoswError(f"it has more than {MOST_PIXELS // 10**6} million pixels, which is the limit. Scale it down.")
-    with naming(path), warnings.catch_warnings(action="ignore"):
+    with naming(path), without_warnings():
         first_bytes(path)
         try:
             opened = Image.open(path, formats=[*dict.fromkeys(_WRITTEN.values()), "BMP", "GIF", "PPM"])
@@ -98,3 +97,13 @@ def write_image(path: Path, picture: Picture) -> None:
         image.putalpha(Image.fromarray(picture.alpha))
     with atomic(path) as partial:
         image.save(partial, kind, **_OPTIONS.get(kind, {}))
+
+
+def palette(picture: Picture, count: int) -> np.ndarray:
+    """An image's colours, reduced to a few by k-means on a sample of its pixels. They are the same for every seed."""
+    from sklearn.cluster import KMeans
+    from threadpoolctl import threadpool_limits
+
+    pixels = picture.sample(20 * count, 0)
+    with without_warnings(), threadpool_limits(1):  # few colours are no fault; sums must repeat
+        return KMeans(count, init=pixels[:count], n_init=1, max_iter=10).fit(pixels).cluster_centers_

@@ -4,7 +4,6 @@ import contextlib
 import csv
 import math
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -105,11 +104,13 @@ def ragged_rows(lines: Sequence[str]) -> list[list[float]]:
 
 def number_rows(lines: Sequence[str], columns: Sequence[int], dtype: type = np.float64) -> np.ndarray:
     """Some columns of those lines."""
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):  # no lines is no fault here
+    if not lines:
+        return np.empty((0, len(columns)), dtype)
+    with contextlib.suppress(ValueError):
         return np.loadtxt(lines, dtype, usecols=columns, ndmin=2, comments=None)
     rows = ragged_rows(lines)
     require_held(max(columns) + 1, min(map(len, rows)), "values in a row")
-    return np.array([[row[at] for at in columns] for row in rows], dtype)
+    return np.array([[row[column] for column in columns] for row in rows], dtype)
 
 
 def width_of(lines: Sequence[str]) -> int:
@@ -122,7 +123,9 @@ def width_of(lines: Sequence[str]) -> int:
 
 def counted_faces(lines: Sequence[str], skip: int = 0) -> np.ndarray | list[list[float]]:
     """Faces written as a count and then the corners, after ``skip`` other numbers."""
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+    if not lines:
+        return []
+    with contextlib.suppress(ValueError):
         triangles = np.loadtxt(lines, np.int64, usecols=range(skip, skip + 4), ndmin=2, comments=None)
         if (triangles[:, 0] == 3).all():
             return triangles[:, 1:]

@@ -7,7 +7,7 @@ from bosw_lightning.core.errors import BoswError, option, unknown
 
 COLUMNS = ("auto", "xyz", "all")
 FEATURES = ("normals", "colors")
-_READINGS = ("header", "no_header", "channels_first", "frame", "clouds", "6_floats")
+_READINGS = ("header", "no_header", "channels_first", "frame", "clouds", "mesh", "points", "6_floats")
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class ReadOptions:
     key: str | None = None
     read_as: str | None = None
     features: tuple[str, ...] = ()
+    only_beside: bool = False  # the features are no reason to take an array's further columns for anything else
 
     def __post_init__(self) -> None:
         if self.columns not in COLUMNS:
@@ -40,7 +41,8 @@ class ReadOptions:
 
     def coordinates(self, columns: int) -> int:
         """How many of an array's columns are coordinates."""
-        return min(3, columns) if self.columns == "xyz" or (self.features and self.columns == "auto") else columns
+        has_features = self.columns == "auto" and self.features and not self.only_beside
+        return min(3, columns) if self.columns == "xyz" or has_features else columns
 
 
 class NoShape(BoswError):
@@ -49,3 +51,11 @@ class NoShape(BoswError):
 
 class NoFeature(BoswError):
     """A shape without the colours or normals that were asked for."""
+
+
+class CameraMatrix(NoShape):
+    """A camera's matrix or a pose, which may well be named as the shapes beside it are."""
+
+
+class OpenQuestion(BoswError):
+    """A whole file that can be read in two ways."""

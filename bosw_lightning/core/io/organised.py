@@ -1,7 +1,5 @@
 """Tells a depth camera's frame, (height, width, 3), from a set of clouds, (clouds, points, 3)."""
 
-import warnings
-
 import numpy as np
 
 from bosw_lightning.core.errors import BoswError, option
@@ -14,25 +12,48 @@ _LEAST_SIDE, _MOST_SIDE = 8, 8192
 
 def holds_many(array: StoredArray, options: ReadOptions) -> bool:
     """A frame's pixels lie on a pinhole's rays. A mere grid of points could be either, and gets a question."""
-    if len(array.shape) != 3 or options.read_as in ("frame", "clouds", "channels_first"):
-        return len(array.shape) == 3 and options.read_as != "frame"
-    height, width, values = array.shape
-    if not (min(height, width) >= _LEAST_SIDE and max(height, width) <= min(_MOST_SIDE, 8 * min(height, width))):
-        return True
-    if values < 3 or array.nbytes > 1 << 28:
+    if len(array.shape) != 3 or options.read_as == "frame":
+        return False
+    if options.read_as in ("clouds", "channels_first") or not _has_shape_of_frame(array):
         return True
     pixels = next(array.chunks())[:256, :, :3].astype(np.float64)
-    pixels[~(pixels.any(2) & np.isfinite(pixels).all(2))] = np.nan
-    with warnings.catch_warnings(action="ignore"):  # of rows without a valid pixel
-        rays = pixels[..., :2] / pixels[..., 2:]
-        across, down = (np.nanmedian(np.abs(np.diff(rays, axis=axis)), (0, 1)) for axis in (1, 0))
-        if down[0] < 0.05 * across[0] and across[1] < 0.05 * down[1]:
-            return False
-        steps = [np.nanmedian(np.linalg.norm(np.diff(pixels, axis=axis), axis=2)) for axis in (0, 1)]
-        spreads = [np.nanmedian(np.linalg.norm(np.nanstd(pixels, axis), axis=1)) for axis in (0, 1)]
-    if max(np.divide(steps, spreads)) < 0.25 and max(steps) < 3 * min(steps) and min(spreads) > 0.3 * max(spreads):
+    is_valid = pixels.any(2) & np.isfinite(pixels).all(2)
+    pixels[~is_valid] = np.nan
+    if _lie_on_rays(pixels):
+        return False
+    if _form_grid(pixels):
         raise BoswError(
-            f"its array of shape {array.shape} could be one organised frame of a depth camera, or {height:,} clouds. "
-            f"Say which with {option('data.read_as')} frame, or {option('data.read_as')} clouds."
+            f"its array of shape {array.shape} could be one organised frame of a depth camera, or "
+            f"{array.shape[0]:,} clouds. Say which with {option('data.read_as')} frame, or "
+            f"{option('data.read_as')} clouds."
         )
     return True
+
+
+def _has_shape_of_frame(array: StoredArray) -> bool:
+    shorter, longer = sorted(array.shape[:2])
+    is_picture = shorter >= _LEAST_SIDE and longer <= min(_MOST_SIDE, 8 * shorter)
+    return is_picture and array.shape[2] >= 3 and array.nbytes <= 1 << 28
+
+
+def _median(values: np.ndarray) -> float:
+    """Of the valid ones. Without any it is NaN, which fails every comparison."""
+    valid = values[np.isfinite(values)]
+    return float(np.median(valid)) if len(valid) else np.nan
+
+
+def _lie_on_rays(pixels: np.ndarray) -> bool:
+    """Whether x / z changes only along a row, and y / z only along a column."""
+    with np.errstate(all="ignore"):
+        rays = pixels[..., :2] / pixels[..., 2:]
+        across, down = ([_median(np.abs(np.diff(rays[..., k], axis=axis))) for k in (0, 1)] for axis in (1, 0))
+    return down[0] < 0.05 * across[0] and across[1] < 0.05 * down[1]
+
+
+def _form_grid(pixels: np.ndarray) -> bool:
+    """Whether neighbours lie close together, both along rows and along columns, and about equally so."""
+    valid = np.ma.masked_invalid(pixels)
+    steps = np.array([_median(np.linalg.norm(np.diff(pixels, axis=axis), axis=2)) for axis in (0, 1)])
+    spreads = np.array([_median(np.linalg.norm(valid.std(axis).filled(np.nan), axis=1)) for axis in (0, 1)])
+    are_close = (steps < 0.25 * spreads).all()
+    return bool(are_close and steps.max() < 3 * steps.min() and spreads.min() > 0.3 * spreads.max())

@@ -9,7 +9,7 @@ import numpy as np
 from bosw_lightning.core.errors import BoswError
 
 from .content import MOST_BYTES, content_lines, require_held, require_size
-from .features import named_columns
+from .features import intensity_column, named_columns
 from .numerals import number_rows, width_of
 from .options import ReadOptions
 from .shape import Shape
@@ -24,38 +24,53 @@ def read_pcd(path: Path, options: ReadOptions) -> Shape:
         raise BoswError("it has no whole PCD header (no DATA line). Check its extension, or export it again.")
     header = {words[0].upper(): words[1:] for words in map(str.split, content_lines(data[: end.start()]))}
     names = [name.lower() for name in header.get("FIELDS") or header.get("COLUMNS", [])]
-    if not {"x", "y", "z"} <= set(names):
-        raise BoswError("its FIELDS line lacks x, y or z. Export it again with positions.")
+    groups = _field_groups(names, options)
     repeats = [int(word) for word in header.get("COUNT", ["1"] * len(names))]
     if len(repeats) != len(names) or not all(0 <= repeat < 1 << 20 for repeat in repeats):
         raise BoswError("its COUNT line does not fit its FIELDS. Export it again.")
     count = int(header["POINTS"][0]) if "POINTS" in header else int(header["WIDTH"][0]) * int(header["HEIGHT"][0])
-    kind, body = end[1].decode().lower(), data[end.end() :]
-    features = named_columns(names)
-    if packed := [at for at, name in enumerate(names) if name in ("rgb", "rgba")]:
-        features["colors"] = packed[:1]
-    groups = {"points": [names.index(axis) for axis in "xyz"]} | {
-        k: features[k] for k in options.features if k in features
-    }
+    kind = end[1].decode().lower()
+    body = data[end.end() :]
+
+    found = {}
     if kind == "ascii":
         lines = content_lines(body)
         require_held(count, len(lines), "points")
         width_of(lines[:count])
-        found = {name: number_rows(lines[:count], [sum(repeats[:at]) for at in own]) for name, own in groups.items()}
+        for name, places in groups.items():
+            found[name] = number_rows(lines[:count], [sum(repeats[:place]) for place in places])
     else:
         fields = _binary_fields(header, kind, body, count, repeats)
-        found = {name: np.stack([fields[at] for at in own], 1) for name, own in groups.items()}
+        for name, places in groups.items():
+            found[name] = np.stack([fields[place] for place in places], 1)
     if "colors" in found and found["colors"].shape[1] == 1:
         found["colors"] = _unpacked(found["colors"])
+
     pose = header.get("VIEWPOINT", [])
     viewpoint = number_rows([" ".join(pose)], range(7))[0] if len(pose) == 7 else None
-    return Shape(found.pop("points").astype(np.float64), features=found, viewpoint=viewpoint)
+    shape = Shape(found.pop("points").astype(np.float64), features=found, viewpoint=viewpoint)
+    is_organised = header.get("HEIGHT", ["1"])[:1] != ["1"] and header.get("WIDTH", ["1"])[:1] != ["1"]
+    return shape.without_absent(~shape.points.any(1)) if is_organised else shape
+
+
+def _field_groups(names: list[str], options: ReadOptions) -> dict[str, list[int]]:
+    """The places of the fields that are read, by what they are."""
+    if not {"x", "y", "z"} <= set(names):
+        raise BoswError("its FIELDS line lacks x, y or z. Export it again with positions.")
+    features = named_columns(names)
+    if packed := [place for place, name in enumerate(names) if name in ("rgb", "rgba")]:
+        features["colors"] = packed[:1]
+    groups = {"points": [names.index(axis) for axis in "xyz"]}
+    groups |= {name: features[name] for name in options.features if name in features}
+    if options.features and (intensity := intensity_column(names)) is not None:
+        groups["intensity"] = [intensity]
+    return groups
 
 
 def _binary_fields(header: dict, kind: str, body: bytes, count: int, repeats: list[int]) -> list[np.ndarray]:
     types = [np.dtype(f"<{letter.lower()}{size}") for letter, size in zip(header["TYPE"], header["SIZE"], strict=True)]
     widths = [dtype.itemsize * repeat for dtype, repeat in zip(types, repeats, strict=True)]
-    places = [(sum(widths[:at]), sum(widths)) for at in range(len(widths))]
+    places = [(sum(widths[:number]), sum(widths)) for number in range(len(widths))]  # each field's start and stride
     if kind == "binary_compressed":  # one field after another
         import lzf
 
@@ -69,7 +84,9 @@ def _binary_fields(header: dict, kind: str, body: bytes, count: int, repeats: li
         raise BoswError(f"its DATA is '{kind}'. Save it as ascii, binary or binary_compressed.")
     require_held(count, len(body) // sum(widths), "points")
     sizes = [count if width else 0 for width in widths]
-    return [np.ndarray(n, dtype, body, at if n else 0, (step,)) for n, dtype, (at, step) in zip(sizes, types, places)]
+    return [
+        np.ndarray(n, dtype, body, start if n else 0, (step,)) for n, dtype, (start, step) in zip(sizes, types, places)
+    ]
 
 
 def _unpacked(packed: np.ndarray) -> np.ndarray:

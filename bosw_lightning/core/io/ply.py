@@ -10,7 +10,7 @@ import numpy as np
 from bosw_lightning.core.errors import BoswError
 
 from .content import content_lines, require_held
-from .features import named_columns
+from .features import intensity_column, named_columns
 from .numerals import counted_faces, number_rows, ragged_rows, width_of
 from .options import ReadOptions
 from .polygons import strip_triangles, triangulate
@@ -40,7 +40,9 @@ class _Element:
 
     def place(self, *names: str, is_list: bool = False) -> int | None:
         fits = (
-            at for at, own in enumerate(self.properties) if own.name in names and (own.length is not None) == is_list
+            place
+            for place, prop in enumerate(self.properties)
+            if prop.name in names and (prop.length is not None) == is_list
         )
         return next(fits, None)
 
@@ -70,20 +72,20 @@ def _header(text: str) -> tuple[str, list[_Element]]:
 
 
 def _text_columns(element: _Element, lines: list[str], wanted: list[int]) -> list[Column]:
-    lists = [at for at, own in enumerate(element.properties) if own.length is not None]
+    lists = [place for place, prop in enumerate(element.properties) if prop.length is not None]
     if not lists:
         width_of(lines)
         return list(number_rows(lines, wanted).T)
     if lists[:1] == wanted:
         return [counted_faces(lines, wanted[0])]
-    columns: dict[int, list] = {at: [] for at in wanted}
+    columns: dict[int, list] = {place: [] for place in wanted}
     for row in ragged_rows(lines):
         start = 0
-        for at, own in enumerate(element.properties):
-            size = 1 if own.length is None else 1 + int(row[start])
+        for place, prop in enumerate(element.properties):
+            size = 1 if prop.length is None else 1 + int(row[start])
             require_held(size, len(row) - start, "values in a row")
-            if at in columns:
-                columns[at].append(row[start] if own.length is None else row[start + 1 : start + size])
+            if place in columns:
+                columns[place].append(row[start] if prop.length is None else row[start + 1 : start + size])
             start += size
     return list(columns.values())
 
@@ -91,13 +93,13 @@ def _text_columns(element: _Element, lines: list[str], wanted: list[int]) -> lis
 def _row_places(element: _Element, data: bytes, start: int, rows: int) -> tuple[list[list[tuple[int, int]]], int]:
     """For each property, where its values start in each row and how many they are; and where those rows end."""
     places: list[list[tuple[int, int]]] = [[] for _ in element.properties]
-    steps = [(own, own.dtype.itemsize, kept) for own, kept in zip(element.properties, places)]
+    steps = [(prop, prop.dtype.itemsize, kept) for prop, kept in zip(element.properties, places)]
     for _ in range(rows):
-        for own, size, kept in steps:
+        for prop, size, kept in steps:
             count = 1
-            if own.length is not None:
-                end = start + own.length.itemsize
-                count, start = int.from_bytes(data[start:end], "big" if own.length.str[0] == ">" else "little"), end
+            if prop.length is not None:
+                end = start + prop.length.itemsize
+                count, start = int.from_bytes(data[start:end], "big" if prop.length.str[0] == ">" else "little"), end
             kept.append((start, count))
             start += count * size
         require_held(start, len(data), "bytes of data")
@@ -105,35 +107,40 @@ def _row_places(element: _Element, data: bytes, start: int, rows: int) -> tuple[
 
 
 def _binary_columns(element: _Element, data: bytes, start: int, wanted: list[int]) -> tuple[list[Column], int]:
-    """Where every row has the form of the first, as in nearly all files, nothing is read row by row."""
-    count, properties = element.count, element.properties
-    require_held(
-        count * sum((own.dtype if own.length is None else own.length).itemsize for own in properties),
-        len(data) - start,
-        "bytes of data",
-    )
+    """The ``wanted`` properties, and where the element ends.
+
+    Where every row has the form of the first, as in nearly all files, nothing is read row by row.
+    """
+    count = element.count
+    properties = element.properties
+    least_row = sum((prop.dtype if prop.length is None else prop.length).itemsize for prop in properties)
+    require_held(count * least_row, len(data) - start, "bytes of data")
     if not count:
         return [np.empty(0) for _ in wanted], start
-    first, end = _row_places(element, data, start, 1)
+    first_row, end = _row_places(element, data, start, 1)
     stride = end - start
 
     def strided(offset: int, dtype: np.dtype, length: int) -> np.ndarray:
         return np.ndarray((count, length), dtype, data, offset, (stride, dtype.itemsize))
 
-    if count * stride <= len(data) - start and all(
-        (strided(offset - own.length.itemsize, own.length, 1) == length).all()
-        for own, ((offset, length),) in zip(properties, first)
-        if own.length is not None
-    ):
-        columns = [strided(first[at][0][0], properties[at].dtype, first[at][0][1]) for at in wanted]
-        return [
-            c[:, 0] if properties[at].length is None else c for at, c in zip(wanted, columns)
-        ], start + count * stride
-    places, end = _row_places(element, data, start, count)
-    rows = [
-        [np.frombuffer(data, properties[at].dtype, length, offset) for offset, length in places[at]] for at in wanted
-    ]
-    return [np.concatenate(own) if properties[at].length is None else own for at, own in zip(wanted, rows)], end
+    is_regular = count * stride <= len(data) - start and all(
+        (strided(offset - prop.length.itemsize, prop.length, 1) == length).all()
+        for prop, ((offset, length),) in zip(properties, first_row)
+        if prop.length is not None
+    )
+    columns: list[Column] = []
+    if is_regular:
+        for place in wanted:
+            offset, length = first_row[place][0]
+            values = strided(offset, properties[place].dtype, length)
+            columns.append(values[:, 0] if properties[place].length is None else values)
+        return columns, start + count * stride
+
+    all_rows, end = _row_places(element, data, start, count)
+    for place in wanted:
+        rows = [np.frombuffer(data, properties[place].dtype, length, offset) for offset, length in all_rows[place]]
+        columns.append(np.concatenate(rows) if properties[place].length is None else rows)
+    return columns, end
 
 
 def read_ply(path: Path, options: ReadOptions) -> Shape:
@@ -143,37 +150,75 @@ def read_ply(path: Path, options: ReadOptions) -> Shape:
         raise BoswError("it has no whole PLY header ('ply' to 'end_header'). Check its extension, or export it again.")
     form, elements = _header(data[: end.start()].decode("latin-1"))
     vertex = next((element for element in elements if element.name == "vertex"), _Element("", 0))
-    axes = [vertex.place(axis) for axis in "xyz"]
-    if None in axes:
-        raise BoswError("it has no 'vertex' element with x, y and z. Export it again with positions.")
-    named = named_columns([own.name for own in vertex.properties])
-    features = {name: places for name, places in named.items() if name in options.features}
+    groups = _vertex_groups(vertex, options)
+    wanted = {element.name: _face_places(element) for element in elements}
+    wanted["vertex"] = [place for places in groups.values() for place in places]
 
-    lines, found = content_lines(data[end.end() :]) if form == "ascii" else [], {}
-    start = 0 if form == "ascii" else end.end() - (end[1] == b"\r" and end[2] == b"\r\n")  # that \n is data
-    for element in elements:
-        places = sum(features.values(), axes) if element is vertex else []
-        if element.name in ("face", "tristrips") and element.count:
-            places = [element.place(*_CORNERS, is_list=True)]
-            if None in places:
-                raise BoswError(
-                    "its faces have no list named vertex_indices. Rename that property, or export it again."
-                )
-        wanted = [at for at in places if at is not None]
-        if form == "ascii":
-            require_held(element.count, len(lines) - start, f"'{element.name}' rows")
-            columns = _text_columns(element, lines[start : start + element.count], wanted) if wanted else []
-            start += element.count
-        else:
-            columns, start = _binary_columns(element, data, start, wanted)
-        if wanted:
-            found[element.name] = columns
-    points = np.stack(found["vertex"][:3], 1, dtype=np.float64)
+    if form == "ascii":
+        found = _read_text(elements, content_lines(data[end.end() :]), wanted)
+    else:
+        newline_is_data = end[1] == b"\r" and end[2] == b"\r\n"
+        found = _read_binary(elements, data, end.end() - newline_is_data, wanted)
+
+    columns = iter(found["vertex"])
+    values = {}
+    for name, places in groups.items():
+        dtype = np.float64 if name == "points" else vertex.properties[places[0]].dtype.newbyteorder("=")
+        values[name] = np.stack([next(columns) for _ in places], 1, dtype=dtype, casting="unsafe")
+    points = values.pop("points")
+    opacity = values.pop("opacity", None)
     faces = [*found.get("face", []), *map(strip_triangles, found.get("tristrips", []))]
-    shape = Shape(points, np.concatenate([triangulate(points, part) for part in faces or [[]]]))
-    for at, (name, (first, *_)) in enumerate(features.items(), 1):
-        shape.features[name] = np.stack(found["vertex"][3 * at : 3 * at + 3], 1).astype(vertex.properties[first].dtype)
-    return shape
+    shape = Shape(points, np.concatenate([triangulate(points, part) for part in faces or [[]]]), values)
+    return shape if opacity is None else shape.without_absent(_is_invisible(opacity[:, 0]))
+
+
+def _vertex_groups(vertex: _Element, options: ReadOptions) -> dict[str, list[int]]:
+    """The places of the properties that are read, by what they are."""
+    names = [prop.name for prop in vertex.properties]
+    if any(vertex.place(axis) is None for axis in "xyz"):
+        raise BoswError("it has no 'vertex' element with x, y and z. Export it again with positions.")
+    groups = {"points": [names.index(axis) for axis in "xyz"]}
+    groups |= {name: places for name, places in named_columns(names).items() if name in options.features}
+    if options.features and (intensity := intensity_column(names)) is not None:
+        groups["intensity"] = [intensity]
+    if "opacity" in names and {"scale_0", "rot_0", "f_dc_0"} & set(names):  # Gaussian splats
+        groups["opacity"] = [names.index("opacity")]
+    return groups
+
+
+def _face_places(element: _Element) -> list[int]:
+    if element.name not in ("face", "tristrips") or not element.count:
+        return []
+    place = element.place(*_CORNERS, is_list=True)
+    if place is None:
+        raise BoswError("its faces have no list named vertex_indices. Rename that property, or export it again.")
+    return [place]
+
+
+def _read_text(elements: list[_Element], lines: list[str], wanted: dict[str, list[int]]) -> dict[str, list[Column]]:
+    found = {}
+    start = 0
+    for element in elements:
+        require_held(element.count, len(lines) - start, f"'{element.name}' rows")
+        if wanted[element.name]:
+            found[element.name] = _text_columns(element, lines[start : start + element.count], wanted[element.name])
+        start += element.count
+    return found
+
+
+def _read_binary(
+    elements: list[_Element], data: bytes, start: int, wanted: dict[str, list[int]]
+) -> dict[str, list[Column]]:
+    found = {}
+    for element in elements:
+        found[element.name], start = _binary_columns(element, data, start, wanted[element.name])
+    return found
+
+
+def _is_invisible(opacity: np.ndarray) -> np.ndarray:
+    """Renderers skip a splat whose opacity is under 1/255. Training stores its logit; a few converters the share."""
+    is_share = bool(((opacity >= 0) & (opacity <= 1)).all())
+    return opacity < (1 / 255 if is_share or opacity.dtype.kind == "u" else -np.log(254))
 
 
 def ply_bytes(points: np.ndarray, colors: np.ndarray | None, fields: dict[str, np.ndarray]) -> bytes:

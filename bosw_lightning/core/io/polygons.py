@@ -45,20 +45,20 @@ def _clip_ears(points: np.ndarray, polygon: np.ndarray, normal: np.ndarray) -> n
     axis = int(np.abs(normal).argmax())
     offsets = points[polygon] - points[polygon[0]]
     flat = offsets[:, (axis + 1) % 3] + 1j * np.sign(normal[axis]) * offsets[:, (axis + 2) % 3]  # anticlockwise
-    left, triangles, at, misses = list(range(len(polygon))), [], 0, 0
+    left, triangles, tip, misses = list(range(len(polygon))), [], 0, 0
     while len(left) > 3 and misses < len(left):
-        at %= len(left)
-        ear = [left[at - 1], left[at], left[(at + 1) % len(left)]]
+        tip %= len(left)
+        ear = [left[tip - 1], left[tip], left[(tip + 1) % len(left)]]
         a, b, c = flat[ear]
         inside = (flat != a) & (flat != b) & (flat != c)
         for start, end in ((a, b), (b, c), (c, a)):
             inside &= (np.conj(end - start) * (flat - start)).imag >= 0
         if (np.conj(b - a) * (c - b)).imag >= 0 and not inside[left].any():
             triangles.append(ear)
-            del left[at]
+            del left[tip]
             misses = 0
         else:
-            at, misses = at + 1, misses + 1
+            tip, misses = tip + 1, misses + 1
     triangles += [[left[0], b, c] for b, c in zip(left[1:], left[2:])]  # the last one, or a polygon that crosses itself
     return polygon[np.array(triangles)]
 

@@ -1,20 +1,22 @@
 """Reads one cloud or mesh, whatever its format."""
 
+import dataclasses
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from bosw_lightning.core.errors import BoswError, log
+from bosw_lightning.core.errors import BoswError, log, option
 
 from .arrays import ARRAY_SUFFIXES, StoredArray, arrays_in, feature_array, is_channels_first, pick_array
 from .content import MOST_BYTES, MOST_TEXT_BYTES, first_bytes, naming, require_own_format, require_size
-from .features import fitting_columns, named_columns
+from .features import fitting_columns, named_columns, white_of
 from .gltf import read_gltf
+from .meaning import as_meant
 from .meshes import is_text_stl, read_obj, read_off, read_stl
-from .options import ReadOptions
+from .options import OpenQuestion, ReadOptions
 from .organised import holds_many
 from .pcd import read_pcd
 from .ply import read_ply
@@ -36,9 +38,11 @@ CONVERTERS = {  # formats that are not read, and what turns them into one that i
 }
 _USUAL = ReadOptions()
 
+_WIDTHS_WITH_FEATURES = (6, 7, 9, 10)  # x, y and z; normals, colours or both; and perhaps an intensity or a label
+
 
 def read_shape(path: os.PathLike | str, options: ReadOptions = _USUAL) -> Shape:
-    """The finite points of a file, and its triangles."""
+    """The points that a file means, and its triangles."""
     path = Path(path)
     suffix = path.suffix.lower()
     with naming(path):
@@ -52,11 +56,11 @@ def read_shape(path: os.PathLike | str, options: ReadOptions = _USUAL) -> Shape:
             array = pick_array(arrays, options.key)
             if path.name == "coord.npy" and options.features:  # Pointcept keeps a file for each array
                 arrays = {file.stem: arrays_in(file)[""] for file in path.parent.glob("[cn]o[lr]*.npy")}
-            return shape_in(array, arrays, options).finite()
+            return shape_in(array, arrays, options)
         size = path.stat().st_size
         require_size(size, MOST_TEXT_BYTES if size > MOST_TEXT_BYTES and _is_text(path, size) else MOST_BYTES)
         reader = _READERS.get(suffix, read_colmap_text if is_colmap(path, head) else read_text)
-        return reader(path, options).finite()
+        return as_meant(reader(path, options), options)
 
 
 def _is_text(path: Path, size: int) -> bool:
@@ -68,24 +72,46 @@ def _is_text(path: Path, size: int) -> bool:
 
 
 def read_cloud(path: Path, mesh_points: int, options: ReadOptions, refuse_nan: bool = False) -> np.ndarray:
-    """A cloud whole, or ``mesh_points`` points of a mesh. Non-finite points get a notice, or are refused."""
+    """A cloud's coordinates, or ``mesh_points`` points of a mesh. Points that are not finite may be refused."""
     shape = read_shape(path, options)
-    if shape.dropped and refuse_nan:
-        raise BoswError(f"{path}: {shape.dropped:,} of its points are NaN or infinite. Remove or repair them.")
+    if shape.not_finite and refuse_nan:
+        raise BoswError(f"{path}: {shape.not_finite:,} of its points are NaN or infinite. Remove or repair them.")
     notice_dropped(path, shape.dropped)
-    return shape.cloud(mesh_points)
+    with naming(path):
+        return with_features_apart(shape, options, path).cloud(mesh_points)
+
+
+def with_features_apart(shape: Shape, options: ReadOptions, name: Path | str) -> Shape:
+    """For what measures lengths: the normals and colours among an array's columns are no coordinates.
+
+    Rows of six numbers whose last three have length 1 are points with normals. If those three are whole numbers up to
+    255 they are colours. If they lie from 0 to 1 and the first three do not, only the user can tell.
+    """
+    points = shape.points
+    if options.columns != "auto" or points.shape[1] not in _WIDTHS_WITH_FEATURES:
+        return shape
+    found = columns_at(points, fitting_columns(points))
+    xyz = points[:, :3]
+    if "normals" in found:
+        return dataclasses.replace(shape, points=xyz, features=found)
+    if "colors" in found and white_of(found["colors"]) > 1 and (xyz % 1).any():
+        return dataclasses.replace(shape, points=xyz, features=found)
+    if "colors" in found and (xyz.min() < 0 or xyz.max() > white_of(found["colors"])):
+        flag = option("data.columns")
+        raise OpenQuestion(f"{name}: three of its columns could be colours or coordinates. Add {flag} xyz, or all.")
+    return shape
 
 
 def notice_dropped(path: Path, count: int) -> None:
     if count:
-        log.warning(f"{path}: dropped {count:,} points that are NaN or infinite.")
+        log.warning(f"{path}: dropped {count:,} points that are NaN, infinite or marked as absent.")
 
 
-def require_same_dimension(paths: list[Path], first: np.ndarray, second: np.ndarray) -> None:
+def require_same_dimension(paths: Sequence[Path | str], first: np.ndarray, second: np.ndarray) -> None:
     if first.shape[1] != second.shape[1]:
         raise BoswError(
             f"the points of {paths[0]} have {first.shape[1]} coordinates, and those of {paths[1]} have "
-            f"{second.shape[1]}. They must have the same; to use the first three of each, set columns to xyz."
+            f"{second.shape[1]}. To use the first three of each, add {option('data.columns')} xyz."
         )
 
 
@@ -95,20 +121,28 @@ def shape_in(array: StoredArray, arrays: dict[str, StoredArray], options: ReadOp
         raise BoswError(f"it holds {array.shape[0]:,} clouds, of shape {array.shape}. Name a file with one cloud.")
     require_size(array.nbytes, MOST_BYTES)
     values = array.read()
-    if fields := values.dtype.names:
-        names = [name.lower() for name in fields]
-        places = named_columns(names) | {"points": [names.index(axis) for axis in "xyz"]}
-        found = {k: np.stack([values[fields[at]] for at in own], 1) for k, own in places.items()}
-        return Shape(found.pop("points").astype(np.float64), features=found)
+    if values.dtype.names:
+        return as_meant(_shape_of_records(values), options)
+
     is_frame = values.ndim == 3 and len(values) > 1
     if not is_frame and is_channels_first(array.shape, options):
         values = values.mT
     values = values.reshape(-1, values.shape[-1])
-    shape = Shape(values[:, : 3 if is_frame else options.coordinates(values.shape[1])].astype(np.float64))
-    if is_frame:  # a pixel without a depth is all zeros, or NaN
-        shape.points[~shape.points.any(1)] = np.nan
-    shape.features = columns_at(values, fitting_columns(values)) if options.features else {}
+    dim = 3 if is_frame else options.coordinates(values.shape[1])
+    shape = Shape(values[:, :dim].astype(np.float64, copy=False))
+    if options.features:
+        shape.features = columns_at(values, fitting_columns(values))
     for name in options.features:
         if beside := feature_array(arrays, array, name):
             shape.features[name] = beside.read()[..., :3].reshape(-1, 3)
-    return shape
+    if is_frame:  # a pixel without a depth is all zeros, or NaN
+        shape = shape.without_absent(~shape.points.any(1) | np.isnan(shape.points).any(1))
+    return as_meant(shape, options)
+
+
+def _shape_of_records(records: np.ndarray) -> Shape:
+    fields = records.dtype.names or ()
+    names = [name.lower() for name in fields]
+    places = named_columns(names) | {"points": [names.index(axis) for axis in "xyz"]}
+    found = {what: np.stack([records[fields[column]] for column in columns], 1) for what, columns in places.items()}
+    return Shape(found.pop("points").astype(np.float64), features=found)

@@ -19,6 +19,7 @@ _LAZ_MOST_RATIO = 1000
 
 
 def read_las(path: Path, options: ReadOptions) -> Shape:
+    """A point that is flagged as withheld counts as deleted, as the format defines."""
     import laspy
 
     size = path.stat().st_size
@@ -28,36 +29,40 @@ def read_las(path: Path, options: ReadOptions) -> Shape:
         require_held(54 * records, start, "bytes of records")
         file.seek(0)
         with laspy.open(file, closefd=False, read_evlrs=False) as reader:
-            header, done, colors = reader.header, 0, []
+            header = reader.header
             room = (size - start) * (_LAZ_MOST_RATIO if header.are_points_compressed else 1)
             require_held(header.point_count, room // header.point_format.size, "points")
             require_size(24 * header.point_count, MOST_BYTES)
+            has_colors = "colors" in options.features and "red" in header.point_format.dimension_names
             axes = np.empty((3, header.point_count))
+            is_withheld = np.zeros(header.point_count, bool)
+            colors = []
+            done = 0
             for chunk in reader.chunk_iterator(_CHUNK_POINTS * (16 if header.are_points_compressed else 1)):
-                for row, name, scale, offset in zip(
-                    axes[:, done : done + len(chunk)], "XYZ", header.scales, header.offsets
-                ):
+                part = slice(done, done + len(chunk))
+                for row, name, scale, offset in zip(axes[:, part], "XYZ", header.scales, header.offsets):
                     np.multiply(chunk.array[name], scale, row)
                     row += offset
-                done += len(chunk)
-                if "colors" in options.features and "red" in header.point_format.dimension_names:
+                is_withheld[part] = chunk.withheld
+                if has_colors:
                     colors.append(np.stack([chunk.array[name] for name in ("red", "green", "blue")], 1))
+                done = part.stop
     require_held(axes.shape[1], done, "points")
-    return Shape(axes.T, features={"colors": np.concatenate(colors)} if colors else {})
+    return Shape(axes.T, features={"colors": np.concatenate(colors)} if colors else {}).without_absent(is_withheld)
 
 
 def read_ptx(path: Path, options: ReadOptions) -> Shape:
     """Each scan has ten lines of header, the last four of which are its pose. A ray with no return is 0 0 0."""
-    lines, scans, at = [line for line in content_lines(path.read_bytes()) if line.strip(',;|"')], [], 0
+    lines, scans, start = [line for line in content_lines(path.read_bytes()) if line.strip(',;|"')], [], 0
     colors: list[list[float]] = []
-    while at < len(lines):
-        sides = [line.strip(',;|" \t') for line in lines[at : at + 2]]
+    while start < len(lines):
+        sides = [line.strip(',;|" \t') for line in lines[start : start + 2]]
         if not all(map(str.isdigit, sides)):
             raise BoswError("a scan does not start with its counts of columns and rows. Export it again as PTX.")
-        require_held(10, len(lines) - at, "lines of header")
-        count, pose = int(sides[0]) * int(sides[1]), number_rows(lines[at + 6 : at + 10], range(3))
-        require_held(count, len(lines) - at - 10, "points")
-        rows, at = lines[at + 10 : at + 10 + count], at + 10 + count
+        require_held(10, len(lines) - start, "lines of header")
+        count, pose = int(sides[0]) * int(sides[1]), number_rows(lines[start + 6 : start + 10], range(3))
+        require_held(count, len(lines) - start - 10, "points")
+        rows, start = lines[start + 10 : start + 10 + count], start + 10 + count
         if count and width_of(rows[-1:]) < 4:
             width_of(rows)
         points = number_rows(rows, range(3)).reshape(-1, 3)
@@ -95,25 +100,25 @@ def _coloured(rows: np.ndarray) -> Shape:
 
 
 def _read_colmap_binary(data: bytes) -> Shape:
-    count, at, points = int.from_bytes(data[:8], "little"), 8, []
+    count, offset, points = int.from_bytes(data[:8], "little"), 8, []
     require_held(count, (len(data) - 8) // 51, "points")
     for _ in range(count):
-        require_held(at + 51, len(data), "bytes of data")
-        *point, track = struct.unpack_from("<8x3d3B8xQ", data, at)
+        require_held(offset + 51, len(data), "bytes of data")
+        *point, track = struct.unpack_from("<8x3d3B8xQ", data, offset)
         points.append(point)
-        at += 51 + 8 * track
-    require_held(at, len(data), "bytes of data")
+        offset += 51 + 8 * track
+    require_held(offset, len(data), "bytes of data")
     return _coloured(np.array(points).reshape(-1, 6))
 
 
 def _period(values: np.ndarray, assumed: int) -> int:
     """The values to a point: ``assumed``, unless the columns of another count differ far more clearly."""
-    ranks = [np.unique(own, return_inverse=True)[1] for own in (values[: 1 << 14], np.abs(values[: 1 << 14]))]
+    ranks = [np.unique(sample, return_inverse=True)[1] for sample in (values[: 1 << 14], np.abs(values[: 1 << 14]))]
 
     def contrast(width: int) -> float:
         """Fisher's F: how much the columns' mean ranks differ, against what chance would give."""
-        rows = [own[: len(own) // width * width].reshape(-1, width) for own in ranks]
-        return max(len(own) * own.mean(0).var(ddof=1) / (own.var(0).mean() + 1e-9) for own in rows)
+        tables = [flat[: len(flat) // width * width].reshape(-1, width) for flat in ranks]
+        return max(len(rows) * rows.mean(0).var(ddof=1) / (rows.var(0).mean() + 1e-9) for rows in tables)
 
     others = [width for width in range(3, 17) if len(values) % width == 0 and len(values) >= 8 * width]
     best = max((width for width in others if width % assumed or width == 2 * assumed), key=contrast, default=assumed)

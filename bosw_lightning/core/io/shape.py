@@ -4,46 +4,69 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.randomness import stream
 
 from .features import missing, white_of
 
 
 @dataclass
 class Shape:
-    """``points`` (n, d) in float64, ``triangles`` (t, 3) of indices, and the count of non-finite points left out.
+    """A cloud, or with ``triangles`` a mesh.
 
-    ``features`` has the points' ``colors`` and ``normals``, (n, 3) as they are stored, at least where they were asked
-    for. ``viewpoint`` is the sensor's place and its quaternion (w, x, y, z), where the file states one.
+    Attributes:
+        points: (n, d), in float64.
+        triangles: (t, 3): the indices of each triangle's corners.
+        features: The points' ``colors`` and ``normals`` (n, 3) and their ``intensity`` (n,), as they are stored, at
+            least where they were asked for.
+        not_finite: How many points were left out for being NaN or infinite.
+        absent: How many were left out since the file marks them as not there.
+        viewpoint: The sensor's place and its quaternion (w, x, y, z), where the file states one.
     """
 
     points: np.ndarray
     triangles: np.ndarray = field(default_factory=lambda: np.empty((0, 3), np.int64))
     features: dict[str, np.ndarray] = field(default_factory=dict)
-    dropped: int = 0
+    not_finite: int = 0
+    absent: int = 0
     viewpoint: np.ndarray | None = None
 
-    def finite(self) -> "Shape":
-        """Without the non-finite points, and without the triangles that touch them."""
-        if self.points.size and np.isfinite(self.points).all():
+    @property
+    def dropped(self) -> int:
+        return self.not_finite + self.absent
+
+    def only(self, is_kept: np.ndarray) -> "Shape":
+        """These points, with the triangles that touch no others."""
+        triangles = self.triangles
+        if len(triangles):
+            new_index = np.cumsum(is_kept) - 1
+            triangles = new_index[triangles[is_kept[triangles].all(1)]]
+        features = {name: values[is_kept] for name, values in self.features.items()}
+        return dataclasses.replace(self, points=self.points[is_kept], triangles=triangles, features=features)
+
+    def without_absent(self, is_absent: Any) -> "Shape":
+        if not is_absent.any():
             return self
-        kept = np.isfinite(self.points).all(1)
-        if not len(kept):
+        if is_absent.all():
+            raise BoswError(f"all of its {len(is_absent):,} points are marked as absent. Export it again.")
+        return dataclasses.replace(self.only(~is_absent), absent=self.absent + int(is_absent.sum()))
+
+    def finite(self) -> "Shape":
+        if not self.points.size:
             raise BoswError("it holds no points. Export it again with at least one.")
-        if not kept.any():
+        if np.isfinite(self.points).all():
+            return self
+        is_finite = np.isfinite(self.points).all(1)
+        if not is_finite.any():
             raise BoswError(
-                f"all of its {len(kept):,} points have a coordinate that is missing, NaN or infinite. Export it again."
+                f"all of its {len(is_finite):,} points have a coordinate that is missing, NaN or infinite. "
+                "Export it again."
             )
-        return dataclasses.replace(
-            self,
-            points=self.points[kept],
-            triangles=(np.cumsum(kept) - 1)[self.triangles[kept[self.triangles].all(1)]],
-            features={name: values[kept] for name, values in self.features.items()},
-            dropped=int((~kept).sum()),
-        )
+        return dataclasses.replace(self.only(is_finite), not_finite=int((~is_finite).sum()))
 
     @cached_property
     def _unit(self) -> float:
@@ -63,9 +86,14 @@ class Shape:
         with np.errstate(over="ignore"):
             return np.linalg.norm(self._crosses, axis=1) / 2 * self._unit * self._unit
 
-    @property
+    @cached_property
     def is_mesh(self) -> bool:
-        return bool(np.linalg.norm(self._crosses, axis=1).any())
+        return bool(self._crosses.any())
+
+    @cached_property
+    def face_normals(self) -> np.ndarray:
+        """Of length 1, or 0 for a triangle with no area."""
+        return unit_rows(self._crosses)
 
     def cloud(self, count: int, seed: int = 0, features: Sequence[str] = ()) -> np.ndarray:
         """A cloud as it is, or ``count`` points spread over a mesh by area, in random order.
@@ -82,10 +110,42 @@ class Shape:
             else:
                 raise missing(name)
             if name == "normals":
-                columns.append(values / np.linalg.norm(values, axis=1, keepdims=True).clip(1e-300))
+                columns.append(unit_rows(values))
             else:
                 columns.append((values / white_of(self.features[name])).clip(0, 1))
         return np.hstack(columns) if features else columns[0]
+
+    def sampled(self, count: int, seed: int) -> "Shape":
+        """A mesh as so many points with their normals; a cloud, thinned to at most so many.
+
+        Each seed gives another sample, and the order of the faces or rows makes no kind of sample more likely.
+        """
+        rng = stream(seed)
+        if self.is_mesh:
+            shuffled = Shape(self.points, rng.permutation(self.triangles))
+            values = shuffled.cloud(count, int(rng.integers(1 << 62)), ["normals"])
+            return Shape(values[:, :3].copy(), features={"normals": values[:, 3:]})
+        if len(self.points) <= count:
+            return self
+        kept = rng.choice(len(self.points), count, replace=False)
+        return Shape(self.points[kept], features={name: values[kept] for name, values in self.features.items()})
+
+    @property
+    def normals(self) -> np.ndarray | None:
+        """Of a cloud's points, as they are stored. Some programs write zeros where they have none."""
+        normals = self.features.get("normals")
+        return normals if normals is not None and self.points.shape[1] == 3 and normals.any() else None
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The points that are part of the shape: of a mesh, only those that some triangle uses."""
+        return self.points[np.bincount(self.triangles.ravel()).nonzero()] if self.is_mesh else self.points
+
+    def moved(self, transform: np.ndarray) -> "Shape":
+        """By a matrix (d + 1, d + 1) that turns, scales and shifts columns of homogeneous coordinates."""
+        linear = transform[:-1, :-1]
+        features = {} if self.normals is None else {"normals": self.normals @ linear.T}
+        return Shape(self.points @ linear.T + transform[:-1, -1], self.triangles, features)
 
     def _samples(self, count: int, seed: int) -> tuple:
         """The triangle of each sample, and a function that blends the corners' values there."""
@@ -104,3 +164,7 @@ class Shape:
 
 def columns_at(values: np.ndarray, places: dict[str, list[int]]) -> dict[str, np.ndarray]:
     return {name: values[:, columns] for name, columns in places.items()}
+
+
+def unit_rows(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-300)

@@ -25,6 +25,8 @@ _AXIS = re.compile(
 _SURVEY_AXES = {"x": "east|easting", "y": "north|northing", "z": "elev|elevation|height|altitude"}
 _INDEX_NAMES = ("", "id", "index", "idx", "no", "n", "nr", "point", "point_id", "row", "unnamed: 0", "label", "class")
 _SUMMARY = re.compile(r"(grand |sub)?(totale?|sum|summe|gesamt\w*|mean|average|avg|median|min|max|count|std)\W*", re.I)
+
+_COUNT_LINE = re.compile(r'"?(\d{1,18})"?([ ,;\t]+\d)?[ ,;\t]*')
 _KNOWN_COLUMNS = {
     (".xyzn", 6): {"normals": [3, 4, 5]},
     (".xyzrgb", 6): {"colors": [3, 4, 5]},
@@ -32,11 +34,13 @@ _KNOWN_COLUMNS = {
 }
 _LONGEST_LINE = 100_000
 
+_HEADERLESS = (".xyz", ".xyzn", ".xyzrgb", ".pts", ".asc")
+
 Lines = list[tuple[int, str]]  # each with its number in the file
 
 
 def _width(cells: list[str]) -> int:
-    return max((at + 1 for at, cell in enumerate(cells) if cell), default=0)
+    return max((column + 1 for column, cell in enumerate(cells) if cell), default=0)
 
 
 @dataclass
@@ -63,10 +67,10 @@ class _Table:
         width = votes.most_common(1)[0][0]
         rows = [row for row in rows if _width(row) == width]
         numeric = [
-            at
-            for at in range(width)
-            if any(row[at] for row in rows)
-            and 2 * sum(is_number(r[at]) or is_missing(r[at]) for r in rows) >= len(rows)
+            column
+            for column in range(width)
+            if any(row[column] for row in rows)
+            and 2 * sum(is_number(r[column]) or is_missing(r[column]) for r in rows) >= len(rows)
         ]
         return cls(separator, width, numeric)
 
@@ -75,7 +79,7 @@ class _Table:
         cells = cells_of(line, self.separator)
         filled = [cell for cell in cells if cell]
         if len(cells) >= self.width:
-            values = [cells[at] for at in self.numeric]
+            values = [cells[column] for column in self.numeric]
             if all(is_number(cell) or is_missing(cell) for cell in values) and (len(filled) > 1 or self.width == 1):
                 return any(values)
             if _width(cells) == self.width and 2 * sum(map(is_number, values)) > len(values):
@@ -101,12 +105,12 @@ def _header(table: _Table, above: list[str]) -> list[str]:
 
 def _axes(names: list[str]) -> dict[str, list[int]]:
     places: dict[str, list[int]] = {}
-    for at, name in enumerate(names):
+    for column, name in enumerate(names):
         if found := _AXIS.fullmatch(name[:100]):
-            places.setdefault(found[1], []).append(at)
+            places.setdefault(found[1], []).append(column)
     whole = dict(places)
     for axis, words in _SURVEY_AXES.items():  # surveys often put the northing first
-        if named := [at for at, name in enumerate(names) if re.fullmatch(f"(?:{words}){_UNIT}", name[:100])]:
+        if named := [column for column, name in enumerate(names) if re.fullmatch(f"(?:{words}){_UNIT}", name[:100])]:
             whole.setdefault(axis, named[:1])
     return whole if len(whole) == 3 else places
 
@@ -161,7 +165,7 @@ def _carefully(table: _Table, body: Lines, columns: list[int], has_names: bool) 
                 f"line {number} has {_width(cells)} columns, but the others have {table.width}. "
                 "Correct or remove it; if it is the last line, the file may be cut short."
             )
-        rows.append((f"line {number}", [cells[at] for at in columns]))
+        rows.append((f"line {number}", [cells[column] for column in columns]))
     return np.array(to_floats(rows, may_group=True))
 
 
@@ -183,20 +187,26 @@ def _lines(path: Path) -> tuple[Lines, Lines]:
 def _is_summary(table: _Table, line: str, first: str) -> bool:
     """A row such as a spreadsheet's Total, whose word stands where the first row has something else."""
     cells = zip(cells_of(line, table.separator), cells_of(first, table.separator))
-    return any(_SUMMARY.fullmatch(own[:40]) and not _SUMMARY.fullmatch(other[:40]) for own, other in cells)
+    return any(_SUMMARY.fullmatch(cell[:40]) and not _SUMMARY.fullmatch(other[:40]) for cell, other in cells)
 
 
-def _is_header(table: _Table, rows: list[list[str]], read_as: str | None) -> bool:
-    """Whether a first row is pandas' column numbers, 0 1 2. It is a point if later ones have whole numbers too."""
+def _is_header(path: Path, table: _Table, rows: list[list[str]], read_as: str | None) -> bool:
+    """Whether a first row is pandas' column numbers, 0 1 2, and not a point.
+
+    It is a point in a format that has no header, and where later rows have whole numbers too. In a CSV or TSV it is
+    otherwise a header. In a .txt, only the user can tell.
+    """
     if read_as in ("header", "no_header"):
         return read_as == "header"
     labels = [cell for cell in rows[0] if cell]
-    if labels != list(map(str, range(len(labels)))) or not rows[0][0]:
-        return labels == list(map(str, range(len(labels))))
-    later = [row[at] for row in rows[1:] for at in table.numeric if at < len(row)]
-    if not later or any(cell.lstrip("-").isdigit() for cell in later):
+    if labels != list(map(str, range(len(labels)))):
         return False
-    if table.separator is None:
+    if not rows[0][0]:  # pandas leaves the corner above its row numbers empty
+        return True
+    later = [row[column] for row in rows[1:] for column in table.numeric if column < len(row)]
+    if path.suffix.lower() in _HEADERLESS or not later or any(cell.lstrip("-").isdigit() for cell in later):
+        return False
+    if table.separator is None or path.suffix.lower() == ".txt":
         raise BoswError(
             f"its first line, '{' '.join(labels)[:40]}', could be a point, or a header of column numbers. "
             f"Say which with {option('data.read_as')} no_header, or {option('data.read_as')} header."
@@ -204,29 +214,31 @@ def _is_header(table: _Table, rows: list[list[str]], read_as: str | None) -> boo
     return True
 
 
-def read_text(path: Path, options: ReadOptions) -> Shape:
-    lines, comments = _lines(path)
-    table = _Table.of(lines)
-    start = next((at for at, (_, line) in enumerate(lines) if table.is_point(line)), len(lines))
-    stop = next((at + 1 for at in reversed(range(start, len(lines))) if table.is_point(lines[at][1])), start)
-    if start == stop:
+def _above_and_body(table: _Table, lines: Lines) -> tuple[Lines, Lines]:
+    """The lines above the points, and those of the points. A footer and a spreadsheet's totals are in neither."""
+    start = next((place for place, (_, line) in enumerate(lines) if table.is_point(line)), None)
+    if start is None:
         raise NoShape("it holds no rows of numbers. Save one point on each line, as x y z.")
+    stop = len(lines)
+    while not table.is_point(lines[stop - 1][1]):
+        stop -= 1
     while stop < len(lines) and re.match(r"[-+.\d]", lines[stop][1]):  # a row that was cut short is no footer
         stop += 1
     while stop > start + 1 and _is_summary(table, lines[stop - 1][1], lines[start][1]):
         stop -= 1
-    above, body = lines[:start], lines[start:stop]
-    names = _header(table, [line for number, line in sorted(above + comments) if number < body[0][0]])
-    rows = [cells_of(line, table.separator) for _, line in body[:SAMPLE]]
-    if not names and _is_header(table, rows, options.read_as):
-        names, body, rows = rows[0], body[1:], rows[1:]
-    whole = table.separator == "," and all(re.fullmatch(r"-?\d*", cell) for row in rows for cell in row)
-    if whole and any(re.fullmatch(r"0\d+", cell) for row in rows for cell in row[1:]):
-        raise BoswError("commas seem to be both its separator and its decimal mark. Separate with semicolons.")
-    columns = _columns(path, table, names, rows, options.columns == "all")
+    return lines[:start], lines[start:stop]
 
-    # A count line opens the file, and in PTS each further scan.
-    counts = [int(m[1]) for _, line in above[-2:] if (m := re.fullmatch(r'"?(\d{1,18})"?([ ,;\t]+\d)?[ ,;\t]*', line))]
+
+def _require_clear_commas(table: _Table, rows: list[list[str]]) -> None:
+    """``1,05,2,50`` is two numbers with decimal commas. The zero that leads a cell gives that away."""
+    are_whole = table.separator == "," and all(re.fullmatch(r"-?\d*", cell) for row in rows for cell in row)
+    if are_whole and any(re.fullmatch(r"0\d+", cell) for row in rows for cell in row[1:]):
+        raise BoswError("commas seem to be both its separator and its decimal mark. Separate with semicolons.")
+
+
+def _points_only(table: _Table, above: Lines, body: Lines) -> Lines:
+    """Without repeated headers and count lines. A count may open the file, and in PTS each further scan."""
+    counts = [int(found[1]) for _, line in above[-2:] if (found := _COUNT_LINE.fullmatch(line))]
     if counts and table.width > 1:
         counts = counts[-1:] + [int(line) for _, line in body if line.isdigit()]
         body = [(number, line) for number, line in body if not line.isdigit()]
@@ -237,17 +249,35 @@ def read_text(path: Path, options: ReadOptions) -> Shape:
             f"its count line says {sum(counts):,} points, but it holds {len(body):,}. "
             "If it is cut short, export it again; otherwise correct or remove that line."
         )
+    return body
 
-    def values_in(places: list[int]) -> np.ndarray:
-        plain = _quickly(table, body, places)
-        return _carefully(table, body, places, bool(names)) if plain is None else plain
 
-    shape = Shape(values_in(columns))
-    if options.features and (named := named_columns([""] * (table.width - _width(names)) + names)):
-        shape.features = {name: values_in(places) for name, places in named.items()}
-    elif options.features and not _axes(names):
-        values = values_in([at for at in table.numeric if at >= columns[0]])
-        shape.features = columns_at(
-            values, _KNOWN_COLUMNS.get((path.suffix.lower(), values.shape[1])) or fitting_columns(values)
-        )
-    return shape
+def _values(table: _Table, body: Lines, columns: list[int], names: list[str]) -> np.ndarray:
+    plain = _quickly(table, body, columns)
+    return _carefully(table, body, columns, bool(names)) if plain is None else plain
+
+
+def _features(path: Path, table: _Table, body: Lines, names: list[str], x_column: int) -> dict[str, np.ndarray]:
+    """By the columns' names; without any, by the format or by what the columns hold."""
+    if named := named_columns([""] * (table.width - _width(names)) + names):
+        return {name: _values(table, body, columns, names) for name, columns in named.items()}
+    if _axes(names):
+        return {}
+    values = _values(table, body, [column for column in table.numeric if column >= x_column], names)
+    return columns_at(values, _KNOWN_COLUMNS.get((path.suffix.lower(), values.shape[1])) or fitting_columns(values))
+
+
+def read_text(path: Path, options: ReadOptions) -> Shape:
+    lines, comments = _lines(path)
+    table = _Table.of(lines)
+    above, body = _above_and_body(table, lines)
+    names = _header(table, [line for number, line in sorted(above + comments) if number < body[0][0]])
+    rows = [cells_of(line, table.separator) for _, line in body[:SAMPLE]]
+    if not names and _is_header(path, table, rows, options.read_as):
+        names = rows.pop(0)
+        body = body[1:]
+    _require_clear_commas(table, rows)
+    columns = _columns(path, table, names, rows, options.columns == "all")
+    body = _points_only(table, above, body)
+    features = _features(path, table, body, names, columns[0]) if options.features else {}
+    return Shape(_values(table, body, columns, names), features=features)

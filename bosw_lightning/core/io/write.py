@@ -1,6 +1,8 @@
-"""Writes one cloud, in full precision, as NPY, PLY or text."""
+"""Writes clouds, in full precision: one as NPY, PLY or text, and many as one array or as a folder."""
 
-from pathlib import Path
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
@@ -37,3 +39,45 @@ def write_cloud(path: Path, points: np.ndarray, colors: np.ndarray | None = None
             np.savetxt(
                 file, points, "%.9g" if points.dtype == np.float32 else "%.17g", separator, header=header, comments=""
             )
+
+
+class CloudWriter:
+    """Where ``-o`` puts clouds: a folder with a file for each name, one .npy of them all, or one cloud's file."""
+
+    def __init__(self, output: Path, names: Sequence[str], dim: int, inputs: Sequence[Path], is_one: bool = False):
+        self.is_folder = is_folder(output, *inputs)
+        self.is_stack = not self.is_folder and not is_one and output.suffix.lower() == ".npy"
+        self.files = files_in(output, names, ".ply" if dim == 3 else ".npy") if self.is_folder else [output]
+        if not self.is_folder and not self.is_stack and len(names) > 1:
+            raise BoswError(
+                f"{output} can hold one cloud, and there are {len(names):,}. Name an .npy file or a folder."
+            )
+        check_cloud_suffix(self.files[0], dim)
+
+    def write(self, clouds: Iterable[np.ndarray]) -> None:
+        for file, points in zip(self.files, [np.stack(list(clouds))] if self.is_stack else clouds):
+            write_cloud(file, points)
+
+
+def is_folder(output: Path, *inputs: Path) -> bool:
+    """Whether an output names a folder. New shapes inside a dataset would become part of it."""
+    if output.suffix and not output.is_dir():
+        return False
+    if any(given.exists() and given.resolve() in (output.resolve(), *output.resolve().parents) for given in inputs):
+        raise BoswError(f"{output} is inside the input, whose files could be lost. Choose a folder outside it.")
+    return True
+
+
+def files_in(folder: Path, names: Sequence[str], suffix: str) -> list[Path]:
+    """A file for each name. Names may come from a stored dataset, so none can lead out of the folder."""
+    files = []
+    taken = set()
+    for name in names:
+        parts = [re.sub(r'[<>:"\\|?*\x00-\x1f]', "_", part) for part in PurePosixPath(name).parts if part.strip("./")]
+        stem = re.sub(r"\.\w+(\[[^][]*\])?$", lambda found: f"_{found[1][1:-1]}" if found[1] else "", "/".join(parts))
+        stem = stem or "shape"
+        while stem.casefold() in taken:
+            stem += "_"
+        taken.add(stem.casefold())
+        files.append(folder / f"{stem}{suffix}")
+    return files

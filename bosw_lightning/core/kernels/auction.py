@@ -24,6 +24,9 @@ _MOST_ROUNDS = 500
 _BIDS_PER_POINT = 48  # past this a round is a price war, and its step grows
 
 
+ALLOWED, MADE = range(2)  # the counts of bids in a ``budget``. Another thread may lower the first, to stop the auction.
+
+
 class Outcome(NamedTuple):
     """Mean costs of the matching and of the bound, the last step of the prices, and how far the prices spread."""
 
@@ -35,15 +38,17 @@ class Outcome(NamedTuple):
 
 
 @compiled
-def _bid(market: Market, partners: np.ndarray, step: float, patience: int) -> float:
+def _bid(market: Market, partners: np.ndarray, step: float, patience: int, budget: np.ndarray) -> float:
     """One round: all bid until each has a partner. Returns the step, which grows after each ``patience`` bids."""
-    n, prices, thresholds = len(partners), market.prices, market.thresholds
-    owners = np.empty(n, np.int32)
-    owners[:] = -1
-    bids, allowed, scans, wanted = 0, patience, 0, 0
+    n = len(partners)
+    prices = market.prices
+    thresholds = market.thresholds
+    owners = np.full(n, -1, np.int32)
+    scans = wanted = 0
+    next_rise = budget[MADE] + patience
     for first in range(n):
         bidder = first
-        while bidder >= 0:
+        while bidder >= 0 and budget[MADE] < budget[ALLOWED]:
             best = second = np.inf
             if thresholds[bidder] != UNSCANNED:
                 wanted, best, second = best_two(market, bidder)
@@ -55,10 +60,13 @@ def _bid(market: Market, partners: np.ndarray, step: float, patience: int) -> fl
                 wanted, best, second = best_two(market, bidder)
             prices[wanted] += min(min(second, thresholds[bidder]) - best, _MOST_STEPS * step) + step
             partners[bidder] = wanted
-            bidder, owners[wanted] = owners[wanted], bidder
-            bids += 1
-            if bids > allowed:
-                step, allowed = step * _SHRINK, allowed + patience
+            outbid = owners[wanted]
+            owners[wanted] = bidder
+            bidder = outbid
+            budget[MADE] += 1
+            if budget[MADE] > next_rise:
+                step *= _SHRINK
+                next_rise += patience
     return step
 
 
@@ -80,10 +88,10 @@ def _mean_costs(market: Market, partners: np.ndarray) -> tuple:
 def _lower_bound(market: Market, values: np.ndarray) -> tuple:
     """The bound before rounding is allowed for, and the largest price. ``values`` gets each bidder's least value."""
     lower, span = 0.0, 0.0
-    for at in range(len(values)):
-        values[at] = min(best_two(market, at)[1], market.thresholds[at])
-        lower += np.float64(values[at]) - market.prices[at]
-        span = max(span, abs(market.prices[at]))
+    for bidder in range(len(values)):
+        values[bidder] = min(best_two(market, bidder)[1], market.thresholds[bidder])
+        lower += np.float64(values[bidder]) - market.prices[bidder]
+        span = max(span, abs(market.prices[bidder]))
     return lower / len(values), span
 
 
@@ -94,13 +102,18 @@ def needs_new_unit(upper: float, span: float, n: int) -> bool:
 
 
 @compiled
-def _settle(market: Market, partners: np.ndarray, values: np.ndarray, step: float, goal: tuple) -> Outcome:
+def _settle(
+    market: Market, partners: np.ndarray, values: np.ndarray, step: float, goal: tuple, budget: np.ndarray
+) -> Outcome:
     """Rounds with ever smaller steps, until the bound is near the cost or past the cutoff, or rounding interferes."""
     tolerance, cutoff = goal
     precision = np.finfo(market.x.dtype).eps
     patience = _BIDS_PER_POINT * len(partners)
     for number in range(_MOST_ROUNDS):
-        asked, step = step, _bid(market, partners, step, patience)
+        asked = step
+        step = _bid(market, partners, asked, patience, budget)
+        if budget[MADE] >= budget[ALLOWED]:
+            return Outcome(np.inf, np.inf, 0.0, step, 0.0)
         if step > asked and number > 0:  # or the step might go up and down for ever
             patience *= 2
         upper, typical = _mean_costs(market, partners)
@@ -119,13 +132,13 @@ def _level(points: np.ndarray, run: int, centre: np.ndarray, like: np.ndarray) -
     """The means of runs of points, less ``centre``, in the type of ``like``."""
     n, dim = points.shape
     means = np.empty(((n + run - 1) // run, dim), like.dtype)
-    for at in range(len(means)):
-        first, last = at * run, min(at * run + run, n)
+    for mean in range(len(means)):
+        first, last = mean * run, min(mean * run + run, n)
         for k in range(dim):
             offset = 0.0
             for point in range(first, last):
                 offset += points[np.uintp(point), k] - centre[k]
-            means[at, k] = offset / (last - first)
+            means[mean, k] = offset / (last - first)
     return means
 
 
@@ -140,8 +153,8 @@ def _lift(market: Market, values: np.ndarray, points: np.ndarray, prices: np.nda
             highest = max(highest, filled(prices, values[bidder]) - costs)
         store(prices, block, highest)
     mean = 0.0
-    for at in range(len(points)):
-        mean += prices[at] / len(points)
+    for point in range(len(points)):
+        mean += prices[point] / len(points)
     return mean
 
 
@@ -160,24 +173,34 @@ def _lifted_bound(market: Market, values: np.ndarray, x: np.ndarray, y: np.ndarr
 def _rounding_of(points: np.ndarray, centre: np.ndarray, rounded: np.ndarray) -> float:
     """The farthest that rounding has moved any point. No W_p changes by more."""
     largest = 0.0
-    for at in range(len(points)):
+    for point in range(len(points)):
         square = 0.0
         for k in range(len(centre)):
-            square += (points[at, k] - centre[k] - rounded[at, k]) ** 2
+            square += (points[point, k] - centre[k] - rounded[point, k]) ** 2
         largest = max(largest, square)
     return np.sqrt(largest)
 
 
 @entry
 def run_auction(
-    x: np.ndarray, y: np.ndarray, centre: np.ndarray, cost: tuple, prices: np.ndarray, step: float, goal: tuple
+    x: np.ndarray,
+    y: np.ndarray,
+    centre: np.ndarray,
+    cost: tuple,
+    prices: np.ndarray,
+    step: float,
+    goal: tuple,
+    budget: np.ndarray,
 ) -> tuple:
     """Each point's partner, the :class:`Outcome`, and the distance by which the type of ``prices`` blurs the clouds.
 
     ``cost`` is p and the scale of squared distances, and ``goal`` the relative tolerance and the cutoff of the mean
     cost. With a ``step`` of 0 it starts on coarse clouds, and otherwise from ``prices``, where it leaves its own.
+    There are no partners if it passed the cutoff, or spent its budget.
     """
-    (p, scale), n, run = cost, len(x), np.int64(1)
+    p, scale = cost
+    n = len(x)
+    run = np.int64(1)
     whole_x, whole_y = _level(x, run, centre, prices), _level(y, run, centre, prices)
     blur = _rounding_of(x, centre, whole_x) + _rounding_of(y, centre, whole_y)
     while step == 0 and n > _COARSEST * run:
@@ -189,11 +212,13 @@ def run_auction(
         prices[count:] = np.inf
         market = new_market(bidders, offers, prices, p, scale)
         if step == 0:
-            for at in range(count):
-                partners[at] = at
+            for point in range(count):
+                partners[point] = point
             step = _mean_costs(market, partners[:count])[1] / _SHRINK + 1e-30
-        own_goal = goal if run == 1 else (_COARSE_TOLERANCE, np.inf)
-        outcome = _settle(market, partners[:count], values[:count], step, own_goal)
+        level_goal = goal if run == 1 else (_COARSE_TOLERANCE, np.inf)
+        outcome = _settle(market, partners[:count], values[:count], step, level_goal, budget)
+        if budget[MADE] >= budget[ALLOWED]:
+            return partners[:0], outcome, blur
         if run == 1:
             return partners, outcome, blur
         if p == 1 and outcome.upper > goal[1]:
@@ -203,6 +228,6 @@ def run_auction(
         run //= _RUN
         bidders, offers = _level(x, run, centre, prices), _level(y, run, centre, prices)
         mean = _lift(market, values, offers, prices)
-        for at in range(len(offers)):
-            prices[at] -= mean
+        for point in range(len(offers)):
+            prices[point] -= mean
         step = max(_FIRST_STEP * outcome.typical, outcome.step, 1e-30)

@@ -1,11 +1,16 @@
 """Cuts a cloud into blocks of ``WIDTH`` nearby points, so that a search can pass over whole blocks."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bosw_lightning.core.machine import on_threads
+
 from .jit import compiled, entry, inlined
 from .vectors import WIDTH, filled, load
+
+_CACHED_POINTS = 1 << 14  # a cell of so many fits the processor's cache, and is divided to the end in one go
 
 
 @compiled
@@ -15,9 +20,9 @@ def _select(keys: np.ndarray, first: int, last: int, split: int) -> None:
         a, b, c = keys[first + (last - first) // 4], keys[(first + last) // 2], keys[last - 1 - (last - first) // 4]
         pivot = max(min(a, b), min(max(a, b), c), min(a, b, c) + 1)
         smaller = first
-        for at in range(first, last):  # a partition without branches, which would be mispredicted half of the time
-            key = keys[np.uintp(at)]
-            keys[np.uintp(at)] = keys[np.uintp(smaller)]
+        for place in range(first, last):  # a partition without branches, which would be mispredicted half of the time
+            key = keys[np.uintp(place)]
+            keys[np.uintp(place)] = keys[np.uintp(smaller)]
             keys[np.uintp(smaller)] = key
             smaller += key < pivot
         if smaller == split:
@@ -34,35 +39,44 @@ def _split(points: np.ndarray, order: np.ndarray, keys: np.ndarray, first: int, 
     axis, widest = 0, -1.0
     for k in range(points.shape[1]):
         origin, count, plain, squares = points[order[first], k], 0, 0.0, 0.0
-        for at in range(first, last, 1 + (last - first) // 32):
-            offset = points[order[np.uintp(at)], k] - origin
+        for place in range(first, last, 1 + (last - first) // 32):
+            offset = points[order[np.uintp(place)], k] - origin
             count, plain, squares = count + 1, plain + offset, squares + offset * offset
         if squares - plain * plain / count > widest:
             axis, widest = k, squares - plain * plain / count
     origin = points[order[first], axis]
-    for at in range(first, last):
-        point = order[np.uintp(at)]
+    for place in range(first, last):
+        point = order[np.uintp(place)]
         bits = np.int64(np.float32(points[point, axis] - origin).view(np.int32))
-        keys[np.uintp(at)] = (bits ^ (bits >> 31 & 0x7FFFFFFF)) << 32 | np.int64(point)  # floats, ordered as integers
+        keys[np.uintp(place)] = (bits ^ (bits >> 31 & 0x7FFFFFFF)) << 32 | np.int64(
+            point
+        )  # floats, ordered as integers
     _select(keys, first, last, split)
-    for at in range(first, last):
-        order[np.uintp(at)] = keys[np.uintp(at)] & 0xFFFFFFFF
+    for place in range(first, last):
+        order[np.uintp(place)] = keys[np.uintp(place)] & 0xFFFFFFFF
 
 
 @entry
+def _halve(points: np.ndarray, order: np.ndarray, keys: np.ndarray, first: int, cell: int, leaf: int) -> None:
+    """Halve the cell that starts at ``first``, and its halves, until they hold ``leaf`` points."""
+    last = min(first + cell, len(order))
+    half = cell // 2
+    while half >= leaf:
+        for start in range(first, last - half, 2 * half):
+            _split(points, order, keys, start, min(start + 2 * half, last), start + half)
+        half //= 2
+
+
 def tree_order(points: np.ndarray, leaf: int) -> np.ndarray:
     """The order of a k-d tree: each aligned run of 2 ** k points, down to ``leaf``, is one of its cells."""
-    n = len(points)
-    order, keys = np.empty(n, np.uint32), np.empty(n, np.int64)
-    for at in range(n):
-        order[at] = at
-    half = leaf
-    while 2 * half < n:
-        half *= 2
-    while half >= leaf:
-        for first in range(0, n - half, 2 * half):
-            _split(points, order, keys, first, min(first + 2 * half, n), first + half)
-        half //= 2
+    count = len(points)
+    order = np.arange(count, dtype=np.uint32)
+    keys = np.empty(count, np.int64)
+    cell = 1 << (count - 1).bit_length()
+    while cell > leaf:
+        smaller = cell // 2 if cell > _CACHED_POINTS else leaf
+        on_threads(partial(_halve, points, order, keys, cell=cell, leaf=smaller), range(0, count, cell))
+        cell = smaller
     return order
 
 

@@ -1,128 +1,104 @@
-"""Nearest neighbours. A block of queries, one in each lane, visits only the blocks whose boxes are near enough.
+"""Nearest neighbours between clouds, in time n log n.
 
 Where no box can be ruled out, as between a sphere and a blob at its centre, this is brute force at full speed.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .blocks import blocked, boxes_of, squares_to, tree_order
+from .boxes import Tree, Walk, for_all_blocks, new_walk, next_item, start_walk, tree_of
 from .jit import entry, inlined
-from .vectors import WIDTH, bits_of, filled, greatest, least, load, lowest_bit, store, total, where
+from .vectors import WIDTH, bits_of, filled, least, load, lowest_bit, store, total, where
 
-_BLOCKS_PER_JOB = 256
-
-
-class Tree(NamedTuple):
-    """A cloud in k-d order. Copies of its last point fill the last block."""
-
-    order: np.ndarray  # (n,): each point's place in the cloud as it was given
-    points: np.ndarray  # (blocks * WIDTH, d)
-    blocks: np.ndarray  # (blocks, d, WIDTH)
-    lows: np.ndarray  # (groups, d, WIDTH): the corners of WIDTH blocks' boxes
-    highs: np.ndarray
-
-
-@entry
-def tree_of(cloud: np.ndarray) -> Tree:
-    (n, dim), order = cloud.shape, tree_order(cloud, np.int64(WIDTH))
-    points = np.empty(((n + WIDTH - 1) // WIDTH * WIDTH, dim), cloud.dtype)
-    for at in range(len(points)):
-        for k in range(dim):
-            points[at, k] = cloud[order[min(at, n - 1)], k]
-    blocks = blocked(points)
-    lows, highs = boxes_of(blocks)
-    return Tree(order, points, blocks, blocked(lows), blocked(highs))
+_ROUNDING_STEPS = 4
 
 
 @inlined
-def _between_boxes(x: Tree, block: int, y: Tree, group: int) -> Any:
-    """The squared distances from one box of x to a group of y's."""
-    dim, squares = x.points.shape[1], filled(x.points, 0)
+def _to_point(blocks: np.ndarray, block: int, others: np.ndarray, other: int, lane: int) -> Any:
+    """The squared distances from the points of a block to one point of another."""
+    dim = blocks.shape[1]
+    row = np.uintp(other)
+    column = np.uintp(lane)
+    if dim == 3:  # the usual case, unrolled
+        a = load(blocks, 3 * block) - others[row, 0, column]
+        b = load(blocks, 3 * block + 1) - others[row, 1, column]
+        c = load(blocks, 3 * block + 2) - others[row, 2, column]
+        return a * a + b * b + c * c
+    squares = filled(blocks, 0)
     for k in range(dim):
-        low, high = x.lows[block // WIDTH, k, block % WIDTH], x.highs[block // WIDTH, k, block % WIDTH]
-        gap = max(max(load(y.lows, dim * group + k) - high, filled(x.points, low) - load(y.highs, dim * group + k)), 0)
+        gap = load(blocks, dim * block + k) - others[row, k, column]
         squares = squares + gap * gap
     return squares
 
 
 @inlined
-def _to_box(x: Tree, block: int, y: Tree, target: int) -> Any:
-    """The squared distances from a block's points to one box of y."""
-    dim, squares = x.points.shape[1], filled(x.points, 0)
-    for k in range(dim):
-        values = load(x.blocks, dim * block + k)
-        low, high = y.lows[target // WIDTH, k, target % WIDTH], y.highs[target // WIDTH, k, target % WIDTH]
-        gap = values - min(max(values, low), high)
-        squares = squares + gap * gap
-    return squares
-
-
-@inlined
-def _to_block(x: Tree, block: int, y: Tree, target: int) -> Any:
-    """The squared distances from a block's points to their nearest in one block of y."""
-    squares = filled(x.points, np.inf)
-    for point in range(target * WIDTH, target * WIDTH + WIDTH):
-        squares = min(squares_to(y.points, point, x.blocks, block), squares)
-    return squares
-
-
-@inlined
-def _search(x: Tree, block: int, y: Tree, apart: np.ndarray) -> tuple:
-    """For a block's points: the squared distance to y, and the first block of y that is so near."""
-    start, nearest = 0, np.inf
-    for group in range(len(y.lows)):
-        squares = _between_boxes(x, block, y, group)
-        store(apart, group, squares)
-        if least(squares) < nearest:
-            nearest = least(squares)
-            start = group * WIDTH + lowest_bit(~bits_of(filled(apart, nearest) < squares))
-    best = _to_block(x, block, y, start) * (1 + 4 * np.finfo(apart.dtype).eps)  # so that the first of a tie wins
-    winners = filled(x.order, start)
-    for group in range(len(y.lows)):
-        wanted = bits_of(load(apart, group) < greatest(best))
-        wanted &= (1 << min(WIDTH, len(y.blocks) - group * WIDTH)) - 1
-        while wanted:
-            target = group * WIDTH + lowest_bit(wanted)
-            wanted &= wanted - 1
-            if bits_of(_to_box(x, block, y, target) < best):
-                squares = _to_block(x, block, y, target)
-                winners = where(squares < best, target, winners)
-                best = min(squares, best)
-    return best, winners
+def _search(x: Tree, block: int, y: Tree, walk: Walk) -> tuple:
+    """For each point of a block: the squared distance to y, and the block of y that is so near."""
+    best = filled(x.blocks, np.inf)
+    winners = filled(x.order, 0)
+    certainly_less = 1 - _ROUNDING_STEPS * np.finfo(x.blocks.dtype).eps  # or each copy of a point might be visited
+    level = start_walk(x, block, y.boxes, walk)
+    while True:
+        target = next_item(x, block, y.boxes, walk, level, best * certainly_less)
+        if target < 0:
+            return best, winners
+        level = 0
+        squares = filled(x.blocks, np.inf)
+        for lane in range(WIDTH):
+            squares = min(_to_point(x.blocks, block, y.blocks, target, lane), squares)
+        winners = where(squares < best, target, winners)
+        best = min(squares, best)
 
 
 @entry
-def _nearest(x: Tree, y: Tree, first: int, last: int, found: np.ndarray) -> None:
-    """Fill in ``found`` for a range of x's blocks."""
-    apart, targets = np.empty(len(y.lows) * WIDTH, x.points.dtype), np.empty(WIDTH, np.uint32)
-    for block in range(first, min(last, len(x.blocks))):
-        store(targets, 0, _search(x, block, y, apart)[1])
-        for point in range(block * WIDTH, min(block * WIDTH + WIDTH, len(x.order))):
-            target = np.int64(targets[point % WIDTH])
-            squares = squares_to(x.points, point, y.blocks, target)
-            lane = lowest_bit(~bits_of(filled(apart, least(squares)) < squares))
-            found[x.order[point]] = y.order[min(target * WIDTH + lane, len(y.order) - 1)]
+def _nearest(x: Tree, y: Tree, indices: np.ndarray, distances: np.ndarray, first: int, last: int) -> None:
+    """Fill in the answers for a range of x's blocks."""
+    walk = new_walk(y.boxes)
+    targets = np.empty(WIDTH, np.uint32)
+    for block in range(first, last):
+        store(targets, 0, _search(x, block, y, walk)[1])
+        for lane in range(min(WIDTH, len(x.order) - block * WIDTH)):
+            target = np.int64(targets[lane])
+            squares = _to_point(y.blocks, target, x.blocks, block, lane)
+            square = least(squares)
+            place = target * WIDTH + lowest_bit(~bits_of(filled(x.blocks, square) < squares))
+            point = x.order[block * WIDTH + lane]
+            indices[point] = y.order[min(place, len(y.order) - 1)]
+            distances[point] = np.sqrt(square)
 
 
 @entry
 def mean_square(x: Tree, y: Tree, cutoff: float) -> float:
     """The mean squared distance from x to y; or, once that is sure to pass ``cutoff``, a part of it that does."""
-    n, apart, squares = len(x.order), np.empty(len(y.lows) * WIDTH, x.points.dtype), np.empty(WIDTH, x.points.dtype)
-    whole = 0.0
+    count = len(x.order)
+    walk = new_walk(y.boxes)
+    squares = np.empty(WIDTH, x.blocks.dtype)
+    summed = 0.0
     for block in range(len(x.blocks)):
-        store(squares, 0, _search(x, block, y, apart)[0])
-        squares[n - block * WIDTH :] = 0
-        whole += total(load(squares, 0))
-        if whole > cutoff * n:
+        store(squares, 0, _search(x, block, y, walk)[0])
+        squares[count - block * WIDTH :] = 0
+        summed += total(load(squares, 0))
+        if summed > cutoff * count:
             break
-    return whole / n
+    return summed / count
 
 
-def nearest_both_ways(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    a, b = tree_of(x), tree_of(y)
-    found = np.empty(len(x), np.int64), np.empty(len(y), np.int64)
-    _nearest(a, b, 0, len(x), found[0])
-    _nearest(b, a, 0, len(y), found[1])
+class Nearest(NamedTuple):
+    """For each point: how far its nearest point or triangle is, and which one that is."""
+
+    distances: np.ndarray
+    indices: np.ndarray
+
+
+def nearest_points(x: Tree, y: Tree) -> Nearest:
+    found = Nearest(np.empty(len(x.order), x.blocks.dtype), np.empty(len(x.order), np.int32))
+    for_all_blocks(x, partial(_nearest, x, y, found.indices, found.distances))
     return found
+
+
+def nearest_both_ways(x: np.ndarray, y: np.ndarray) -> tuple[Nearest, Nearest]:
+    x_tree = tree_of(x)
+    y_tree = tree_of(y)
+    return nearest_points(x_tree, y_tree), nearest_points(y_tree, x_tree)

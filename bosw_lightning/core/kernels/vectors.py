@@ -97,7 +97,7 @@ def _reduction(combine: Callable) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             rest, size = args[0], WIDTH
             while size := size // 2:
-                halves = (ir.VectorType(_INDEX, size)(list(range(at, at + size))) for at in (0, size))
+                halves = (ir.VectorType(_INDEX, size)(list(range(start, start + size))) for start in (0, size))
                 rest = combine(builder, *[builder.shuffle_vector(rest, rest, half) for half in halves])
             return builder.extract_element(rest, _INDEX(0))
 
@@ -174,6 +174,18 @@ def where(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
 
 
 @intrinsic
+def with_lane(typing: Any, values: Any, lane: Any, number: Any) -> Any:
+    """The same vector, with a number in one of its lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH)))
+        is_chosen = builder.icmp_signed("==", lanes, _as_vector(context, builder, args[1], lane, types.int32))
+        return builder.select(is_chosen, _as_vector(context, builder, args[2], number, values.dtype), args[0])
+
+    return values(values, lane, number), generate
+
+
+@intrinsic
 def bits_of(typing: Any, condition: Any) -> Any:
     """A whole number whose bit l is set where lane l is true."""
 
@@ -204,10 +216,10 @@ def power(typing: Any, values: Any, exponent: Any) -> Any:
         def whole(number: int) -> Any:
             return integers([number] * WIDTH)
 
-        def polynomial(coefficients: list[float], at: Any) -> Any:
+        def polynomial(coefficients: list[float], argument: Any) -> Any:
             result = real(coefficients[-1])
             for coefficient in reversed(coefficients[:-1]):
-                result = builder.fadd(builder.fmul(result, at), real(coefficient))
+                result = builder.fadd(builder.fmul(result, argument), real(coefficient))
             return result
 
         # values = mantissa * 2 ** octave, with the mantissa from 0.75 to 1.5; its logarithm is a series in ratio.

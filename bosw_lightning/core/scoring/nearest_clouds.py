@@ -10,8 +10,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from bosw_lightning.core.kernels.blocks import tree_order
+from bosw_lightning.core.kernels.boxes import tree_of
+from bosw_lightning.core.kernels.nearest import mean_square
 from bosw_lightning.core.sphere.randomise import even_directions
-from bosw_lightning.core.transport.matching import assign, in_tree_order
+from bosw_lightning.core.transport.auction import Auction
+from bosw_lightning.core.transport.costs import RUN
+from bosw_lightning.core.transport.problems import plan_between
 
 _DIRECTIONS, _BINS = 64, 64
 _ROUGH = 0.02  # the tolerance of a first try
@@ -83,22 +88,22 @@ class Search(ABC):
 
     def has_nearer(self, cloud: int, among: np.ndarray, distance: float) -> bool:
         among = among[np.lexsort((self.guesses[cloud, among], self.upper[cloud, among] >= distance))]
-        return any(self._narrow(cloud, at, distance, exactly) < distance for exactly in (False, True) for at in among)
+        return any(
+            self._narrow(cloud, other, distance, exactly) < distance for exactly in (False, True) for other in among
+        )
 
 
 class ChamferSearch(Search):
     """By ``cd_l2``."""
 
     def __init__(self, clouds: list[np.ndarray], guesses: np.ndarray) -> None:
-        from bosw_lightning.core.kernels.nearest import mean_square, tree_of
-
         super().__init__(guesses, np.zeros_like(guesses))
-        self.trees, self.mean_square = [tree_of(cloud) for cloud in clouds], mean_square
+        self.trees = [tree_of(cloud) for cloud in clouds]
 
     def bounds(self, first: int, second: int, cutoff: float, exactly: bool) -> tuple[float, float]:
-        distance = self.mean_square(self.trees[first], self.trees[second], cutoff)
+        distance = mean_square(self.trees[first], self.trees[second], cutoff)
         if distance <= cutoff:
-            distance += self.mean_square(self.trees[second], self.trees[first], cutoff * (1 + 1e-9) - distance)
+            distance += mean_square(self.trees[second], self.trees[first], cutoff * (1 + 1e-9) - distance)
         return distance, distance if distance <= cutoff else np.inf
 
 
@@ -107,8 +112,12 @@ class TransportSearch(Search):
 
     def __init__(self, clouds: np.ndarray, lower: np.ndarray) -> None:
         super().__init__(lower, lower.copy())
-        self.clouds = [cloud[in_tree_order(cloud)] for cloud in clouds]
+        self.clouds = [cloud[tree_order(cloud, RUN)] for cloud in clouds]
 
     def bounds(self, first: int, second: int, cutoff: float, exactly: bool) -> tuple[float, float]:
-        _, upper, lower = assign(self.clouds[first], self.clouds[second], 1.0, 0.0 if exactly else _ROUGH, cutoff)
-        return upper if exactly and lower <= cutoff else lower, upper
+        x = self.clouds[first]
+        y = self.clouds[second]
+        tolerance = 0.0 if exactly else _ROUGH
+        found = Auction(x, y, 1.0, tolerance).solve(cutoff) or plan_between(x, y, tolerance=tolerance)
+        is_settled = exactly and found.lower_bound <= cutoff
+        return found.distance if is_settled else found.lower_bound, found.distance

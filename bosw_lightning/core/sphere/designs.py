@@ -1,7 +1,5 @@
 """Fixed sets of directions. Each is ``(count, dim) -> (count, dim)`` unit vectors, in float64."""
 
-import warnings
-
 import numpy as np
 
 from .energy import minimise
@@ -17,8 +15,8 @@ def sobol(count: int, dim: int) -> np.ndarray:
     """The first unscrambled Sobol points, in the unit cube."""
     from scipy.stats import qmc
 
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # it prefers powers of two
-        return qmc.Sobol(dim, scramble=False, bits=SOBOL_BITS).random(count)
+    power = (count - 1).bit_length()  # it warns of any count that is no power of two
+    return qmc.Sobol(dim, scramble=False, bits=SOBOL_BITS).random_base2(power)[:count]
 
 
 def gaussian_map(cube: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from bosw_lightning.core.sphere import randomise
 from bosw_lightning.core.sphere.randomise import Draws
 from bosw_lightning.nn.ops.precision import exact_matmul
 
-from .selector import Drawn, Selector
+from .selector import Redrawn, Selector
 
 _STEPS, _VALUES = 64, 1 << 19  # the most in one block
 _BLOCKS = 64
@@ -40,7 +40,7 @@ class DirectionsAhead:
         key = (draws(0), count, dim, place)
         first, block = self._blocks.get(key, (0, selected[:0]))
         if not first <= step < first + len(block):
-            draw = selector.draw if isinstance(selector, Drawn) else randomise.rotations
+            draw = selector.draw if isinstance(selector, Redrawn) else randomise.rotations
             parts = [draw(count, dim, draws(step))]
             parts += [
                 draw(count, dim, draws(step + k)) for k in range(1, min(_STEPS, _VALUES // max(1, parts[0].size)))
@@ -48,7 +48,7 @@ class DirectionsAhead:
             if len(self._blocks) >= _BLOCKS:
                 self._blocks.clear()
             first, block = self._blocks[key] = step, send(torch.from_numpy(np.stack(parts)), like)
-        if isinstance(selector, Drawn):
+        if isinstance(selector, Redrawn):
             return block[step - first]
         if self._design is None or self._design[0] is not selected or self._design[1] != place:
             self._design = selected, place, send(torch.from_numpy(randomise.in_own_span(selected.numpy())), like)

@@ -13,7 +13,7 @@ from bosw_lightning.core.sphere import designs, randomise
 
 from .bayesian import Grown, Refined
 from .focus import Focus
-from .selector import Designed, Drawn, Selector
+from .selector import Designed, Redrawn, Selector
 
 _FIXED = {
     "gqsw": designs.gaussian_sobol,
@@ -29,11 +29,11 @@ def _rotated(name: str, design: Any) -> Callable[..., Selector]:
 
 
 _PAPER: dict[str, Callable[..., Selector]] = {
-    "sw": functools.partial(Drawn, "sw", randomise.monte_carlo),
+    "sw": functools.partial(Redrawn, "sw", randomise.monte_carlo),
     **{name: functools.partial(Designed, name, design, False) for name, design in _FIXED.items()},
-    "rgqsw": functools.partial(Drawn, "rgqsw", randomise.scrambled_gaussian),
+    "rgqsw": functools.partial(Redrawn, "rgqsw", randomise.scrambled_gaussian),
     "rrgqsw": _rotated("rrgqsw", designs.gaussian_sobol),
-    "reqsw": functools.partial(Drawn, "reqsw", randomise.scrambled_equal_area),
+    "reqsw": functools.partial(Redrawn, "reqsw", randomise.scrambled_equal_area),
     "rreqsw": _rotated("rreqsw", designs.equal_area_sobol),
     **{f"r{name}": _rotated(f"r{name}", _FIXED[name]) for name in ("sqsw", "dqsw", "cqsw")},
     "bosw": Grown,
@@ -44,10 +44,17 @@ _PAPER: dict[str, Callable[..., Selector]] = {
 _BUILT_IN: dict[str, Callable[..., Selector]] = {
     **_PAPER,
     "axial": _rotated("axial", designs.axial),
-    "orthonormal": functools.partial(Drawn, "orthonormal", randomise.orthonormal),
+    "orthonormal": functools.partial(Redrawn, "orthonormal", randomise.orthonormal),
     "focus": Focus,
 }
 PAPER_NAMES, NAMES = tuple(_PAPER), tuple(_BUILT_IN)
+
+
+class Unnamed(str):
+    """A default selector's name. A loss that has it goes on with the selector of any state that it loads."""
+
+
+DEFAULT_SELECTOR = Unnamed("axial")
 
 
 @dataclass
@@ -75,7 +82,7 @@ class SelectorOptions:
         options: Keyword arguments for your own class.
     """
 
-    name: str = "abosw"
+    name: str = "axial"
     n_projections: int = 100
     acquisition: str | None = None
     beta: float | None = None

@@ -97,7 +97,7 @@ class Designed(Stateless):
         return torch.from_numpy(self.design(n_projections, dim))
 
 
-class Drawn(Stateless):
+class Redrawn(Stateless):
     """A fresh draw for each step and cloud. What :meth:`select` returns is one such draw."""
 
     refresh_every = None
@@ -116,12 +116,12 @@ def draws_from(generator: torch.Generator) -> Draws:
 
 def is_unbiased(selector: Selector) -> bool:
     """Whether each cloud gets its own directions, each of them uniform on the sphere."""
-    return selector.rotate or isinstance(selector, Drawn)
+    return selector.rotate or isinstance(selector, Redrawn)
 
 
 def directions_for(selector: Selector, selected: Tensor, draws: Draws) -> Tensor:
     """The (clouds, L, d) directions of an unbiased selector."""
-    if isinstance(selector, Drawn):
+    if isinstance(selector, Redrawn):
         return torch.from_numpy(selector.draw(selected.shape[0], selected.shape[1], draws))
     return torch.from_numpy(randomise.rotate(selected.numpy(), draws))
 

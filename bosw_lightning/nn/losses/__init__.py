@@ -3,7 +3,7 @@
 from .base import CloudLoss
 from .chamfer import ChamferLoss, SlicedChamferLoss
 from .emd import EMDLoss
-from .functional import sliced_wasserstein, unbiased_sw2
+from .functional import sliced_wasserstein
 from .sliced import SlicedWassersteinLoss
 
 LOSSES: dict[str, type[CloudLoss]] = {
@@ -21,5 +21,4 @@ __all__ = [
     "SlicedChamferLoss",
     "SlicedWassersteinLoss",
     "sliced_wasserstein",
-    "unbiased_sw2",
 ]

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from bosw_lightning.core.errors import require_count
-from bosw_lightning.core.sphere.randomise import SCORING_DIRECTIONS, even_directions
+from bosw_lightning.core.sphere.randomise import even_directions
 from bosw_lightning.nn.directions.ahead import send
 from bosw_lightning.nn.ops import Array, Clouds, as_pair, pair_distance
-from bosw_lightning.nn.ops.backends.choice import is_interpreting
 from bosw_lightning.nn.ops.differentiable import outside_compiler, outside_transforms
 
 MOST_PROJECTIONS = 10_000_000
@@ -55,10 +54,3 @@ def sliced_wasserstein(
         directions = fixed_directions(n_projections, pair.x, seed)
     value, _ = pair_distance(pair, directions, p)
     return value
-
-
-def unbiased_sw2(x: Tensor, y: Tensor) -> Tensor:
-    """The SW2 of every score: the same directions for every run, whatever its selector and seed."""
-    if is_interpreting(x.device):  # a validation would take hours there, and the kernel leaves float64 to torch
-        return sliced_wasserstein(x.double(), y.double(), n_projections=SCORING_DIRECTIONS).to(x.dtype)
-    return sliced_wasserstein(x, y, n_projections=SCORING_DIRECTIONS)

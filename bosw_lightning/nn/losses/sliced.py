@@ -7,6 +7,7 @@ from torch import Tensor
 
 from bosw_lightning.core.errors import BoswError, require_count, require_number
 from bosw_lightning.nn.directions import Selector, build_selector
+from bosw_lightning.nn.directions.names import DEFAULT_SELECTOR, NAMES, Unnamed
 from bosw_lightning.nn.ops import Pair, pair_distance
 from bosw_lightning.nn.ops.differentiable import is_transformed, outside_compiler, outside_transforms, plain_values
 from bosw_lightning.nn.ops.moments import mean_of
@@ -24,7 +25,7 @@ class SlicedWassersteinLoss(CloudLoss):
 
     Args:
         selector: A name such as ``"axial"``, the import path of a :class:`Selector` subclass, or such an object. The
-            default is the paper's. It favours costly directions, so in training mode its values read high.
+            default is evenly spread and turned at random, so its values are unbiased.
         n_projections: L, the number of directions.
         p: The order, at least 1.
         seed: All randomness is derived from this and the step.
@@ -41,7 +42,7 @@ class SlicedWassersteinLoss(CloudLoss):
 
     def __init__(
         self,
-        selector: str | Selector = "abosw",
+        selector: str | Selector = DEFAULT_SELECTOR,
         n_projections: int = 100,
         p: float = 2.0,
         seed: int = 0,
@@ -57,6 +58,7 @@ class SlicedWassersteinLoss(CloudLoss):
         require_count("seed", seed, 0)
         if exact_mean and p != 2:
             raise BoswError(f"exact_mean holds only for p = 2, and p is {p}. Leave one of them out.")
+        self._is_unnamed = isinstance(selector, Unnamed)
         self.selector_options = options | (selector_options or {})
         self.selector = build_selector(selector, **self.selector_options)
         self.n_projections, self.p, self.seed, self.exact_mean = int(n_projections), float(p), int(seed), exact_mean
@@ -103,4 +105,8 @@ class SlicedWassersteinLoss(CloudLoss):
         return self.schedule.state_dict()
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        stored = state.get("name")
+        if self._is_unnamed and stored in NAMES and stored != self.schedule.name:
+            self.selector = build_selector(stored, **self.selector_options)
+            self.schedule = RefreshSchedule(self.selector, stored, self.seed)
         self.schedule.load_state_dict(state)

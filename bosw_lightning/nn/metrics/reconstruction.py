@@ -1,108 +1,107 @@
-"""The scores of outputs against their targets."""
+"""The scores of outputs against their targets, as a torchmetric."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
-from bosw_lightning.core.errors import BoswError, log, require_number, unknown
+from bosw_lightning.core.clouds import clouds_in, is_list_of, real_array
+from bosw_lightning.core.errors import BoswError, log, unknown
+from bosw_lightning.core.io.features import fitting_columns
+from bosw_lightning.core.io.shape import Shape
+from bosw_lightning.core.kernels.nearest import Nearest
 from bosw_lightning.core.machine import on_threads
-from bosw_lightning.core.randomness import thinned
-from bosw_lightning.core.transport.matching import best_plan, is_matched
-from bosw_lightning.nn.losses import unbiased_sw2
-from bosw_lightning.nn.ops import Clouds, as_pair
-from bosw_lightning.nn.ops.clouds import as_tensor, batch_shape, flattened
+from bosw_lightning.core.scoring.distances import OneWay
+from bosw_lightning.core.scoring.options import SCORES, ScoreOptions, thresholds_in, unit_for
+from bosw_lightning.core.scoring.pair import score_pair, with_thresholds
+from bosw_lightning.core.scoring.placing import size_of
+from bosw_lightning.core.sphere.randomise import SCORING_DIRECTIONS
+from bosw_lightning.core.storage import cache_key
+from bosw_lightning.core.transport.limits import is_quick
+from bosw_lightning.nn.losses.functional import sliced_wasserstein
+from bosw_lightning.nn.ops.clouds import Clouds, as_pair, as_tensor, batch_shape, flattened
 from bosw_lightning.nn.ops.neighbours import gather, nearest
 from bosw_lightning.nn.ops.precision import WIDEST_FLOAT
 
-SCORES = ("cd_l1", "cd_l2", "fscore", "dcd", "hausdorff", "emd", "w2", "sw2")
-TRANSPORT = {"emd": 1.0, "w2": 2.0, "emd_of_w2": 2.0}  # the p of each one's matching
-_MOST_MATCHED = 16_384
-_MOST_SPLIT_PAIRS = 1 << 22  # POT takes about a second for so many
-_DCD_SHARPNESS = 1000
+from .base import WideMetric
+
+_KNOWN = (*SCORES, "emd_of_w2")
 
 
-def transported_sizes(n: int, m: int) -> tuple[int, int]:
-    """How many points of each cloud transport takes, so that no pair takes more than a second or two."""
-    if (is_matched(n, m) and max(n, m) <= _MOST_MATCHED) or n * m <= _MOST_SPLIT_PAIRS:
-        return n, m
-    return min(n, m, _MOST_MATCHED), min(n, m, _MOST_MATCHED)
+def _shape_of(cloud: Tensor, normals: Tensor | None) -> Shape:
+    """Three further columns of length 1 are normals too."""
+    points = real_array("a cloud", cloud)
+    if normals is not None:
+        if normals.shape != cloud.shape or cloud.shape[1] != 3:
+            raise BoswError(
+                f"normals have shape {tuple(normals.shape)}, and their cloud {tuple(cloud.shape)}. Give (n, 3)."
+            )
+        return Shape(points, features={"normals": real_array("normals", normals)})
+    if points.shape[1] == 6 and "normals" in fitting_columns(points):
+        return Shape(points[:, :3], features={"normals": points[:, 3:]})
+    return Shape(points)
 
 
-def transport_note(n: int, m: int) -> str:
-    """What was done, unless that is a plain matching of all points."""
-    kept = transported_sizes(n, m)
-    if kept != (n, m):
-        return (
-            f"For emd and w2, clouds of {n:,} and {m:,} points were thinned at random to {kept[0]:,}, "
-            "which raises both a little."
-        )
-    return "" if n == m else f"For emd and w2, clouds of {n:,} and {m:,} points got equal total mass, and points split."
+def _shapes(name: str, clouds: list[Tensor], normals: Clouds | None) -> list[Shape]:
+    beside = [None] * len(clouds) if normals is None else clouds_in(f"the normals of {name}", normals, as_tensor)[0]
+    if len(beside) != len(clouds):
+        raise BoswError(f"there are {len(clouds)} {name}, but normals for {len(beside)}. Give them for each.")
+    return list(map(_shape_of, clouds, beside))
 
 
-def nearest_distances(x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """For x's points and then y's: the distance to the other cloud, and the index of the nearest point there."""
-    found = []
-    for own, other, indices in zip((x, y), (y, x), nearest(x, y)):
-        gaps = own.to(WIDEST_FLOAT) - gather(other, indices)
-        found.append((gaps.norm(dim=2), indices))
-    return found
+def _paired(outputs: Clouds, targets: Clouds) -> tuple[list[Tensor], list[Tensor]]:
+    """Batches broadcast, and lists may hold clouds of any sizes. Each pair has one type."""
+    if not (is_list_of(outputs) or is_list_of(targets)):
+        pair = as_pair(outputs, targets)
+        x, y, *_ = flattened(pair, batch_shape(pair))
+        return list(x), list(y)
+    if len(outputs) != len(targets):
+        raise BoswError(f"there are {len(outputs)} outputs and {len(targets)} targets. Give one for each.")
+    pairs = list(map(as_pair, outputs, targets))
+    return [pair.x for pair in pairs], [pair.y for pair in pairs]
 
 
-def _density_aware(distances: Tensor, indices: Tensor, others: int) -> Tensor:
-    """One way of Wu et al.'s distance. Where a cloud has more points than the other, each may share a neighbour."""
-    choosers = indices.new_zeros(len(indices), others).scatter_add_(1, indices, torch.ones_like(indices))
-    fair_share = max(1.0, indices.shape[1] / others)
-    credit = (fair_share / choosers.gather(1, indices).to(distances.dtype)).clamp(max=1)
-    return (1 - (-_DCD_SHARPNESS * distances.square()).exp() * credit).mean(1)
+class _OnDevice(NamedTuple):
+    """What a GPU works out sooner than the CPU could."""
+
+    there: Nearest
+    back: Nearest
+    sw2: float
 
 
-def _by_neighbours(x: Tensor, y: Tensor, threshold: float) -> dict[str, Tensor]:
-    (there, in_y), (back, in_x) = nearest_distances(x, y)
-    precision, recall = ((distances < threshold).to(there.dtype).mean(1) for distances in (there, back))
-    return {
-        "cd_l1": (there.mean(1) + back.mean(1)) / 2,
-        "cd_l2": there.square().mean(1) + back.square().mean(1),
-        "fscore": 2 * precision * recall / (precision + recall).clamp(min=1e-12),
-        "dcd": (_density_aware(there, in_y, y.shape[1]) + _density_aware(back, in_x, x.shape[1])) / 2,
-        "hausdorff": torch.maximum(there.amax(1), back.amax(1)),
-    }
+def _on_device(outputs: list[Tensor], targets: list[Tensor]) -> list[_OnDevice]:
+    if len({(x.shape, y.shape) for x, y in zip(outputs, targets)}) > 1:
+        return [_on_device([x], [y])[0] for x, y in zip(outputs, targets)]
+    x = torch.stack(outputs)
+    y = torch.stack(targets)
+    ways = []
+    for start, end, indices in zip((x, y), (y, x), nearest(x, y)):
+        distances = (start.to(WIDEST_FLOAT) - gather(end, indices)).norm(dim=2)
+        ways.append(map(Nearest, distances.cpu().numpy(), indices.cpu().numpy()))
+    return list(map(_OnDevice, *ways, sliced_wasserstein(x, y, n_projections=SCORING_DIRECTIONS).tolist()))
 
 
-def _by_transport(x: Tensor, y: Tensor, p: float, tolerance: float) -> Tensor:
-    """(B, 2): W_p, and the mean distance in its plan."""
-    n, m = transported_sizes(x.shape[1], y.shape[1])
-
-    def distances(pair: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
-        a, b = thinned(pair[0], n), thinned(pair[1], m)
-        plan = best_plan(a, b, p, tolerance)
-        return plan.distance, plan.mass @ np.linalg.norm(a[plan.x_point] - b[plan.y_point], axis=1)
-
-    pairs = list(zip(x.cpu().double().numpy(), y.cpu().double().numpy()))
-    return torch.tensor(on_threads(distances, pairs), dtype=WIDEST_FLOAT).view(-1, 2).to(x.device)
-
-
-def _is_list(clouds: Clouds) -> bool:
-    return isinstance(clouds, list | tuple) and bool(clouds) and as_tensor("a cloud", clouds[0]).ndim == 2
-
-
-class ReconstructionScores(Metric):
+class ReconstructionScores(WideMetric):
     """The mean scores of outputs against their targets, over all batches and ranks. Nothing is rescaled.
 
-    With a and b the distances from each cloud's points to the other cloud, ``compute()`` gives:
+    With a the distance from an output's point to the target, and b the same the other way, ``compute()`` gives:
 
+    - ``accuracy``: mean a, and ``completeness``: mean b
     - ``cd_l1``: (mean a + mean b) / 2, and ``cd_l2``: mean a² + mean b²: the two Chamfer distances
-    - ``fscore``: the harmonic mean of the shares of a and of b that are under ``fscore_threshold``
+    - ``precision`` and ``recall``: the shares of a and of b under the threshold, and ``fscore``: their harmonic mean
     - ``dcd``: the density-aware Chamfer distance, and ``hausdorff``: the largest a or b
-    - ``emd`` and ``w2``: W_1 and W_2, each from its own best matching, and ``sw2``: the sliced W_2
+    - ``emd`` and ``w2``: W_1 and W_2, each from its own best plan, and ``sw2``: the sliced W_2
+    - ``normal_consistency``, where both sides have normals
 
     Args:
-        fscore_threshold: In the clouds' units.
-        scores: Only these. ``emd`` and ``w2`` take nearly all of the time. ``emd_of_w2`` may be named too: the mean
-            distance in the matching of ``w2``.
+        fscore_threshold: In the clouds' units. By default 0.01 times the power of ten nearest to each target's size.
+            With several, the first gives ``fscore``, and each gives ``fscore@0.02`` and so on.
+        scores: Only these. ``emd`` and ``w2`` take nearly all of the time, so for clouds of over 32,768 points they
+            must be named. ``emd_of_w2`` may be named too: the mean distance in the plan of ``w2``.
         tolerance: ``emd`` and ``w2`` are at most this share too high. With 0 they are exact.
         **kwargs: torchmetrics' own.
 
@@ -112,64 +111,98 @@ class ReconstructionScores(Metric):
     [5.0, 50.0, 5.0]
     """
 
-    full_state_update, is_differentiable = False, False
-    total: Tensor
     count: Tensor
 
     def __init__(
-        self, fscore_threshold: float = 0.01, *, scores: Sequence[str] = SCORES, tolerance: float = 1e-3, **kwargs: Any
+        self,
+        fscore_threshold: float | Sequence[float] | None = None,
+        *,
+        scores: Sequence[str] | None = None,
+        tolerance: float = 1e-3,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        require_number("fscore_threshold", fscore_threshold, 0, strict=True)
-        require_number("tolerance", tolerance, 0)
-        self.names = (scores,) if isinstance(scores, str) else tuple(dict.fromkeys(scores))
+        self.options = ScoreOptions(thresholds_in(fscore_threshold), tolerance)
+        self.are_named = scores is not None
+        self.names = (
+            SCORES if scores is None else (scores,) if isinstance(scores, str) else tuple(dict.fromkeys(scores))
+        )
         for name in self.names or [""]:
-            if name not in (*SCORES, *TRANSPORT):
+            if name not in _KNOWN:
                 raise unknown("score", name, SCORES)
-        self.fscore_threshold, self.tolerance = fscore_threshold, tolerance
-        self._has_noted = False
-        self.add_state("total", torch.zeros(len(self.names), dtype=WIDEST_FLOAT), "sum")
+        self.columns = with_thresholds(self.names, self.options.fscore_threshold)
+        self._noticed: set[str] = set()
+
+        # A MetricCollection merges metrics whose states have the same names and values, so the name holds the settings.
+        self._sums = f"sums_{cache_key(self.columns, self.options, self.are_named)}"
+        self.add_state(self._sums, torch.zeros(2, len(self.columns), dtype=WIDEST_FLOAT), "sum")
         self.add_state("count", torch.zeros((), dtype=torch.int64), "sum")
 
-    @torch.no_grad()
-    def each(self, outputs: Clouds, targets: Clouds) -> dict[str, Tensor]:
-        """The scores of each pair, ``(pairs,)``. They are not added to the means."""
-        if _is_list(outputs) or _is_list(targets):
-            if len(outputs) != len(targets):
-                raise BoswError(f"there are {len(outputs)} outputs and {len(targets)} targets. Give one for each.")
-            rows = [self.each(*pair) for pair in zip(outputs, targets)]
-            return {name: torch.cat([row[name] for row in rows]) for name in self.names}
-        pair = as_pair(outputs, targets)
-        x, y = flattened(pair, batch_shape(pair))[:2]
-        found = {"sw2": unbiased_sw2(x, y).to(WIDEST_FLOAT)} if "sw2" in self.names else {}
-        orders = {TRANSPORT[name] for name in self.names if name in TRANSPORT}
-        if 1 in orders:
-            found["emd"] = _by_transport(x, y, 1.0, self.tolerance)[:, 0]
-        if 2 in orders:
-            found["w2"], found["emd_of_w2"] = _by_transport(x, y, 2.0, self.tolerance).unbind(1)
-        if set(self.names) - found.keys():
-            found |= _by_neighbours(x, y, self.fscore_threshold)
-        sizes = x.shape[1], y.shape[1]
-        if orders and not self._has_noted and transported_sizes(*sizes) != sizes:
-            self._has_noted = True
-            log.warning(transport_note(*sizes))
-        return {name: found[name] for name in self.names}
+    def _score(self, output: Shape, target: Shape, known: _OnDevice | None) -> dict[str, float]:
+        if not (np.isfinite(output.points).all() and np.isfinite(target.points).all()):
+            return {name: math.nan for name in self.columns if name != "normal_consistency" or output.features}
+        unit = unit_for(size_of(target, self.options))
+        options = self.options
+        largest = max(len(output.points), len(target.points))
+        if self.are_named and not is_quick(largest, largest):
+            options = dataclasses.replace(options, n_points=largest)
+        if known is None:
+            found = score_pair(output, target, options, unit, self.names)
+        else:
+            ways = OneWay(output, target, known.there), OneWay(target, output, known.back)
+            found = score_pair(output, target, options, unit, [name for name in self.names if name != "sw2"], ways)
+            found.values["sw2"] = known.sw2
+        if found.left_out.keys() - self._noticed:
+            self._noticed |= found.left_out.keys()
+            log.warning(f"Clouds of {largest:,} points are too large for {', '.join(found.left_out)}, unless named.")
+        return found.values
 
-    def update(self, outputs: Clouds, targets: Clouds) -> None:
+    @torch.no_grad()
+    def _rows(self, outputs: Clouds, targets: Clouds, *normals: Clouds | None) -> list[dict[str, float]]:
+        x, y = _paired(outputs, targets)
+        first = _shapes("outputs", x, normals[0])
+        second = _shapes("targets", y, normals[1])
+        for output, target in zip(first, second):
+            if output.points.shape[1] != target.points.shape[1]:
+                raise BoswError("only one side's last three columns are normals. Pass the points and normals apart.")
+        has_device = x and not x[0].is_cpu and first[0].points.shape[1] == x[0].shape[1]
+        known: Sequence[_OnDevice | None] = _on_device(x, y) if has_device else [None] * len(x)
+        return on_threads(lambda number: self._score(first[number], second[number], known[number]), range(len(x)))
+
+    def each(
+        self,
+        outputs: Clouds,
+        targets: Clouds,
+        output_normals: Clouds | None = None,
+        target_normals: Clouds | None = None,
+    ) -> dict[str, Tensor]:
+        """The scores of each pair, ``(pairs,)``. They are not added to the means."""
+        rows = self._rows(outputs, targets, output_normals, target_normals)
+        first = outputs[0] if is_list_of(outputs) else outputs
+        device = first.device if isinstance(first, Tensor) else None
+        return {
+            name: torch.tensor([row[name] for row in rows], dtype=WIDEST_FLOAT, device=device)
+            for name in self.columns
+            if all(name in row for row in rows)
+        }
+
+    def update(
+        self,
+        outputs: Clouds,
+        targets: Clouds,
+        output_normals: Clouds | None = None,
+        target_normals: Clouds | None = None,
+    ) -> None:
         """Add pairs: one ``(n, d)`` and ``(m, d)``, a batch of each, or lists of clouds of any sizes."""
-        scores = torch.stack(list(self.each(outputs, targets).values()))
-        self.total += scores.sum(1).to(self.total)
-        self.count += scores.shape[1]
+        rows = self._rows(outputs, targets, output_normals, target_normals)
+        totals = [sum(row.get(name, 0.0) for row in rows) for name in self.columns]
+        counts = [sum(name in row for row in rows) for name in self.columns]
+        sums = getattr(self, self._sums)
+        setattr(self, self._sums, sums + sums.new_tensor([totals, counts]))
+        self.count = self.count + len(rows)
 
     def compute(self) -> dict[str, Tensor]:
-        return dict(zip(self.names, self.total / self.count))
-
-
-RUN_NAMES = {"cd_l2": "chamfer", "emd_of_w2": "emd", "hausdorff": "worst_point"}  # what a run calls these
-RUN_THRESHOLD = 0.05  # of its F-score, in the model's frame, where a cloud fills the unit ball
-
-
-def run_scores(*names: str) -> ReconstructionScores:
-    """The scores of validation and ``bosw evaluate``, by a run's names for them."""
-    own = {theirs: ours for ours, theirs in RUN_NAMES.items()}
-    return ReconstructionScores(RUN_THRESHOLD, scores=[own.get(name, name) for name in names], tolerance=0)
+        """The means of the scores that every pair has."""
+        totals, counts = getattr(self, self._sums)
+        is_whole = (counts == self.count).tolist()
+        return {name: mean for name, mean, kept in zip(self.columns, totals / counts, is_whole) if kept}

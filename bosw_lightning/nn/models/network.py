@@ -84,13 +84,20 @@ class Network(nn.Module):
         return (self.head if hasattr(self, "head") else self.decoder)(self.encoder(clouds))
 
 
+def _shapes_in(state: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {key: tuple(getattr(value, "shape", ())) for key, value in state.items()}
+
+
 def load_weights(module: nn.Module, state: Mapping[str, Any], prefix: str, fix: str) -> None:
     """Those of ``state`` whose names start with ``prefix``. What does not fit is named."""
     weights = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
-    theirs, own = ({k: tuple(getattr(v, "shape", ())) for k, v in s.items()} for s in (weights, module.state_dict()))
-    if misfits := [key for key in own | theirs if own.get(key) != theirs.get(key)]:
-        key, more = misfits[0], f", and {len(misfits) - 1} more differ" * (len(misfits) > 1)
-        there, here = (f"has shape {shapes[key]}" if key in shapes else "is missing" for shapes in (theirs, own))
+    stored = _shapes_in(weights)
+    needed = _shapes_in(module.state_dict())
+    misfits = [key for key in needed | stored if needed.get(key) != stored.get(key)]
+    if misfits:
+        key = misfits[0]
+        there, here = (f"has shape {shapes[key]}" if key in shapes else "is missing" for shapes in (stored, needed))
+        more = f", and {len(misfits) - 1} more differ" if len(misfits) > 1 else ""
         raise BoswError(
             f"its weights do not fit: {key} {there} in the checkpoint and {here} in this network{more}. {fix}"
         )

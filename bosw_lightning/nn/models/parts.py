@@ -65,13 +65,13 @@ def describe(instance: object) -> tuple[str, dict[str, Any]]:
     """An object's import path, and the constructor's arguments that it keeps as attributes of the same name."""
     parameters: dict[str, inspect.Parameter] = {}
     for kind in type(instance).__mro__[:-1]:  # **keywords go on to the base class
-        own = inspect.signature(kind).parameters if kind.__init__ is not nn.Module.__init__ else {}  # type: ignore[misc]
+        signature = inspect.signature(kind).parameters if kind.__init__ is not nn.Module.__init__ else {}  # type: ignore[misc]
         parameters |= {
             name: each
-            for name, each in own.items()
+            for name, each in signature.items()
             if each.kind < each.VAR_KEYWORD and each.kind != each.VAR_POSITIONAL
         }
-        if not any(each.kind is each.VAR_KEYWORD for each in own.values()):
+        if not any(each.kind is each.VAR_KEYWORD for each in signature.values()):
             break
     kept = {name: getattr(instance, name) for name in parameters if is_plain(getattr(instance, name, instance))}
     if lost := [

@@ -3,15 +3,17 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.clouds import clouds_in, is_list_of
 from bosw_lightning.core.errors import BoswError, log
 
 from .differentiable import is_transformed
+from .precision import widest_float
 
 Array = Tensor | np.ndarray
 Clouds = Array | Sequence[Array]  # (..., points, d), or a list of (points, d) of any sizes
@@ -41,23 +43,26 @@ def _is_readable(values: Tensor) -> bool:
 
 
 def _padded(name: str, values: object, axes: int) -> tuple[Tensor, Tensor | None]:
-    """A list of arrays with ``axes`` axes as one tensor, with their lengths if those differ."""
-    if isinstance(values, Tensor):
-        return values, None
-    first = values[0] if isinstance(values, list | tuple) and values else None
-    if first is None or (first.ndim if isinstance(first, Tensor) else as_tensor(name, first).ndim) != axes:
+    """A list of clouds, or with one axis of weights, as one tensor; with their lengths if those differ."""
+    if isinstance(values, Tensor) or not is_list_of(values, axes):
         return as_tensor(name, values), None
-    assert isinstance(values, list | tuple)
-    parts = [as_tensor(name, part) for part in values]
-    for at, part in enumerate(parts):
-        if part.shape[1:] != parts[0].shape[1:] or not part.numel() or part.ndim != axes:
-            raise BoswError(
-                f"{name}[{at}] has shape {tuple(part.shape)}, and {name}[0] has {tuple(parts[0].shape)}. "
-                "Each needs at least one point, and all need the same number of coordinates."
-            )
-    dtype, sizes = functools.reduce(torch.promote_types, (part.dtype for part in parts)), [len(part) for part in parts]
+    if axes == 2:
+        parts = clouds_in(name, values, as_tensor)[0]
+    else:
+        parts = [as_tensor(name, part).flatten() for part in cast(list, values)]
+    dtype = functools.reduce(torch.promote_types, (part.dtype for part in parts))
+    sizes = [len(part) for part in parts]
     padded = torch.nn.utils.rnn.pad_sequence([part.to(dtype) for part in parts], batch_first=True)
     return padded, None if len(set(sizes)) == 1 else torch.tensor(sizes)
+
+
+def wide_tensors(*given: Any) -> tuple[list[Any], torch.dtype]:
+    """Tensors, arrays and None, as tensors of the widest float on one device; and the type that a result gets."""
+    tensors = [values for values in given if isinstance(values, Tensor)]
+    device = tensors[0].device
+    dtype = torch.float64 if any(values.dtype == torch.float64 for values in tensors) else torch.float32
+    wide = [None if values is None else as_tensor("it", values).to(device, widest_float(device)) for values in given]
+    return wide, dtype
 
 
 @functools.cache
@@ -111,7 +116,7 @@ def as_pair(
     y_lengths: Array | None = None,
 ) -> Pair:
     """In float64 if either cloud is, and otherwise in float32."""
-    (x, own_x), (y, own_y) = _padded("x", x, 2), _padded("y", y, 2)
+    (x, x_sizes), (y, y_sizes) = _padded("x", x, 2), _padded("y", y, 2)
     for name, cloud in (("x", x), ("y", y)):
         if cloud.ndim < 2 or cloud.is_complex():
             raise BoswError(
@@ -127,8 +132,8 @@ def as_pair(
         raise BoswError(f"x is on {x.device} and y is on {y.device}. Move them to one device.")
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) or _is_large(x) or _is_large(y) else torch.float32
     x, y = x if x.dtype == dtype else x.to(dtype), y if y.dtype == dtype else y.to(dtype)
-    wx = _weights("x", x_weights, own_x if x_lengths is None else x_lengths, x)
-    return Pair(x, y, wx, _weights("y", y_weights, own_y if y_lengths is None else y_lengths, y))
+    wx = _weights("x", x_weights, x_sizes if x_lengths is None else x_lengths, x)
+    return Pair(x, y, wx, _weights("y", y_weights, y_sizes if y_lengths is None else y_lengths, y))
 
 
 def _is_large(cloud: Tensor) -> bool:
@@ -147,12 +152,12 @@ def batch_shape(pair: Pair, *others: tuple[int, ...]) -> tuple[int, ...]:
         raise BoswError(f"the batch shapes of x, y, directions and weights do not broadcast: {shapes}.") from None
 
 
-def flat(values: Tensor, batch: tuple[int, ...], own_axes: int, shared: bool = False) -> Tensor:
+def flat(values: Tensor, batch: tuple[int, ...], axes: int, shared: bool = False) -> Tensor:
     """With the batch as one axis. With ``shared``, values that all clouds share keep a batch of one."""
-    if values.ndim == own_axes and (shared or not batch):
+    if values.ndim == axes and (shared or not batch):
         return values[None]
-    own = values.shape[-own_axes:]
-    return values.expand(*batch, *own).reshape(math.prod(batch), *own)
+    trailing = values.shape[-axes:]
+    return values.expand(*batch, *trailing).reshape(math.prod(batch), *trailing)
 
 
 def flattened(pair: Pair, batch: tuple[int, ...]) -> Pair:

@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.clouds import NotFinite
 from bosw_lightning.core.errors import BoswError, require_number
 from bosw_lightning.core.machine import on_threads
-from bosw_lightning.core.transport.matching import Plan, best_plan
+from bosw_lightning.core.transport.plan import Plan
 
 from .clouds import Array, Clouds, Pair, as_pair, batch_shape, flattened
 from .differentiable import outside_compiler
 from .moments import power_mean
 from .neighbours import gather
+from .plans import distance_slope, weights_term
 from .precision import widest_float
 
 
@@ -26,29 +28,54 @@ class Matching(NamedTuple):
     lower_bound: Tensor
 
 
-def _plans(pair: Pair, p: float, tolerance: float) -> list[Plan]:
-    """For a flattened pair."""
+def _weights_of(pair: Pair, number: int) -> list[Tensor | None]:
+    """Weights that all clouds share have a batch of one."""
+    return [None if weights is None else weights[number % len(weights)] for weights in (pair.x_weights, pair.y_weights)]
+
+
+def _plans(pair: Pair, p: float, tolerance: float) -> list[Plan | None]:
+    """For a flattened pair. Clouds that are not finite have none."""
+    from bosw_lightning.core.transport.problems import plan_between
+
     require_number("p", p, 1)
     require_number("tolerance", tolerance, 0)
-    x, y, wx, wy = (part if part is None else part.detach().cpu().double().numpy() for part in pair)
+    on_cpu = Pair(*(part if part is None else part.detach().cpu() for part in pair))  # type: ignore[arg-type]
 
-    def plan(at: int) -> Plan:
-        weights = [None if shared is None else shared[at % len(shared)] for shared in (wx, wy)]
-        return best_plan(x[at], y[at], float(p), float(tolerance), *weights)  # type: ignore[index]
+    def plan(number: int) -> Plan | None:
+        x_weights, y_weights = _weights_of(on_cpu, number)
+        clouds = on_cpu.x[number], on_cpu.y[number]
+        try:
+            return plan_between(*clouds, p=p, tolerance=tolerance, x_weights=x_weights, y_weights=y_weights)
+        except NotFinite:
+            return None
 
     return on_threads(plan, range(len(pair.x)))
 
 
-def _distances(pair: Pair, plans: list[Plan], p: float) -> Tensor:
-    """The plans' costs again, in torch, so that both clouds get gradients."""
-    size, wide = max((len(plan.mass) for plan in plans), default=1), widest_float(pair.x.device)
-    points, mass = np.zeros((2, len(plans), size), np.int64), np.zeros((len(plans), size))
-    for at, plan in enumerate(plans):  # shorter plans repeat their pieces, with no mass
-        points[:, at] = np.resize(plan.x_point, size), np.resize(plan.y_point, size)
-        mass[at, : len(plan.mass)] = plan.mass
+def _distances(pair: Pair, plans: list[Plan | None], p: float) -> Tensor:
+    """The plans' costs again, in torch, so that the clouds and their weights get gradients."""
+    size = max((len(plan.mass) for plan in plans if plan), default=1)
+    points = np.zeros((2, len(plans), size), np.int64)
+    mass = np.zeros((len(plans), size))
+    for number, plan in enumerate(plans):
+        if plan is None:
+            mass[number] = math.nan
+            continue
+        points[0, number] = np.resize(plan.rows, size)  # a shorter plan repeats its pieces, with no mass
+        points[1, number] = np.resize(plan.columns, size)
+        mass[number, : len(plan.mass)] = plan.mass
+
+    wide = widest_float(pair.x.device)
     rows, columns = torch.from_numpy(points).to(pair.x.device)
     gaps = gather(pair.x, rows).to(wide) - gather(pair.y, columns).to(wide)
-    return power_mean(gaps, torch.from_numpy(mass).to(gaps)[..., None], p).to(pair.x.dtype)
+    distances = power_mean(gaps, torch.from_numpy(mass).to(gaps)[..., None], p)
+    if any(weights is not None and weights.requires_grad for weights in (pair.x_weights, pair.y_weights)):
+        terms = [
+            weights_term(plan, _weights_of(pair, number), distance_slope(plan)) if plan else 0.0
+            for number, plan in enumerate(plans)
+        ]
+        distances = torch.stack([distance + term for distance, term in zip(distances, terms)])
+    return distances.to(pair.x.dtype)
 
 
 @outside_compiler
@@ -70,11 +97,10 @@ def earth_movers_distance(
     x_weights: Clouds | None = None,
     y_weights: Clouds | None = None,
 ) -> Tensor:
-    """The Wasserstein distance ``W_p``, of shape ``(...)``. Both clouds get gradients; weights get none.
+    """The Wasserstein distance ``W_p``, of shape ``(...)``. The clouds and their weights get gradients.
 
-    With p = 1 it is the mean distance between partners in the best one-to-one matching. That is found on the CPU's
-    cores, wherever the tensors are, in memory that is linear in n. Weights, and sizes of which neither is a small
-    multiple of the other, go to POT's exact solver, which is far slower.
+    With p = 1 it is the mean distance that mass travels in the best plan. This is :func:`optimal_transport` for
+    batches: it runs on the CPU's cores, wherever the tensors are. A cloud with NaN gives NaN.
 
     Args:
         x: Points, ``(..., n, d)``, or a list of clouds of different sizes.
@@ -140,8 +166,9 @@ def optimal_matching(
     plans = _plans(pair, p, tolerance)
     indices = np.full(pair.x.shape[:2], -1)
     for row, plan in zip(indices, plans):
-        row[plan.x_point] = -1 if math.isnan(plan.distance) else plan.y_point
+        if plan:
+            row[plan.rows] = plan.columns
     distances = _distances(pair, plans, p)
-    bounds = _stated_bound([plan.lower_bound for plan in plans], distances.detach(), tolerance)
+    bounds = _stated_bound([plan.lower_bound if plan else math.nan for plan in plans], distances.detach(), tolerance)
     partners = torch.from_numpy(indices).to(pair.x.device)
     return Matching(partners.reshape(*batch, pair.x.shape[1]), distances.reshape(batch), bounds.reshape(batch))

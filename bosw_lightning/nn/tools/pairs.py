@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.clouds import clouds_in
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.nn.ops import Clouds, Pair, as_pair
 from bosw_lightning.nn.ops.clouds import as_tensor, batch_shape, flattened
@@ -31,9 +32,9 @@ def each_pair(pair: Pair) -> list[Pair]:
     )
     assert x is not None and y is not None
     pairs = []
-    for at in range(len(x)):
-        u, v = (None if w is None else w[at % len(w)] for w in (wx, wy))
-        a, b = x[at] if u is None else x[at][u > 0], y[at] if v is None else y[at][v > 0]
+    for number in range(len(x)):
+        u, v = (None if w is None else w[number % len(w)] for w in (wx, wy))
+        a, b = x[number] if u is None else x[number][u > 0], y[number] if v is None else y[number][v > 0]
         require_finite(a, b)
         pairs.append(Pair(a, b, None if u is None else u[u > 0], None if v is None else v[v > 0]))
     return pairs
@@ -49,15 +50,11 @@ def in_own_unit(pair: Pair) -> tuple[Pair, float]:
 
 def cloud_list(name: str, clouds: Clouds) -> list[Tensor]:
     """The finite clouds of a batch or a list, all of one dimension, type and device."""
-    if not isinstance(clouds, list | tuple) and (clouds := as_tensor(name, clouds)).ndim != 3 or not len(clouds):
-        raise BoswError(f"{name} must be a batch (clouds, points, d) or a list of clouds, and not empty.")
-    parts = [as_tensor(name, cloud) for cloud in clouds]
-    for at, part in enumerate(parts):
-        if part.ndim != 2 or not part.numel() or part.shape[1] != parts[0].shape[1] or part.device != parts[0].device:
-            raise BoswError(
-                f"{name}[{at}] has shape {tuple(part.shape)}. Each must be (points, d), with one d and on one device."
-            )
+    parts, is_one = clouds_in(name, clouds, as_tensor)
+    if is_one or not parts or len({part.device for part in parts}) > 1:
+        raise BoswError(f"{name} must be a batch (clouds, points, d) or a list of clouds on one device, and not empty.")
+    for number, part in enumerate(parts):
         if not part.isfinite().all():
-            raise BoswError(f"{name}[{at}] holds NaN or infinity. Drop those points.")
+            raise BoswError(f"{name}[{number}] holds NaN or infinity. Drop those points.")
     is_wide = any(part.dtype == torch.float64 or not (part.is_floating_point() or part.is_mps) for part in parts)
     return [part.to(torch.float64 if is_wide else torch.float32) for part in parts]

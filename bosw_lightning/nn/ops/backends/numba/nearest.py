@@ -16,9 +16,15 @@ def covers(problem: NearestProblem) -> bool:
 
 
 def solve(problem: NearestProblem) -> tuple[Tensor, Tensor]:
-    pairs = list(zip(array_of(problem.x), array_of(problem.y)))
-    in_y = np.empty(problem.x.shape[:2], np.int64)
-    in_x = np.empty(problem.y.shape[:2], np.int64)
-    for number, found in enumerate(on_threads(lambda pair: nearest_both_ways(*pair), pairs)):
-        in_y[number], in_x[number] = found
+    x = array_of(problem.x)
+    y = array_of(problem.y)
+    in_y = np.empty(x.shape[:2], np.int64)
+    in_x = np.empty(y.shape[:2], np.int64)
+
+    def search(pair: int) -> None:
+        there, back = nearest_both_ways(x[pair], y[pair])
+        in_y[pair] = there.indices
+        in_x[pair] = back.indices
+
+    on_threads(search, range(len(x)))
     return torch.from_numpy(in_y), torch.from_numpy(in_x)

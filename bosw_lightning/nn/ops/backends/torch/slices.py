@@ -12,7 +12,7 @@ from bosw_lightning.nn.ops.precision import exact_matmul, widest_float
 _CPU_PROJECTIONS, _DEVICE_PROJECTIONS = 1 << 20, 1 << 24  # in one chunk
 
 
-class Plan(NamedTuple):
+class Coupling(NamedTuple):
     """The optimal transport along each direction, in pieces: each moves ``mass`` over ``gap``, between two points."""
 
     gap: Tensor
@@ -28,19 +28,19 @@ def _ends(weights: Tensor | None, order: Tensor) -> Tensor:
     return ends / ends[..., -1:]
 
 
-def match(x: Tensor, y: Tensor, directions: Tensor, wx: Tensor | None, wy: Tensor | None) -> Plan:
+def match(x: Tensor, y: Tensor, directions: Tensor, wx: Tensor | None, wy: Tensor | None) -> Coupling:
     a, order_a = exact_matmul(directions, x.mT).sort(-1)
     b, order_b = exact_matmul(directions, y.mT).sort(-1)
     n, m = a.shape[-1], b.shape[-1]
     if wx is None and wy is None and n == m:
-        return Plan(a - b, 1 / n, order_a, order_b)
+        return Coupling(a - b, 1 / n, order_a, order_b)
     ends_a, ends_b = _ends(wx, order_a), _ends(wy, order_b)
     ends = torch.cat([ends_a, ends_b], -1).sort(-1).values
     mass = ends.diff(dim=-1, prepend=torch.zeros_like(ends[..., :1])).to(x.dtype)
     i = torch.searchsorted(ends_a.contiguous(), ends.contiguous()).clamp(max=n - 1)
     j = torch.searchsorted(ends_b.contiguous(), ends.contiguous()).clamp(max=m - 1)
     gap = (a.gather(-1, i) - b.gather(-1, j)).where(mass > 0, 0)  # an empty piece may join far points
-    return Plan(gap, mass, order_a.gather(-1, i), order_b.gather(-1, j))
+    return Coupling(gap, mass, order_a.gather(-1, i), order_b.gather(-1, j))
 
 
 def centred(cloud: Tensor, weights: Tensor | None, centre: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ class Program(NamedTuple):
 
     def run(self, jobs: int, first: Tensor, *rest: Any) -> None:
         with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
-            self.kernel[(jobs,)](first, *rest, **dict(self.constants), num_warps=self.warps)
+            self.kernel[(jobs,)](first, *rest, **dict(self.constants), num_warps=self.warps, enable_fp_fusion=True)
 
 
 def is_interpreted() -> bool:

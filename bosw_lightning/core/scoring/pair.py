@@ -1,0 +1,157 @@
+"""The scores of one output against its target. Every command and metric calls :func:`score_pair`.
+
+Let a be the distance from a point of the output to the target, and b the same the other way.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bosw_lightning.core.errors import BoswError, option
+from bosw_lightning.core.io.shape import Shape
+from bosw_lightning.core.kernels.nearest import Nearest, nearest_both_ways
+from bosw_lightning.core.transport.limits import MOST_POINTS, is_quick
+
+from .distances import OUTPUT_SEED, SECOND_SEED, TARGET_SEED, OneWay, both_ways
+from .options import AT_THRESHOLDS, ScoreOptions
+from .sliced import sw2
+
+_OF_POINTS = ("dcd", "emd", "w2", "sw2", "emd_of_w2")  # these compare how points are spread, and not only surfaces
+_DCD_SHARPNESS = 1000  # for shapes whose unit is 1
+_MOST_SLICED = 250_000  # points in a cloud, for which sw2 takes a second or two
+
+
+class PairScores(NamedTuple):
+    """A sampled score has a ``floor``: that of two samples of one shape. ``left_out`` says why a score is absent."""
+
+    values: dict[str, float]
+    floors: dict[str, float]
+    left_out: dict[str, str]
+
+
+def _within(distances: np.ndarray, cutoff: float | None) -> np.ndarray:
+    if cutoff is None:
+        return distances
+    if not len(kept := distances[distances < cutoff]):
+        raise BoswError(f"no point is within {option('max_distance')} {cutoff:g} of the other side. Mind its units.")
+    return kept
+
+
+def _of_distances(a: np.ndarray, b: np.ndarray, thresholds: Sequence[float], cutoff: float | None) -> dict[str, float]:
+    """The means leave out distances from the ``cutoff`` on. The shares count all."""
+    near_a = _within(a, cutoff).astype(np.float64, copy=False)
+    near_b = _within(b, cutoff).astype(np.float64, copy=False)
+    scores = {"accuracy": near_a.mean(), "completeness": near_b.mean()}
+    scores["cd_l1"] = (scores["accuracy"] + scores["completeness"]) / 2
+    scores["cd_l2"] = near_a @ near_a / len(near_a) + near_b @ near_b / len(near_b)
+    scores["hausdorff"] = max(near_a.max(), near_b.max())
+    for number, threshold in enumerate(thresholds):
+        precision = np.count_nonzero(a < threshold) / len(a)
+        recall = np.count_nonzero(b < threshold) / len(b)
+        fscore = 2 * precision * recall / (precision + recall or 1)
+        shares = {"fscore": fscore, "precision": precision, "recall": recall}
+        if number == 0:
+            scores |= shares
+        scores |= {f"{name}@{threshold:.12g}": share for name, share in shares.items()}
+    return scores
+
+
+def _dcd(there: Nearest, back: Nearest, unit: float) -> float:
+    """Wu et al.'s density-aware distance. Where a cloud has more points than the other, some may share a neighbour."""
+    total = 0.0
+    for way, others in ((there, len(back.indices)), (back, len(there.indices))):
+        fair_share = max(1.0, len(way.indices) / others)
+        credits = np.minimum(fair_share / np.bincount(way.indices).clip(1), 1.0)[way.indices]
+        closeness = np.square(way.distances / unit, dtype=np.float64)
+        closeness *= -_DCD_SHARPNESS
+        total += 1 - np.exp(closeness, out=closeness) @ credits / len(credits)
+    return total / 2
+
+
+def _of_points(x: np.ndarray, y: np.ndarray, names: Collection[str], tolerance: float, unit: float) -> dict[str, float]:
+    scores = {}
+    if "dcd" in names:
+        scores["dcd"] = _dcd(*nearest_both_ways(x, y), unit)
+    if "sw2" in names:
+        scores["sw2"] = sw2(x, y)
+    if "emd" in names or "w2" in names or "emd_of_w2" in names:
+        from bosw_lightning.core.transport.problems import plan_between
+
+        if "emd" in names:
+            scores["emd"] = plan_between(x, y, tolerance=tolerance).distance
+        if "w2" in names or "emd_of_w2" in names:
+            plan = plan_between(x, y, p=2, tolerance=tolerance)
+            scores["w2"] = plan.distance
+            scores["emd_of_w2"] = plan.mass @ np.linalg.norm(x[plan.rows] - y[plan.columns], axis=1)
+    return scores
+
+
+def _why_left_out(name: str, output: Shape, target: Shape, asked: int | None) -> str:
+    """A score of points is given where nothing is sampled, or where the count of samples is not our choice."""
+    ask = f"{option('n_points')} N gives such a score on N points, with its floor"
+    sizes = [len(shape.points) for shape in (output, target) if not shape.is_mesh]
+    is_transport = name not in ("dcd", "sw2")
+    if asked:
+        is_past_limit = is_transport and min(asked, max(sizes, default=asked)) > MOST_POINTS
+        return f"transport takes at most {MOST_POINTS:,} points of each side" if is_past_limit else ""
+    if not sizes:
+        return f"between two meshes, it would mostly measure the gaps between their samples. {ask}"
+    if is_transport or len(sizes) == 1:
+        is_cheap = is_quick(max(sizes), min(sizes))
+    else:
+        is_cheap = name == "dcd" or max(sizes) <= _MOST_SLICED
+    return "" if is_cheap else f"all points would take too long, and fewer would mostly measure their own gaps. {ask}"
+
+
+def _on_samples(output: Shape, target: Shape, names: list[str], options: ScoreOptions, unit: float) -> PairScores:
+    """A mesh gets as many points as the cloud on the other side, and ``n_points`` limits both."""
+    sizes = [len(shape.points) for shape in (output, target) if not shape.is_mesh]
+    count = min(options.n_points or math.inf, max(sizes, default=math.inf))
+    x = output.sampled(int(count), OUTPUT_SEED)
+    y = target.sampled(int(count), TARGET_SEED)
+    values = _of_points(x.points, y.points, names, options.tolerance, unit)
+    if x is output and y is target:
+        return PairScores(values, {}, {})
+    whole, sample = (output, x) if y is target else (target, y)
+    second = whole.sampled(int(count), SECOND_SEED)
+    floors = _of_points(second.points, sample.points, names, options.tolerance, unit)
+    return PairScores(values, {name: float(floors[name]) for name in names}, {})
+
+
+def with_thresholds(names: Sequence[str], thresholds: Sequence[float]) -> list[str]:
+    """With several thresholds, each share also comes once for each."""
+    shares = [name for name in names if name in AT_THRESHOLDS and len(thresholds) > 1]
+    return [*names, *(f"{name}@{threshold:.12g}" for name in shares for threshold in thresholds)]
+
+
+def score_pair(
+    output: Shape,
+    target: Shape,
+    options: ScoreOptions,
+    unit: float,
+    names: Sequence[str] | None = None,
+    ways: tuple[OneWay, OneWay] | None = None,
+) -> PairScores:
+    """``unit`` sets the default threshold and DCD's sharpness. ``ways`` are the neighbours, if those are known."""
+    names = options.names if names is None else names
+    thresholds = options.thresholds(unit)
+    reasons = {name: _why_left_out(name, output, target, options.n_points) for name in names if name in _OF_POINTS}
+    of_points = [name for name, reason in reasons.items() if not reason]
+
+    values: dict[str, Any] = {}
+    if len(reasons) < len(names):
+        there, back = ways or both_ways(output, target, options)
+        values |= _of_distances(there.nearest.distances, back.nearest.distances, thresholds, options.max_distance)
+        cosines = [way.normal_consistency() for way in (there, back) if "normal_consistency" in names]
+        if cosines and None not in cosines:
+            values["normal_consistency"] = np.mean(cosines)  # type: ignore[arg-type]
+        if "dcd" in of_points and not (output.is_mesh or target.is_mesh or options.n_points):
+            of_points.remove("dcd")
+            values["dcd"] = _dcd(there.nearest, back.nearest, unit)
+
+    sampled = _on_samples(output, target, of_points, options, unit) if of_points else PairScores({}, {}, {})
+    values |= sampled.values
+    ordered = {name: float(values[name]) for name in with_thresholds(names, thresholds) if name in values}
+    return PairScores(ordered, sampled.floors, {name: reason for name, reason in reasons.items() if reason})

@@ -1,0 +1,192 @@
+"""What a paired scoring comes to: means by class, the comparison of methods, and the words that explain them."""
+
+import math
+import textwrap
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bosw_lightning import __version__
+from bosw_lightning.core.randomness import stream
+from bosw_lightning.core.tables import Grid
+
+from .options import is_higher_better
+from .paired import PairedScoring, ScoredPair
+from .pairing import some_of
+
+Scores = dict[str, float]
+ALL, MEAN_OF_CLASSES = "all", "mean of classes"
+_RESAMPLINGS = 2000
+_INTERVAL = [0.025, 0.975]
+
+
+def means_of(rows: Sequence[Scores]) -> Scores:
+    """Of the scores that every row has."""
+    names = [name for name in rows[0] if all(name in row for row in rows)]
+    return {name: math.fsum(row[name] for row in rows) / len(rows) for name in names}
+
+
+def by_class(rows: Sequence[Scores], labels: Sequence[str]) -> dict[str, Scores]:
+    """Each class's means, and its count of ``clouds``."""
+    groups = defaultdict(list)
+    for row, label in zip(rows, labels):
+        groups[label].append(row)
+    return {label: means_of(groups[label]) | {"clouds": len(groups[label])} for label in sorted(groups) if label}
+
+
+def _summary(rows: list[ScoredPair]) -> dict[str, Any]:
+    values = [row.scores.values for row in rows]
+    means = means_of(values)
+    classes = by_class(values, [row.label for row in rows])
+    summary: dict[str, Any] = means | {"classes": classes}
+    if classes:
+        summary["class_means"] = {name: mean for name, mean in means_of([*classes.values()]).items() if name in means}
+    floors = {name: [row.scores.floors[name] for row in rows if name in row.scores.floors] for name in means}
+    summary["floor"] = {name: math.fsum(found) / len(rows) for name, found in floors.items() if found}
+    summary["left_out"] = {name: reason for row in rows for name, reason in row.scores.left_out.items()}
+    transforms = {row.name: row.transform.tolist() for row in rows if row.transform is not None}
+    if transforms:
+        summary |= {"transforms": transforms} if len(rows) > 1 else {"transform": transforms[rows[0].name]}
+    return summary
+
+
+def _duel(name: str, rows: dict[str, list[ScoredPair]]) -> dict[str, Any]:
+    """The two best methods by one score, shape by shape. The interval is a bootstrap's 95%, over the shapes."""
+    sign = -1 if is_higher_better(name) else 1
+    values = {method: np.array([row.scores.values[name] for row in pairs]) for method, pairs in rows.items()}
+    best, second, *_ = sorted(values, key=lambda method: sign * values[method].mean())
+    differences = values[best] - values[second]
+    rng = stream(0)
+    means = [rng.choice(differences, len(differences)).mean() for _ in range(_RESAMPLINGS)]
+    return {
+        "best": best,
+        "second": second,
+        "difference": float(differences.mean()),
+        "interval": np.quantile(means, _INTERVAL).tolist() if len(differences) > 1 else None,
+        "won": int((sign * differences < 0).sum()),
+        "lost": int((sign * differences > 0).sum()),
+    }
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value:.4g}"
+
+
+class Report:
+    """``facts`` are further counts for every output, and ``remarks`` further sentences."""
+
+    def __init__(
+        self, scoring: PairedScoring, facts: dict[str, Any] | None = None, remarks: Sequence[str] = ()
+    ) -> None:
+        self.scoring = scoring
+        self.options = scoring.options
+        self.facts = {"missing": len(scoring.missing)} | (facts or {})
+        self.remarks = list(remarks)
+        self.thresholds = self.options.thresholds(scoring.unit)
+        self.summaries = {method: _summary(rows) for method, rows in scoring.rows.items()}
+        self.has_several = len(self.summaries) > 1
+        found = (name for rows in scoring.rows.values() for name in rows[0].scores.values)
+        self.names = [name for name in dict.fromkeys(found) if any(name in each for each in self.summaries.values())]
+
+        self.comparison = {}
+        for name in self.names:
+            rivals = {method: rows for method, rows in scoring.rows.items() if name in self.summaries[method]}
+            if len(rivals) > 1:
+                self.comparison[name] = _duel(name, rivals)
+
+    def as_dict(self) -> dict[str, Any]:
+        shared = {
+            "pairs": len(self.scoring.indices),
+            **self.facts,
+            "missing_names": list(self.scoring.missing),
+            "fscore_threshold": self.thresholds[0],
+            "conventions": " ".join(self.notes()),
+            "version": __version__,
+            "flags": self.options.flags(),
+        }
+        if not self.has_several:
+            return next(iter(self.summaries.values())) | shared
+        counts = {"pairs": shared["pairs"], **self.facts}
+        methods = {method: summary | counts for method, summary in self.summaries.items()}
+        return {"methods": methods, "comparison": self.comparison} | shared
+
+    def lines(self) -> list[tuple[str, str, Scores]]:
+        """A class, a method and their means with the count of ``clouds``: for each line of the table."""
+        labels = dict.fromkeys(label for summary in self.summaries.values() for label in summary["classes"])
+        count = {"clouds": len(self.scoring.indices)}
+        lines = [(label, method, each["classes"][label]) for label in labels for method, each in self.summaries.items()]
+        if labels:
+            lines += [(MEAN_OF_CLASSES, method, each["class_means"] | count) for method, each in self.summaries.items()]
+        return lines + [(ALL, method, each | count) for method, each in self.summaries.items()]
+
+    def _scores_grid(self) -> Grid:
+        lines = self.lines()
+        header = ["class", "method", "clouds"] if self.has_several else ["class", "clouds"]
+        rows = []
+        best = set()
+        for number, (label, method, means) in enumerate(lines):
+            names = [label, method] if self.has_several else [label]
+            rows.append([*names, str(means["clouds"]), *(_number(means.get(name)) for name in self.names)])
+            first = number - number % len(self.summaries)
+            rivals = [line[2] for line in lines[first : first + len(self.summaries)]]
+            for column, name in enumerate(self.names, len(header)):
+                values = [rival[name] for rival in rivals if name in rival]
+                if len(values) > 1 and means.get(name) == (max if is_higher_better(name) else min)(values):
+                    best.add((number, column))
+        return Grid([*header, *self.names], rows, "Scores", len(header) - 1, best)
+
+    def _comparison_grid(self) -> Grid:
+        rows = []
+        for name, duel in self.comparison.items():
+            interval = " to ".join(map(_number, duel["interval"] or ()))
+            won = f"{duel['won']} of {len(self.scoring.indices)}"
+            rows.append([name, duel["best"], duel["second"], _number(duel["difference"]), interval, won])
+        header = ["score", "best", "second", "difference", "95% interval", "shapes won"]
+        return Grid(header, rows, "The best method less the second best, shape by shape", labels=3)
+
+    def grids(self) -> list[Grid]:
+        return [self._scores_grid(), self._comparison_grid()] if self.comparison else [self._scores_grid()]
+
+    def _caveats(self) -> list[str]:
+        """What was not scored, and what a score cannot go below."""
+        notes = []
+        if self.scoring.missing:
+            names = some_of(list(self.scoring.missing))
+            notes.append(f"{len(self.scoring.missing):,} targets are missing an output, and are not scored: {names}.")
+        names_by_reason: dict[str, dict[str, None]] = defaultdict(dict)
+        for method, summary in self.summaries.items():
+            whose = f" of {method}" if self.has_several else ""
+            for name, reason in summary["left_out"].items():
+                names_by_reason[reason][name] = None
+            if floors := ", ".join(f"{name} {_number(floor)}" for name, floor in summary["floor"].items()):
+                notes.append(
+                    f"Some scores{whose} are of samples. Their floor, between two samples of one shape: {floors}."
+                )
+            if "transform" in summary:
+                matrix = "; ".join(" ".join(f"{value:.9g}" for value in row) for row in summary["transform"])
+                notes.append(f"The transform{whose} is [{matrix}].")
+        return notes + [f"Left out {', '.join(names)}: {reason}." for reason, names in names_by_reason.items()]
+
+    def notes(self) -> list[str]:
+        options = self.options
+        rules = dict.fromkeys(pairing.rule for pairing in self.scoring.pairings.values() if pairing.rule)
+        if options.normalise:
+            frame = "Each shape was centred and scaled into the unit ball."
+        elif options.target_frame:
+            frame = "Each pair was moved so that its target fills the unit ball."
+        else:
+            frame = "Lengths are in the targets' units."
+        shown = ", ".join(f"{threshold:g}" for threshold in self.thresholds)
+        notes = [*self._caveats(), *self.remarks, *rules, frame, f"The F-score's threshold is {shown}."]
+        if self.scoring.has_meshes:
+            notes.append(f"Distances to a mesh are to its {'samples' if options.between_samples else 'triangles'}.")
+        notes.append("cd_l1 is the mean of accuracy and completeness, and cd_l2 the sum of both mean squares.")
+        if "emd" in self.names:
+            notes.append(f"emd and w2 are W1 and W2 between the points, at most {options.tolerance:.2%} high.")
+        return [*notes, f"Made by bosw-lightning {__version__} with {options.flags() or 'no flags'}."]
+
+    def text(self) -> str:
+        notes = textwrap.fill(" ".join(self.notes()), 120, break_long_words=False, break_on_hyphens=False)
+        return "\n\n".join([*(grid.text() for grid in self.grids()), notes])

@@ -1,0 +1,69 @@
+"""From paths or arrays to a report: what ``bosw score`` and ``score`` do."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bosw_lightning.core.datasets.cloudset import CloudSet
+from bosw_lightning.core.errors import BoswError, option, unknown
+
+from .options import ScoreOptions
+from .paired import PairedScoring
+from .report import Report
+from .sides import open_side, side_in_memory
+
+if TYPE_CHECKING:
+    from .generation import UnpairedReport
+
+
+def _is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def _opened(name: str, given: Any, options: ScoreOptions) -> CloudSet:
+    return open_side(Path(given).expanduser(), options) if _is_path(given) else side_in_memory(name, given)
+
+
+def _methods(outputs: Any) -> dict[str, Any]:
+    """Several methods are a list of paths, or a dict of anything."""
+    if isinstance(outputs, Mapping) and outputs:
+        return {str(name): given for name, given in outputs.items()}
+    if isinstance(outputs, list | tuple) and outputs and all(map(_is_path, outputs)):
+        names = list(map(os.fspath, outputs))
+        if len(set(names)) < len(names):
+            raise BoswError(f"{max(names, key=names.count)} is given twice as a method. Name each once.")
+        return dict(zip(names, outputs))
+    return {os.fspath(outputs) if _is_path(outputs) else "outputs": outputs}
+
+
+def report_on(outputs: Any, targets: Any, options: ScoreOptions) -> "Report | UnpairedReport":
+    methods = {name: _opened(name, given, options) for name, given in _methods(outputs).items()}
+    chosen = _opened("targets", targets, options).chosen(options.split, options.categories)
+    if not options.unpaired:
+        return Report(PairedScoring(methods, chosen, options))
+    if len(methods) > 1:
+        raise BoswError(f"{option('unpaired')} scores one set of samples at a time. Name one, and the reference.")
+    from .generation import UnpairedReport
+
+    (samples,) = methods.values()
+    return UnpairedReport(samples, chosen, options)
+
+
+def score(outputs: Any, targets: Any, **flags: Any) -> dict[str, Any]:
+    """What ``bosw score --json`` gives. It needs no torch.
+
+    Args:
+        outputs: A path; a cloud ``(n, d)``, a batch or a list of clouds; a mesh ``(vertices, faces)`` or a list of
+            meshes. For several methods, a list of paths, or a dict from each method's name to any of those.
+        targets: Likewise.
+        **flags: The command's, such as ``fscore_threshold=[0.01, 0.02]``, ``align="rigid"`` or ``no_emd=True``.
+
+    >>> score([[0.0, 0.0], [10.0, 0.0]], [[3.0, 4.0], [13.0, 4.0]])["cd_l1"]
+    5.0
+    """
+    known = [setting.name for setting in dataclasses.fields(ScoreOptions)]
+    for name in flags.keys() - known:
+        raise unknown("flag", name, known)
+    return report_on(outputs, targets, ScoreOptions(**flags)).as_dict()
