@@ -34,11 +34,13 @@ def truth_of(x, y, count=10_000):
 
 
 def estimators(pairs):
-    truths, errors = [truth_of(x, y) for x, y in pairs], {}
+    truths = [truth_of(x, y) for x, y in pairs]
+    errors = {}
     for name in (*PAPER_NAMES, "orthonormal", "axial"):
         trials = 1 if name in ("bosw", "rbosw", "abosw") else 200 if name[0] == "r" or name == "axial" else 40
         errors[name] = np.stack([relative_errors(name, 100, *pair, t, trials) for pair, t in zip(pairs, truths)])
-    axial, rows = errors["axial"], []
+    axial = errors["axial"]
+    rows = []
     for name, values in errors.items():
         absolute = rms(values.T * truths) / rms(axial.T * truths)
         ratios = rms(values) / rms(axial), absolute, np.median(rms(values, 1) / rms(axial, 1))
@@ -61,7 +63,8 @@ def embedded(x, y, dim, everywhere):
     normal = functools.partial(torch.randn, generator=generator, dtype=torch.float64)
     if everywhere:
         return [(normal(16, dim).repeat(16, 1) + 0.3 * normal(256, dim)) / (2 * dim**0.5) for _ in range(2)]
-    basis, noise = torch.linalg.qr(normal(dim, dim))[0][:3], 0.05 * normal(256, dim) / dim**0.5
+    basis = torch.linalg.qr(normal(dim, dim))[0][:3]
+    noise = 0.05 * normal(256, dim) / dim**0.5
     return [cloud[:256, : len(basis)] @ basis + noise for cloud in (x, y)]
 
 
@@ -69,7 +72,8 @@ def dimensions(pairs):
     rows = []
     for dim in (2, 4, 8, 16, 32, 64, 512):
         cases = [embedded(*pair, dim, bool(at % 2)) for at, pair in enumerate(pairs[:4])]
-        truths, row = [truth_of(*case, 25_000) for case in cases], [dim]
+        truths = [truth_of(*case, 25_000) for case in cases]
+        row = [dim]
         for name in ("sw", "orthonormal", "axial", "bosw"):
             errors = [relative_errors(name, 100, *c, t, 1 if name == "bosw" else 100) for c, t in zip(cases, truths)]
             row.append(f"{rms(errors):.1e}")
@@ -78,10 +82,13 @@ def dimensions(pairs):
 
 
 def flows(pairs):
-    names, rows = ("orthonormal", "bosw", "rbosw", "abosw", "arbosw", "focus"), []
+    names = ("orthonormal", "bosw", "rbosw", "abosw", "arbosw", "focus")
+    rows = []
 
     def left(name, seed, source, target):
-        loss, points, shares = SlicedWassersteinLoss(name, 100, seed=seed), source.float(), []
+        loss = SlicedWassersteinLoss(name, 100, seed=seed)
+        points = source.float()
+        shares = []
         for step in range(1, 301):
             (gradient,) = torch.autograd.grad(loss(points.requires_grad_(), target.float()), points)
             points = points.detach() - 0.005 * source.shape[1] ** 0.5 * len(points) * gradient

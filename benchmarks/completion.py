@@ -20,7 +20,10 @@ from bosw_lightning.core.frames import in_unit_ball
 from bosw_lightning.core.plotting import Drawn, draw_clouds
 from bosw_lightning.core.rendering import ADDED, PLAIN
 
-DENSE, PIXELS, SCORED, NOISE = 100_000, 160, 16_384, 0.005
+DENSE = 100_000
+PIXELS = 160
+SCORED = 16_384
+NOISE = 0.005
 SIDES = {"one view": [0], "three views, nearly whole": [0, 110, -110]}  # the cameras' headings
 
 
@@ -65,8 +68,11 @@ def main():
     parser.add_argument("run")
     parser.add_argument("meshes", type=Path, nargs="?")
     parser.add_argument("--picture", type=Path)
-    options, rng = parser.parse_args(), np.random.default_rng(1)
-    model, shapes, rows = load_model(options.run), dense_shapes(options.meshes), []
+    options = parser.parse_args()
+    rng = np.random.default_rng(1)
+    model = load_model(options.run)
+    shapes = dense_shapes(options.meshes)
+    rows = []
     score = ReconstructionScores(scores="cd_l1").each
     for name, headings in SIDES.items():
         pairs = list(scans_of(shapes, headings, rng))

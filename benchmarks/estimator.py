@@ -32,7 +32,8 @@ def compare(name, pairs, truths, baseline, trials):
         values, deviations = np.moveaxis(np.array(found), 2, 0)
         return values / np.array(truths)[:, None] - 1, deviations / np.array(truths)[:, None]
 
-    (ours, bars), (theirs, _) = errors(None, trials), errors(baseline, trials // 2)
+    ours, bars = errors(None, trials)
+    theirs, _ = errors(baseline, trials // 2)
     covered = f"{np.mean(np.abs(ours) <= 2.13 * bars):.1%} of {ours.size}"
     return [name, f"{rms(ours):.1e}", f"{baseline}: {rms(theirs):.1e}", f"{rms(theirs) / rms(ours):.1f}×", covered]
 
@@ -68,7 +69,9 @@ def tools(options):
     print_table(["max-sliced of a shift of 3 at d = 512: the same points", "another sample"], [values])
     rows = []
     for exact_mean in (False, True):
-        loss, target, left = SlicedWassersteinLoss("orthonormal", 16, exact_mean=exact_mean), 0.5 * y[:256, :64] + 1, []
+        loss = SlicedWassersteinLoss("orthonormal", 16, exact_mean=exact_mean)
+        target = 0.5 * y[:256, :64] + 1
+        left = []
         points = x[:256, :64].clone().requires_grad_()
         for step in range(1, 1001):
             points.data -= 0.5 * len(points) * torch.autograd.grad(loss(points, target), points)[0]

@@ -37,7 +37,8 @@ def main():
     parser.add_argument("ending", help="such as .ply, or points3D.txt")
     parser.add_argument("samples", type=Path)
     parser.add_argument("--seconds", type=int, default=120)
-    options, home = parser.parse_args(), Path(tempfile.mkdtemp(prefix="bosw-fuzz-"))
+    options = parser.parse_args()
+    home = Path(tempfile.mkdtemp(prefix="bosw-fuzz-"))
     (corpus := home / "corpus").mkdir()
     for number, sample in enumerate(options.samples.rglob(f"*{options.ending}")):
         if sample.stat().st_size < 20_000:

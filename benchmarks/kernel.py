@@ -54,7 +54,8 @@ def main():
     parser.add_argument("--points", type=int, nargs="+", default=[2048, 4096])
     parser.add_argument("--architectures", type=int, nargs="+", default=[80, 90])
     parser.add_argument("--json", action="store_true")
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
+    rows = []
     for points in options.points:
         usual = sample("cpu", 1, points, 1)
         problems = {"p = 2, one gradient": usual, "any p, both": usual._replace(p=3, need_y=True)}

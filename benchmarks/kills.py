@@ -54,9 +54,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--devices", type=int, default=1)
-    options, rng = parser.parse_args(), random.Random(0)
+    options = parser.parse_args()
+    rng = random.Random(0)
     with tempfile.TemporaryDirectory() as home:
-        broken, whole = Path(home, "broken"), Path(home, "whole")
+        broken = Path(home, "broken")
+        whole = Path(home, "whole")
         in_writes = sum(kill_once(broken, options, number % 2 == 0, rng) for number in range(options.kills))
         for folder in (broken, whole):
             subprocess.run(command(folder, options), check=True, capture_output=True)

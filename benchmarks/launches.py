@@ -29,9 +29,11 @@ from bosw_lightning import cli
 from bosw_lightning.nn.ops.backends import choice
 from bosw_lightning.nn.ops.backends.triton import launch
 
-STEPS, LOGGED_EVERY = 14, 5
+STEPS = 14
+LOGGED_EVERY = 5
 FREE = ("empty", "new_empty", "empty_like", "empty_strided", "new_empty_strided", "_unsafe_view", "resize_", "set_")
-counts, steps = collections.Counter(), []
+counts = collections.Counter()
+steps = []
 
 
 def is_free(operator, result):
@@ -44,7 +46,8 @@ class Counting(TorchDispatchMode):
     """What is read from the device comes back as ones."""
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        kwargs, name = kwargs or {}, operator.overloadpacket.__name__
+        kwargs = kwargs or {}
+        name = operator.overloadpacket.__name__
         inputs = [part for part in tree_leaves((args, kwargs)) if isinstance(part, torch.Tensor)]
         if name == "_local_scalar_dense" and args[0].is_meta:
             counts["read"] += 1

@@ -23,7 +23,8 @@ def side_by_side(jobs: dict[str, Callable[[], object]], seconds: float = 4) -> d
     for job in jobs.values():
         once(job)
     times: dict[str, list[float]] = {name: [] for name in jobs}
-    end, rounds = time.perf_counter() + seconds, 0
+    end = time.perf_counter() + seconds
+    rounds = 0
     while rounds < 3 or time.perf_counter() < end:
         rounds += 1
         for name, job in jobs.items():

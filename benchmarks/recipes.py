@@ -39,7 +39,8 @@ class Clock(Callback):
 
 def fit(flags: list[str], seed: int, steps: int) -> tuple[list[float], float]:
     """The time of each step but the last, and the final val/sw2."""
-    settings, clock = parse(flags), Clock()
+    settings = parse(flags)
+    clock = Clock()
     seed_everything(seed, verbose=False)
     job = Job(settings, seed)
     own = {"max_steps": steps, "max_epochs": -1, "check_val_every_n_epoch": 10**6, "callbacks": [clock], "devices": 1}
@@ -68,7 +69,7 @@ def main() -> None:
             times, score = fit(shared + flags.split(), seed, steps)
             for column, value in zip(lines[name].values(), (score, statistics.fmean(times) * steps, steps)):
                 column.append(value)
-    print(Table("val/sw2 at equal wall time", "recipe", lines, None).markdown())
+    print(Table("val/sw2 at equal wall time", "recipe", lines, None).grid().markdown())
 
 
 if __name__ == "__main__":

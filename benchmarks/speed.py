@@ -46,8 +46,11 @@ def unit(count, device, dim=3):
 
 
 def loss(device):
-    xs, ys = shapes(128, 0, device), shapes(128, 128, device)
-    x, y, weights = xs[0], ys[0], torch.rand(2, 2048, device=device)
+    xs = shapes(128, 0, device)
+    ys = shapes(128, 128, device)
+    x = xs[0]
+    y = ys[0]
+    weights = torch.rand(2, 2048, device=device)
     weights /= weights.sum(1, keepdim=True)
     cases = {
         "n = 2048, L = 100": (x, y, {}),
@@ -80,7 +83,8 @@ def loss(device):
 
 
 def tools(device):
-    xs, directions = shapes(100, 0, device), unit(100, device)
+    xs = shapes(100, 0, device)
+    directions = unit(100, device)
 
     def by_cdist(x, y):
         squares = torch.cdist(x, y).square()
@@ -132,7 +136,8 @@ def validation(device):
             self.spent += time.perf_counter()
 
     quieten_lightning()
-    clouds, rows = np.stack([demo_cloud(at, 1024) for at in range(2560)]).astype(np.float32), []
+    clouds = np.stack([demo_cloud(at, 1024) for at in range(2560)]).astype(np.float32)
+    rows = []
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     pair = shapes(2, 0, device)[:, :64]
     sliced_wasserstein(*pair), chamfer_distance(*pair), EMDLoss()(*pair)  # not timed: compiling and importing
@@ -217,7 +222,8 @@ def flow(device):
     from bosw_lightning.studies.flow import run_flow
     from bosw_lightning.studies.study import Cell
 
-    pair, names = tuple(CloudPair(demo=True).arguments.values()), ("sw", "rbosw", "arbosw", "focus")
+    pair = tuple(CloudPair(demo=True).arguments.values())
+    names = ("sw", "rbosw", "arbosw", "focus")
     rounds = [
         [run_flow(GradientFlow, pair, Cell(name, seed, 100), 500, exact_every=0)[1][-1]["seconds"] for name in names]
         for seed in range(5)

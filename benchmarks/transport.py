@@ -43,7 +43,8 @@ def clouds_of(path, category=None):
 
 
 def pairs(options):
-    shapes, rows = clouds_of(options.shapes), []
+    shapes = clouds_of(options.shapes)
+    rows = []
     shapes = [shapes[at] for at in np.random.default_rng(0).permutation(len(shapes))[: 3 * PAIRS]]
     kinds = {"unrelated shapes": list(zip(shapes[:PAIRS], shapes[PAIRS:]))}
     if options.run:
@@ -51,7 +52,8 @@ def pairs(options):
     totals = np.zeros(3)
     for name, chosen in kinds.items():
         for p in (1, 2):
-            seconds, worst = np.zeros(3), 0.0
+            seconds = np.zeros(3)
+            worst = 0.0
             for x, y in chosen:
                 runs = [timed(by_pot, x, y, p), *(timed(optimal_matching, x, y, p=p, tolerance=t) for t in (1e-3, 0))]
                 (_, true), (_, usual), (_, exact) = runs

@@ -15,13 +15,15 @@ from .nn.ops.backends.choice import backend_for, prefer
 
 class TrainerRanks(Ranks):
     def __init__(self, trainer: Trainer) -> None:
-        self.rank, self.size, self._strategy = trainer.global_rank, trainer.world_size, trainer.strategy
+        self.rank = trainer.global_rank
+        self.size = trainer.world_size
+        self._strategy = trainer.strategy
 
     def sum(self, values: Tensor) -> Tensor:
         if self.size == 1:
             return values
-        own = values.to(self._strategy.root_device, copy=True)
-        return self._strategy.reduce(own, reduce_op="sum").to(values.device)
+        on_device = values.to(self._strategy.root_device, copy=True)
+        return self._strategy.reduce(on_device, reduce_op="sum").to(values.device)
 
     def from_first(self, values: Tensor) -> Tensor:
         if self.size == 1:

@@ -64,7 +64,8 @@ def _counters(count: int) -> dict[str, int]:
 
 def position(trainer: Trainer) -> tuple[int, int]:
     """The epochs that are over, and the batches that are done of the next. It holds until an epoch's last hook."""
-    done, is_last = batches_done(trainer), trainer.fit_loop.epoch_loop.batch_progress.is_last_batch
+    done = batches_done(trainer)
+    is_last = trainer.fit_loop.epoch_loop.batch_progress.is_last_batch
     is_over = done >= trainer.num_training_batches or (
         is_last and done == trainer.fit_loop.epoch_loop.batch_progress.current.ready
     )

@@ -1,6 +1,7 @@
 """What tests share: running commands, and making and comparing small inputs."""
 
 import contextlib
+import csv
 import io
 import json
 import re
@@ -118,3 +119,33 @@ def assert_same_run(first, second):
 
 def callback(kind, **options):
     return "--trainer.callbacks=" + json.dumps([{"class_path": f"my_callbacks.{kind}", "init_args": options}])
+
+
+CUBE = np.array([[x, y, z] for x in (0, 1.0) for y in (0, 1.0) for z in (0, 1.0)])
+CUBE_FACES = np.array(
+    [[0, 1, 3], [0, 3, 2], [4, 6, 7], [4, 7, 5], [0, 4, 5], [0, 5, 1]]
+    + [[2, 3, 7], [2, 7, 6], [0, 2, 6], [0, 6, 4], [1, 5, 7], [1, 7, 3]]
+)
+
+
+def on_cube(count, seed=0):
+    rng = np.random.default_rng(seed)
+    points = rng.random((count, 3))
+    points[np.arange(count), rng.integers(0, 3, count)] = rng.integers(0, 2, count)
+    return points
+
+
+def write_ply(path, points, faces=(), **fields):
+    lines = ["ply", "format ascii 1.0", f"element vertex {len(points)}"]
+    lines += [f"property double {name}" for name in (*"xyz", *fields)]
+    lines += [f"element face {len(faces)}", "property list uchar int vertex_indices", "end_header"]
+    lines += [" ".join(map(repr, row)) for row in np.column_stack([points, *fields.values()]).tolist()]
+    lines += [" ".join(map(str, [len(face), *face])) for face in faces]
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text("\n".join(lines) + "\n")
+    return path
+
+
+def rows_of(path):
+    with open(path, encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))

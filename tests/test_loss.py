@@ -138,7 +138,7 @@ def test_directions_stay_in_float32_when_the_module_is_cast():
         ({"n_projections": 0}, "n_projections"),
         ({"reduction": "avg"}, "reduction"),
         ({"betta": 1}, "Did you mean 'beta'"),
-        ({"acquisition": "pi"}, "acquisition"),
+        ({"selector": "abosw", "acquisition": "pi"}, "acquisition"),
         ({"selector": "nowhere.Mine"}, "cannot load"),
         ({"selector": "pathlib.Path"}, "not a selector"),
         ({"selector": "my_selectors.Mine", "size": 1}, "do not fit"),

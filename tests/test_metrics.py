@@ -8,9 +8,12 @@ import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from support import make_clouds, process
+from support import make_clouds, process, unit
+from torchmetrics import MetricCollection
 
 from bosw_lightning import GenerationScores, ReconstructionScores
+from bosw_lightning.core.io.shape import Shape
+from bosw_lightning.nn.metrics.reconstruction import _on_device
 
 
 def plain(scores):
@@ -28,24 +31,25 @@ def chamfer(x, y):
 
 
 def test_a_shift_has_its_closed_forms_and_each_cloud_counts_once():
-    x, lengths = torch.randn(3, 60, 3).double(), torch.tensor([0.001, 0.002, 0.012])
+    x, lengths = 2 * torch.rand(3, 60, 3).double(), torch.tensor([0.001, 0.002, 0.012])
     y, metric = x + lengths[:, None, None] * torch.tensor([0.6, 0.0, 0.8]), ReconstructionScores()
     metric.update(x[:2], y[:2])
     metric.update([x[2]], [y[2]])
     expected = dict.fromkeys(("cd_l1", "hausdorff", "emd", "w2"), 0.005) | {"sw2": 0.005 / 3**0.5, "fscore": 2 / 3}
     expected |= {"cd_l2": 2 * lengths.square().mean(), "dcd": 1 - (-1000 * lengths.square()).exp().mean()}
+    expected |= {"accuracy": 0.005, "completeness": 0.005, "precision": 2 / 3, "recall": 2 / 3}
     assert plain(metric.compute()) == pytest.approx(plain(expected), rel=1e-3)
 
 
 def test_each_score_follows_its_definition():
-    x, y = 0.05 * make_clouds(2, 150).astype(float)
-    distances, found = cdist(x, y), plain(ReconstructionScores(0.008, tolerance=0)(x, y))
+    x, y = 0.25 * make_clouds(2, 150).astype(float)
+    distances, found = cdist(x, y), plain(ReconstructionScores(0.04, tolerance=0)(x, y))
     a, b = distances.min(1), distances.min(0)
     crowds = [np.bincount(chosen)[chosen] for chosen in (distances.argmin(1), distances.argmin(0))]
     expected = {
         "cd_l1": (a.mean() + b.mean()) / 2,
         "cd_l2": chamfer(x, y),
-        "fscore": 2 / (1 / (a < 0.008).mean() + 1 / (b < 0.008).mean()),
+        "fscore": 2 / (1 / (a < 0.04).mean() + 1 / (b < 0.04).mean()),
         "dcd": np.mean([1 - np.exp(-1000 * own**2) / crowd for own, crowd in zip((a, b), crowds)]),
         "hausdorff": max(a.max(), b.max()),
         "emd": transport(x, y),
@@ -85,3 +89,39 @@ def test_bad_input_is_refused():
     (metric := GenerationScores()).update(torch.rand(2, 9, 3), real=True)
     with pytest.raises(ValueError, match="0 samples"):
         metric.compute()
+
+
+def test_the_sums_stay_wide_when_a_module_is_cast():
+    metric = torch.nn.ModuleList([ReconstructionScores(0.05, scores="fscore")]).to(torch.bfloat16)[0]
+    for cloud in torch.rand(300, 4, 3):
+        metric.update(cloud, cloud)
+    assert plain(metric.compute()) == {"fscore": 1}
+
+
+def test_thresholds_stay_apart_in_a_collection_and_in_one_metric():
+    both = MetricCollection({"a": ReconstructionScores(0.01), "b": ReconstructionScores([0.02, 0.01])})
+    target = unit(1, 64, 3)
+    both.update(0.1 * target, target)
+    both.reset()
+    both.update(1.015 * target, target)
+    found = plain(both.compute())
+    assert (found["a_fscore"], found["b_fscore"], found["b_fscore@0.01"]) == (0, 1, 0)
+
+
+def test_normals_are_no_coordinates_and_give_their_consistency():
+    points = unit(50, 3)
+    tilted = torch.nn.functional.normalize(points + torch.linalg.cross(points, unit(50, 3)).renorm(2, 0, 1e-3) * 1e3)
+    for found in (
+        ReconstructionScores().each(points, points, points, -tilted),
+        ReconstructionScores().each(torch.cat([points, points], 1), torch.cat([points, tilted], 1)),
+    ):
+        assert float(found["cd_l1"]) == 0 and float(found["normal_consistency"]) == pytest.approx(0.5**0.5, rel=1e-3)
+
+
+def test_what_a_device_works_out_gives_the_same_scores():
+    x, y = torch.rand(2, 2, 40, 3)
+    metric = ReconstructionScores(0.2)
+    shapes = [Shape(cloud[1].numpy()) for cloud in (x, y)]
+    assert metric._score(*shapes, _on_device(list(x), list(y))[1]) == pytest.approx(
+        metric._score(*shapes, None), rel=1e-5
+    )

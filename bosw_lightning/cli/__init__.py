@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 from bosw_lightning import __version__
 from bosw_lightning.core.errors import BoswError, Crash, log, printable, spelling_options, unknown
+from bosw_lightning.core.machine import hearing_signals
 
 _COMMANDS = {
     "train": "train an autoencoder, a classifier or a task of your own, or run a flow",
@@ -91,13 +92,16 @@ def _exit_on(number: int, _: Any) -> NoReturn:
 
 def run(args: list[str]) -> int:
     """Run one command, and return its exit code."""
-    handler, level, propagates = logging.StreamHandler(sys.stderr), log.level, log.propagate
+    handler = logging.StreamHandler(sys.stderr)
+    level = log.level
+    propagates = log.propagate
     handler.setFormatter(_Notices())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        return _dispatch(args)
+        with hearing_signals():
+            return _dispatch(args)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + 13

@@ -18,7 +18,8 @@ def run(options: Namespace) -> Result:
     from bosw_lightning.core.io.images import check_image_suffix, read_image, write_image
 
     check_outputs(options, [options.output], options.source, options.style)
-    source, style = read_image(options.source), read_image(options.style)
+    source = read_image(options.source)
+    style = read_image(options.style)
     check_image_suffix(options.output, source)
     from bosw_lightning.nn.tools.recolor import transfer_colors
 

@@ -30,12 +30,14 @@ def run(options: Namespace) -> Result:
     sampling = Sampling(LEAST_SAMPLED, DENSE * LEAST_SAMPLED, **reading(options))  # as training has it, for the cache
     table = table_of(options.path, sampling) if options.path.exists() else None
     facts: dict[str, Any]
-    notes, extra = [], {}
+    notes = []
+    extra = {}
     if table or is_stack(options.path, sampling):
         clouds = open_table(table, sampling) if table else open_dataset(options.path, sampling)
         facts = {"layout": clouds.layout, "splits": clouds.splits(), "dimension": clouds.dim, "up_axis": clouds.up_axis}
         facts |= {"skipped": clouds.skipped, "classes": clouds.classes(), "files_used": clouds.files}
-        notes, extra = clouds.account() + wrote(options.manifest), {"passed_over": clouds.passed_over}
+        notes = clouds.account() + wrote(options.manifest)
+        extra = {"passed_over": clouds.passed_over}
         if options.manifest:
             views = {row.path: row.partial for row in table.rows} if table else {}
             write_manifest(options.manifest, table.root if table else options.path.parent, clouds, views)

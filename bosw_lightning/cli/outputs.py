@@ -57,7 +57,8 @@ def check_outputs(options: Namespace, outputs: Sequence[Path | None], *inputs: P
     named = [output for output in outputs if output is not None]
     for output in {output.parent: output for output in named}.values():
         _require_writable(output)
-    existing, sources = [output for output in named if output.exists()], [given for given in inputs if given]
+    existing = [output for output in named if output.exists()]
+    sources = [given for given in inputs if given]
     sources += [file for given in sources if existing for file in _files_behind(given)]
     for output in named:
         for folder in output.resolve().parents[:2]:

@@ -59,7 +59,9 @@ def run(options: Namespace) -> Result:
     from bosw_lightning.training.wandb_logger import WandbOptions, WandbRunLogger
 
     kind = getattr(importlib.import_module(f"..studies.{options.name}", __package__), _STUDIES[options.name])
-    folder, tracking, computed = StudyFolder(options.output, options.name), WandbOptions(options.wandb), 0
+    folder = StudyFolder(options.output, options.name)
+    tracking = WandbOptions(options.wandb)
+    computed = 0
     if not options.gather:
         study = kind(Request(**{field.name: getattr(options, field.name) for field in dataclasses.fields(Request)}))
         cells = study.cells()

@@ -25,7 +25,9 @@ _LIGHTNING_WORDS = {  # what LightningCLI's users type, and our way
 
 def _split(args: list[str]) -> tuple[list[str], list[str]]:
     """The configs' names, and the flags, each as one ``--key=value``. A flag with no value means true."""
-    names, flags, rest = [], [], list(args)
+    names = []
+    flags = []
+    rest = list(args)
     while rest:
         word = rest.pop(0)
         key, equals, value = word.partition("=")

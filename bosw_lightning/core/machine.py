@@ -11,7 +11,7 @@ import os
 import platform
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
@@ -98,3 +98,17 @@ def interruptibly(work: Callable[[], Answer], stop: Callable[[], object], tick: 
             stop()
             raise
     return future.result()
+
+
+@contextlib.contextmanager
+def hearing_signals() -> Iterator[None]:
+    """Ctrl-C in the moment when Numba hands back an array comes out as the cause of a SystemError."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt | SystemExit):
+            raise cause from None
+        raise

@@ -66,14 +66,15 @@ def clouds_figure(rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequ
     groups = list(zip(*cells)) if len(cells) > 1 else [[cell for row in cells for cell in row]]
     cameras = [Camera.around([cell.points for cell in group]) for group in groups]
     errors = [cell.errors for row in cells for cell in row if cell.errors is not None]
-    largest, inches = max(map(largest_shown, errors), default=0.0), 2.0 if len(cells[0]) > 3 else 3.6
+    largest = max(map(largest_shown, errors), default=0.0)
+    inches = 2.0 if len(cells[0]) > 3 else 3.6
     figure = new_figure(inches * len(cells[0]) + 0.3 + bool(errors), inches * len(cells) + 0.4)
     grid = figure.subplots(len(cells), len(cells[0]), squeeze=False)
     for label, row, line in zip(rows, cells, grid):
         line[0].set_ylabel(_short(label), parse_math=False)
-        for at, (cell, axes) in enumerate(zip(row, line)):
+        for column, (cell, axes) in enumerate(zip(row, line)):
             shades = cell.colors if cell.errors is None else heat(cell.errors, largest)
-            axes.imshow(render(cell.points, shades, cameras[at % len(cameras)], round(130 * inches)))
+            axes.imshow(render(cell.points, shades, cameras[column % len(cameras)], round(130 * inches)))
             axes.set(xticks=[], yticks=[], frame_on=False)
     for title, axes in zip(titles, grid[0]):
         axes.set_title(_short(title), fontsize=9, parse_math=False)
@@ -89,7 +90,8 @@ def draw_clouds(path: Path, rows: Mapping[str, Sequence[np.ndarray | Drawn]], ti
 
 def draw_confusion(path: Path, counts: np.ndarray, classes: Sequence[str]) -> None:
     """Each row is a true class, in shares of that class."""
-    side, names = min(3 + 0.2 * len(classes), 30), [_short(name) for name in classes]
+    side = min(3 + 0.2 * len(classes), 30)
+    names = [_short(name) for name in classes]
     figure = new_figure(side + 1, side)
     axes = figure.subplots()
     shown = axes.imshow(counts / counts.sum(1, keepdims=True).clip(1), cmap="Blues", vmin=0, vmax=1)
@@ -101,7 +103,8 @@ def draw_confusion(path: Path, counts: np.ndarray, classes: Sequence[str]) -> No
 
 
 def draw_images(path: Path, images: dict[str, np.ndarray], columns: int) -> None:
-    rows, first = -(-len(images) // columns), next(iter(images.values()))
+    rows = -(-len(images) // columns)
+    first = next(iter(images.values()))
     figure = new_figure(2.8 * columns, rows * (2.8 * min(first.shape[0] / first.shape[1], 1.5) + 0.3))
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes in grid:

@@ -7,7 +7,8 @@ import numpy as np
 
 from .randomness import thinned
 
-PLAIN, ADDED = np.array([0.36, 0.56, 0.82]), np.array([0.96, 0.58, 0.22])
+PLAIN = np.array([0.36, 0.56, 0.82])
+ADDED = np.array([0.96, 0.58, 0.22])
 _MOST_POINTS = 40_000
 _LIGHT = np.array([-0.4, 0.65, 0.65]) / np.linalg.norm([-0.4, 0.65, 0.65])  # from the viewer's upper left
 _SUPERSAMPLING = 2
@@ -33,14 +34,16 @@ class Camera:
         from scipy.spatial import KDTree
         from scipy.spatial.transform import Rotation
 
-        is_flat, samples = clouds[0].shape[1] < 3, [in_3d(thinned(cloud, _MOST_POINTS)) for cloud in clouds]
+        is_flat = clouds[0].shape[1] < 3
+        samples = [in_3d(thinned(cloud, _MOST_POINTS)) for cloud in clouds]
         rotation = Rotation.from_euler("yx", [0, 0] if is_flat else [-turn, tilt], degrees=True).as_matrix()
         floor = None if is_flat else min(np.quantile(cloud[:, 1], 0.001) for cloud in samples)
         shadows = [] if floor is None else [cloud * [1, 0, 1] + [0, floor, 0] for cloud in samples]
         bounds = [np.quantile(cloud @ rotation.T, [0.001, 0.999], axis=0) for cloud in samples + shadows]
-        low, high = np.min(bounds, (0, 1)), np.max(bounds, (0, 1))
+        low = np.min(bounds, (0, 1))
+        high = np.max(bounds, (0, 1))
         reach = 0.58 * (high - low)[:2].max() or 1.0
-        spacing = np.median([np.median(KDTree(own).query(own[:500], 4)[0][:, -1]) for own in samples])
+        spacing = np.median([np.median(KDTree(cloud).query(cloud[:500], 4)[0][:, -1]) for cloud in samples])
         radius = float(np.clip(0.62 * spacing, 0.008 * reach, 0.03 * reach))
         return cls(rotation, (low + high) / 2, reach, radius, floor)
 
@@ -64,18 +67,23 @@ def render(cloud: np.ndarray, colors: np.ndarray | None, camera: Camera, size: i
     """A square RGB picture in bytes. ``colors`` are from 0 to 1: one for each point, or one for all."""
     from scipy.ndimage import gaussian_filter
 
-    kept, wide = thinned(np.arange(len(cloud)), _MOST_POINTS), _SUPERSAMPLING * size
-    points, colors = in_3d(cloud[kept]), np.broadcast_to(PLAIN if colors is None else colors, (len(cloud), 3))[kept]
-    centres, radius = camera.pixels(points, wide), camera.radius * wide / (2 * camera.reach)
+    kept = thinned(np.arange(len(cloud)), _MOST_POINTS)
+    wide = _SUPERSAMPLING * size
+    points = in_3d(cloud[kept])
+    colors = np.broadcast_to(PLAIN if colors is None else colors, (len(cloud), 3))[kept]
+    centres = camera.pixels(points, wide)
+    radius = camera.radius * wide / (2 * camera.reach)
     is_seen = (np.abs(centres[:, :2] - wide / 2) < wide / 2 - radius - 1).all(1)
-    centres, colors = centres[is_seen], colors[is_seen]
+    centres = centres[is_seen]
+    colors = colors[is_seen]
 
     # Each sphere covers a disc of pixels. Where several meet, the nearest surface wins.
     down, across = np.mgrid[-int(radius) : int(radius) + 1, -int(radius) : int(radius) + 1].reshape(2, -1)
     down, across = (steps[down**2 + across**2 <= radius**2] for steps in (down, across))
     bulge = np.sqrt(radius**2 - down**2 - across**2)
     places = ((centres[:, 1:2].astype(int) + down) * wide + centres[:, :1].astype(int) + across).ravel()
-    nearness, depth = (centres[:, 2:] + bulge).ravel(), np.full(wide * wide, -np.inf)
+    nearness = (centres[:, 2:] + bulge).ravel()
+    depth = np.full(wide * wide, -np.inf)
     np.maximum.at(depth, places, nearness)
     winners = np.flatnonzero(nearness == depth[places])
     sphere, spot = np.divmod(winners, len(bulge))
@@ -83,8 +91,8 @@ def render(cloud: np.ndarray, colors: np.ndarray | None, camera: Camera, size: i
     # What lies deeper than its surroundings gets less light.
     is_covered = np.isfinite(depth)
     blurs = [
-        gaussian_filter(own.reshape(wide, wide), wide / 50).ravel()
-        for own in (np.where(is_covered, depth, 0), 1.0 * is_covered)
+        gaussian_filter(layer.reshape(wide, wide), wide / 50).ravel()
+        for layer in (np.where(is_covered, depth, 0), 1.0 * is_covered)
     ]
     sunk = blurs[0][places[winners]] / blurs[1][places[winners]] - nearness[winners]
     lit = (np.stack([across, -down, bulge], 1) @ _LIGHT / radius).clip(0)[spot]

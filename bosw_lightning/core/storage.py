@@ -142,7 +142,8 @@ def write_arrays(target: Path, arrays: dict[str, Any]) -> None:
 def stamp_of(path: Path) -> str:
     """Changes when the file does. A sample of its bytes stands in for the ctime, which Kubernetes' fsGroup resets."""
     with path.open("rb", buffering=0) as file:
-        status, checksum = os.fstat(file.fileno()), 0
+        status = os.fstat(file.fileno())
+        checksum = 0
         for start in {0, status.st_size // 2 // _SAMPLED_BYTES, max(status.st_size - 1, 0) // _SAMPLED_BYTES}:
             file.seek(start * _SAMPLED_BYTES)
             checksum ^= zlib.crc32(file.read(_SAMPLED_BYTES), start & 0xFFFFFFFF)

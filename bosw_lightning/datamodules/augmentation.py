@@ -22,7 +22,8 @@ def turns(angles: np.ndarray, first: int, second: int, dim: int = 3) -> np.ndarr
     """Rotations (count, dim, dim) in the plane of two axes."""
     matrices = np.tile(np.eye(dim), (len(angles), 1, 1))
     matrices[:, first, first] = matrices[:, second, second] = np.cos(angles)
-    matrices[:, first, second], matrices[:, second, first] = -np.sin(angles), np.sin(angles)
+    matrices[:, first, second] = -np.sin(angles)
+    matrices[:, second, first] = np.sin(angles)
     return matrices
 
 
@@ -38,7 +39,7 @@ def _times(clouds: Tensor, matrices: np.ndarray) -> Tensor:
 
 def mapped(batch: CloudBatch, matrices: np.ndarray, normals: int | None) -> CloudBatch:
     """Each cloud times its matrix. Normals stay at right angles to the surface."""
-    batch = with_normals(batch, normals, lambda own: _times(own, np.linalg.inv(matrices).mT))
+    batch = with_normals(batch, normals, lambda vectors: _times(vectors, np.linalg.inv(matrices).mT))
     target = None if batch.target is None else _times(batch.target, matrices)
     return batch._replace(points=_times(batch.points, matrices), target=target)
 
@@ -54,7 +55,8 @@ class TurnAndStretch:
 
     def __call__(self, batch: CloudBatch, generator: Randomness) -> CloudBatch:
         dim = batch.points.shape[2]
-        angles, factors = 2 * math.pi * generator.uniform(), 1 + self.stretch * (2 * generator.uniform(dim) - 1)
+        angles = 2 * math.pi * generator.uniform()
+        factors = 1 + self.stretch * (2 * generator.uniform(dim) - 1)
         if self.mirror:
             factors *= np.where((generator.uniform(dim) < 0.5) & (np.arange(dim) != 1), -1, 1)
         matrices = turns(angles, 0, min(2, dim - 1), dim) if self.rotate and dim > 1 else np.eye(dim)
@@ -75,7 +77,8 @@ def _noise_table(seed: int, size: int, device: torch.device) -> Tensor:
 
 def noise_like(clouds: Tensor, seed: int, draws: np.ndarray) -> Tensor:
     """For each cloud, a window into a table of normal values. Copying one is far faster than drawing its values."""
-    size, starts = clouds[0].numel(), integers((draws * _NOISE_VALUES).astype(np.int64), clouds)
+    size = clouds[0].numel()
+    starts = integers((draws * _NOISE_VALUES).astype(np.int64), clouds)
     table = _noise_table(seed, size, clouds.device)
     if clouds.is_cpu:
         return table.unfold(0, size, 1).index_select(0, starts).view(clouds.shape)
@@ -102,7 +105,8 @@ class Crop:
     share: float
 
     def __call__(self, batch: CloudBatch, generator: Randomness | None) -> CloudBatch:
-        clouds, (_, size, dim) = batch.points, batch.points.shape
+        clouds = batch.points
+        _, size, dim = batch.points.shape
         count = max(1, size - round(self.share * size))
         if generator is None:
             seeds = index_of(batch).clamp(min=0).tolist()

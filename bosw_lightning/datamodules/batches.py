@@ -18,7 +18,8 @@ from .preprocessing import applied
 from .sets import Scored, Sets
 from .transforms import Randomness, Request, Transform, integers
 
-_AHEAD_STEPS, _AHEAD_POINTS = 64, 1 << 23  # the most that are made at once on a GPU
+_AHEAD_STEPS = 64
+_AHEAD_POINTS = 1 << 23  # the most that are made at once on a GPU
 
 
 def _sent(values: Any, device: torch.device) -> Any:

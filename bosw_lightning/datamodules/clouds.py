@@ -122,7 +122,8 @@ class PointCloudDataModule(DataOptions, RunData, LightningDataModule):
 
     def _placement(self, clouds: CloudSet, points: float) -> tuple[torch.device, bool, int]:
         """The device, whether the set is kept in memory, and the number of workers. It may fill a quarter of a GPU."""
-        trainer, workers = self.trainer, self.num_workers
+        trainer = self.trainer
+        workers = self.num_workers
         device, ranks = (trainer.strategy.root_device, trainer.num_devices) if trainer else (torch.device("cpu"), 1)
         room = torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else _HOST_BYTES // ranks
         needed = 4 * len(clouds) * points * (clouds.dim + 3 * len(self.features or ()))
@@ -133,7 +134,8 @@ class PointCloudDataModule(DataOptions, RunData, LightningDataModule):
         return device, False, workers
 
     def train_dataloader(self) -> DataLoader:
-        clouds, augmentations = self.sets.train, list[Transform]()
+        clouds = self.sets.train
+        augmentations = list[Transform]()
         if len(clouds) < self.batch_size:
             size = option("data.batch_size")
             log.warning(f"The training set has {len(clouds)} clouds, fewer than {size}, so an epoch is one batch.")
@@ -254,7 +256,8 @@ class ShapeNetDataModule(PointCloudDataModule):
     Both are looked for under ``$BOSW_DATA`` or ``data/``. The arguments are :class:`PointCloudDataModule`'s.
     """
 
-    default_root, default_eval_root = "shapenet", "modelnet40"
+    default_root = "shapenet"
+    default_eval_root = "modelnet40"
 
 
 class ModelNet40DataModule(PointCloudDataModule):

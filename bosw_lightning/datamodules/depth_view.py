@@ -15,10 +15,12 @@ from .batch import CloudBatch, index_of
 from .transforms import Randomness, Request, picked
 
 # Lengths are in radii of the shape, and angles in degrees.
-_TILTS, _ROLLS = (-5, 50), (-8, 8)
+_TILTS = (-5, 50)
+_ROLLS = (-8, 8)
 _DISTANCES = (2.5, 6)  # of the camera
 _MOST_NOISE = 0.015  # its deviation along the line of sight; across it, a third of that
-_MOST_STRAYS, _STRAY_NOISE = 0.02, 0.1  # their share, and their deviation
+_MOST_STRAYS = 0.02
+_STRAY_NOISE = 0.1  # their share, and their deviation
 _CELLS = 48  # across the depth buffer. A point also covers the two cells to each side, so a thousand close a surface.
 _SLOPE = 2.0  # a surface may recede this fast without hiding itself
 _THICKNESS = 0.05  # a point this far behind a surface is still part of it

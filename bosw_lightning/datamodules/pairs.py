@@ -78,7 +78,8 @@ class CloudPair(_Pair):
         require_count(option("data.n_points"), self.n_points, most=10_000_000)
         if self.demo:
             return {"source": demo_sphere(self.n_points), "target": demo_cloud(0, self.n_points)}
-        paths, reading = self._paths(), ReadOptions(columns=self.columns, key=self.key, read_as=self.read_as)
+        paths = self._paths()
+        reading = ReadOptions(columns=self.columns, key=self.key, read_as=self.read_as)
         # Scanners mark missing points by NaN. In an array, it is a fault of whatever computed it.
         source, target = (
             read_cloud(path, self.n_points, reading, path.suffix.lower() in ARRAY_SUFFIXES) for path in paths

@@ -16,7 +16,8 @@ from .batch import CloudBatch, joined, read_batch, rectangular_parts
 from .depth_view import DepthView
 from .transforms import Frames, Normalise, Resample, Thin, Transform, Untouched
 
-_VIEW_CROP, _DEPTH_CROP = 0.4, 0.2  # stored and simulated views get as much room as crops of these shares
+_VIEW_CROP = 0.4
+_DEPTH_CROP = 0.2  # stored and simulated views get as much room as crops of these shares
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,8 @@ class Preprocessing:
 
 def applied(transforms: Sequence[Transform], batch: CloudBatch) -> tuple[CloudBatch, Frames]:
     """Without randomness, to clouds of any sizes. The frames are the last that they were put in, at the whole scale."""
-    batches, placings = [], []
+    batches = []
+    placings = []
     for part in rectangular_parts(batch):
         placing = None
         for transform in transforms:

@@ -36,13 +36,18 @@ class ShuffledBatches(OwnSampler):
     """Deals out whole batches, from wherever the trainer stands. Without one, each pass is the next epoch."""
 
     def __init__(self, clouds: int, size: int, seed: int, trainer: Trainer | None) -> None:
-        self.clouds, self.size, self.seed, self.trainer, self.epoch = clouds, size, seed, trainer, 0
+        self.clouds = clouds
+        self.size = size
+        self.seed = seed
+        self.trainer = trainer
+        self.epoch = 0
 
     def __len__(self) -> int:
         return max(1, self.clouds // self.size)
 
     def __iter__(self) -> Iterator[Request]:  # type: ignore[override]
-        epoch, done = self.epoch, 0
+        epoch = self.epoch
+        done = 0
         if self.trainer and self.trainer.training:
             epoch = 0 if self.trainer.overfit_batches else self.trainer.current_epoch  # type: ignore[attr-defined]
             done = batches_done(self.trainer)

@@ -116,7 +116,8 @@ def open_sets(options: DataOptions, spare_root: Path | None = None, earlier: Pre
 
 
 def _require_coordinates(clouds: CloudSet, options: DataOptions) -> None:
-    columns, features = option("data.columns"), option("data.features")
+    columns = option("data.columns")
+    features = option("data.features")
     if clouds.dim != 3 and (options.columns != "all" or options.features or options.depth_views):
         raise BoswError(
             f"{clouds.source}: its points have {clouds.dim} coordinates, not 3. Set {columns} to xyz to use the first "

@@ -83,7 +83,8 @@ def with_normals(batch: CloudBatch, normals: int | None, change: Callable[[Tenso
 
 def _by_radius(points: Tensor, count: int) -> Tensor:
     """The places of points at even steps of their distance from the centre, whatever their order and pose."""
-    offsets, size = points.double() - points[:, :1].double(), points.shape[1]
+    offsets = points.double() - points[:, :1].double()
+    size = points.shape[1]
     radii = (offsets - offsets.mean(1, keepdim=True)).square().sum(2)
     order = radii.topk(size, 1).indices if torch.compiler.is_exporting() else (-radii).argsort(dim=1, stable=True)
     steps = torch.arange(count, device=points.device)
@@ -145,7 +146,8 @@ class Normalise:
         return axes.where(~(is_least & (torch.linalg.det(axes.float())[:, None, None] < 0)), -axes)
 
     def frames(self, points: Tensor) -> Frames:
-        points, dim = points if points.is_mps else points.double(), points.shape[2]
+        dim = points.shape[2]
+        points = points if points.is_mps else points.double()
         centre = points[:, :1] + (points - points[:, :1]).mean(1, keepdim=True)
         centred = points - centre
         size = centred.abs().amax((1, 2), keepdim=True)  # squares are taken in this unit, so they cannot overflow
@@ -227,7 +229,8 @@ def _walked(clouds: list[Any], count: int, draws: np.ndarray) -> list[Any]:
     sizes = np.array(list(map(len, clouds[0]))) if is_ragged else np.full(len(clouds[0]), clouds[0].shape[1])
     if not is_ragged and sizes[0] == count:
         return clouds
-    starts, strides = (draws[:, 0] * sizes).astype(np.int64), _STRIDES[(draws[:, 1] * len(_STRIDES)).astype(int)]
+    starts = (draws[:, 0] * sizes).astype(np.int64)
+    strides = _STRIDES[(draws[:, 1] * len(_STRIDES)).astype(int)]
     walks = np.stack([starts, strides % sizes, sizes, np.cumsum(sizes) - sizes])
     walks[:2, sizes == count] = [[0], [1]]
     flatten: Callable[[Any], Tensor] = torch.cat if is_ragged else lambda part: part.flatten(0, 1)

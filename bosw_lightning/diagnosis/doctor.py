@@ -69,7 +69,8 @@ def diagnose(name: str | None) -> Diagnosis:
     if name != "cpu" and (fault := gpu_fault(None)):
         raise Crash(f"{fault} To check the CPU, add --device cpu.")
     device = usable_device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
-    backend, is_interpreted = backend_for(device), is_interpreting(device)
+    backend = backend_for(device)
+    is_interpreted = is_interpreting(device)
     size = Size(clouds=2, points=40 if is_interpreted or backend == "torch" else 300, directions=4, patches=4)
     results = [
         result for operation in OPERATIONS for result in check_kernel(backend, operation, device, size, timed=False)
@@ -86,9 +87,11 @@ def diagnose(name: str | None) -> Diagnosis:
         torch.autograd.grad(distance(x.requires_grad_(), y, directions).sum(), x)
 
     ours, plain = (seconds_of(functools.partial(loss, each), device) for each in (sliced_wasserstein, plain_torch))
-    found.loss_seconds, found.speedup = ours, plain / ours
+    found.loss_seconds = ours
+    found.speedup = plain / ours
     steps = training_step(sliced_wasserstein, y, directions, True), training_step(plain_torch, y, directions, False)
     ours, plain = (seconds_of(step, device, 3) for step in steps)
-    found.step_seconds, found.step_speedup = ours, plain / ours
+    found.step_seconds = ours
+    found.step_speedup = plain / ours
     found.workload = f"{count} clouds of 2048 points, 100 directions"
     return found

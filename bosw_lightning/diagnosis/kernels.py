@@ -33,7 +33,9 @@ class KernelResult(NamedTuple):
 def cases_of(operation: str, device: torch.device, size: Size) -> dict[str, AnyProblem]:
     """The first is the usual one. Those with ties or an offset leave out the gradient, which rounding may reorder."""
     usual = sample(device, size.clouds, size.points, size.directions)
-    x, y, odd = usual.x, usual.y, size.points - 3
+    x = usual.x
+    y = usual.y
+    odd = size.points - 3
     if operation == "slices":
         return {
             "p = 2": usual,
@@ -55,10 +57,14 @@ def check_kernel(backend: str, operation: str, device: torch.device, size: Size,
     """It calls the back end itself, so that no fallback can hide a fault."""
     results: list[KernelResult] = []
     for case, problem in cases_of(operation, device, size).items():
-        solver, plain = solver_of(backend, problem), solver_of("torch", problem)
+        solver = solver_of(backend, problem)
+        plain = solver_of("torch", problem)
         result = KernelResult(f"{operation}: {case}", error_of(solver, problem))
         if timed and not results:
-            ours, theirs = (seconds_of(functools.partial(own.solve, problem), device) for own in (solver, plain))
+            ours, theirs = (
+                seconds_of(functools.partial(backend_module.solve, problem), device)
+                for backend_module in (solver, plain)
+            )
             result = result._replace(milliseconds=1000 * ours, plain_milliseconds=1000 * theirs)
         results.append(result)
     return results

@@ -49,7 +49,8 @@ class _Stopwatch(lightning.Callback):
     """The profiler slows the host, so it measures the device's busy time in other steps than those that are timed."""
 
     def __init__(self, workload: Workload, device: torch.device) -> None:
-        self.workload, self.device = workload, device
+        self.workload = workload
+        self.device = device
         self.marks: list[float] = []
         self.losses: list[torch.Tensor] = []
         self.profiler = profile(activities=[ProfilerActivity.CUDA]) if device.type == "cuda" else None
@@ -142,7 +143,8 @@ def train_recipe(config: str, precision: str, device: torch.device, workload: Wo
     shapes = np.stack([demo_cloud(index, workload.n_points) for index in range(_KINDS)]).astype(np.float32)
     trainer = _trainer(device, 1, precision=precision, max_steps=steps, limit_val_batches=0, callbacks=[watch])
     with tempfile.TemporaryDirectory() as folder:
-        train, held_out = Path(folder, "shapes.npy"), Path(folder, "others.npy")
+        train = Path(folder, "shapes.npy")
+        held_out = Path(folder, "others.npy")
         np.save(train, np.resize(shapes[2:], (min(steps, 32) * workload.batch_size, *shapes.shape[1:])))
         np.save(held_out, shapes[:2])
         data = PointCloudDataModule(

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.io import ReadOptions, Shape, read_shape
@@ -23,18 +25,24 @@ from .viewpoint import Direction, Viewpoint, in_words, viewpoints
 
 Rebuild = Callable[[Iterable[np.ndarray]], Iterator[np.ndarray]]
 
-_LEAST_POINTS, _MOST_POINTS = 32, 200_000  # of a scan, and of those that stand for it
+_LEAST_POINTS = 32
+_MOST_POINTS = 200_000  # of a scan, and of those that stand for it
 _CELLS = 128  # across the grid that evens out a scan's density
 _STRAY = 4  # a stray's neighbours are this many times farther away than is usual
-_GUESSES, _MOST_GUESSES = 16, 512
-_TURN, _STRETCH = math.radians(6), 0.1  # by these, the guesses' inputs differ
+_GUESSES = 16
+_TRIALS = 8  # guesses, for each viewpoint that is in question
+_SEEN_ALL_ROUND = 0.15  # the share of a scan that it hides itself, past which it is no single view
+_AS_OPEN = 0.04  # viewpoints whose such shares differ by less are all in question
+_TURN = math.radians(6)
+_STRETCH = 0.1  # by these, the guesses' inputs differ
 _MARGIN = 0.9  # a less likely viewpoint must bring the network's error down to this share
 
-# A point helps if it is nearer to the true surface than the scan is. So its gap to the scan must exceed these multiples
-# of the network's error on the seen side, and of the guesses' disagreement there. They are set on simulated views.
-_ERRORS, _DISAGREEMENTS = 2.0, 2.0
-# Added points are less exact than measured ones, so they are as dense as the scan only where much is missing.
-_LEAST_DENSITY, _MUCH = 0.25, 0.5
+
+# These are set on simulated views. A guessed point is in doubt by the network's error on the seen side, plus the
+# guesses' disagreement there. Its gap to the scan must exceed a multiple of that doubt.
+_LEAST_GAP = 1.5
+_CAUTION = 1.0  # what a point's doubt costs, against what it gains
+_MOST_ADDED = 4096
 
 
 class Completion(NamedTuple):
@@ -79,9 +87,12 @@ def scan_of(given: Array | str | os.PathLike) -> Shape:
 
 def _distances(points: np.ndarray, cloud: np.ndarray, rank: int = 1) -> np.ndarray:
     """From each point to its nearest in the cloud, or to the one of this rank."""
-    from scipy.spatial import KDTree
 
     return KDTree(cloud).query(points, [rank])[0][:, 0]
+
+
+def _spacing(scan: np.ndarray) -> float:
+    return float(np.median(_distances(scan, scan, 3)))
 
 
 def _evened(scan: np.ndarray) -> np.ndarray:
@@ -99,7 +110,6 @@ def _evened(scan: np.ndarray) -> np.ndarray:
 
 def _guesses(rebuild: Rebuild, scan: np.ndarray, size: int, count: int) -> np.ndarray:
     """(count, n, 3): the whole shape, from samples of the scan, each mirrored, turned and stretched a little."""
-    from scipy.spatial.transform import Rotation
 
     rng = stream(0)
     draws = rng.uniform(-1, 1, (count, 2, 3))
@@ -115,52 +125,70 @@ def _error(scan: np.ndarray, guesses: np.ndarray) -> float:
     return float(np.mean([_distances(thinned(scan, 2000), guess).mean() for guess in guesses]))
 
 
-def _best_view(rebuild: Rebuild, scan: np.ndarray, size: int, views: list[Viewpoint]) -> Viewpoint:
-    """A scan that is upside down and inside out fits the network worse."""
-    if len(views) == 1:
-        return views[0]
-    likeliest, other = (_error(view.into(scan), _guesses(rebuild, view.into(scan), size, _GUESSES)) for view in views)
-    if other >= _MARGIN * likeliest:
-        return views[0]
-    log.info(f"The scan looks as if taken from {in_words(views[1].place)}. If not, set {option('camera')}.")
-    return views[1]
+def _best_view(rebuild: Rebuild, scan: np.ndarray, size: int, views: list[Viewpoint]) -> Viewpoint | None:
+    """A scan that is upside down or inside out fits the network worse. None if no one camera could have taken it."""
+    spacing = _spacing(scan)
+    shares = np.array([view.hidden_share(view.into(scan), spacing) for view in views])
+    if shares.min() > _SEEN_ALL_ROUND:
+        log.info("The scan shows more than one side of the object, so nothing is added.")
+        return None
+    possible = [view for view, share in zip(views, shares) if share <= shares.min() + _AS_OPEN]
+    best = possible[0]
+    if len(possible) > 1:
+        errors = [_error(view.into(scan), _guesses(rebuild, view.into(scan), size, _TRIALS)) for view in possible]
+        if min(errors) < _MARGIN * errors[0]:
+            best = possible[int(np.argmin(errors))]
+    if best is not views[0]:
+        log.warning(
+            f"The scan looks as if taken from the direction {in_words(best.axes[:, 2].round(2))}, with "
+            f"{in_words(best.axes[:, 1].round(2))} up. If not, set {option('camera')} and {option('up')}."
+        )
+    return best
 
 
-def _unseen(rebuild: Rebuild, scan: np.ndarray, size: int, view: Viewpoint, measured: int) -> np.ndarray:
+def _worth_adding(points: np.ndarray, gaps: np.ndarray, doubts: np.ndarray, guessed: int, measured: int) -> np.ndarray:
+    """Of the unseen ones among all ``guessed`` points, those that should lower the Chamfer distance.
+
+    An added point lowers the mean distance from the surface to the cloud, and raises that from the cloud to the
+    surface. The guesses stand in for the surface. The largest gaps are filled first, for as long as that pays.
+    """
+    chosen: list[np.intp] = []
+    remaining = (gaps - doubts).clip(0)
+    is_open = np.ones(len(points), bool)
+    while len(chosen) < _MOST_ADDED and is_open.any():
+        best = np.where(is_open, remaining / doubts, -1).argmax()
+        apart = np.linalg.norm(points - points[best], axis=1)
+        gains = (remaining - apart).clip(0)
+        if gains.sum() / guessed > _CAUTION * doubts[best] / measured:
+            chosen.append(best)
+            remaining -= gains
+        is_open &= apart > remaining[best] / 2
+        is_open[best] = False
+    return points[chosen]
+
+
+def _unseen(rebuild: Rebuild, scan: np.ndarray, size: int, view: Viewpoint) -> np.ndarray:
     """The points to add, in the view's frame."""
     guesses = _guesses(rebuild, scan, size, _GUESSES)
-    error = _error(scan, guesses)
-    spacing = float(np.median(_distances(scan, scan, 3)))
-
-    def choose(points: np.ndarray) -> tuple[np.ndarray, int]:
-        """Those worth adding, and how many lie on the seen side."""
-        gaps = _distances(points, scan)
-        hidden = np.flatnonzero((gaps > _ERRORS * error) & view.hides(scan, points, spacing))
-        disagreement = np.mean([_distances(points[hidden], guess) for guess in guesses], 0)
-        return points[hidden[gaps[hidden] > _DISAGREEMENTS * disagreement]], int((gaps <= _ERRORS * error).sum())
-
-    chosen, seen = choose(guesses.reshape(-1, 3))
-    missing = len(chosen) / max(seen, len(chosen), 1)  # as a share of the seen side
-    density = np.clip(missing / _MUCH, _LEAST_DENSITY, 1)
-    wanted = round(density * missing * measured)
-    if wanted > len(chosen):
-        count = min(math.ceil(_GUESSES * wanted / len(chosen)), _MOST_GUESSES)
-        chosen, _ = choose(_guesses(rebuild, scan, size, count).reshape(-1, 3))
-    return thinned(chosen, wanted)
+    points = guesses.reshape(-1, 3)
+    hidden = points[view.hides(scan, points, _spacing(scan))]
+    gaps = _distances(hidden, scan)
+    doubts = _error(scan, guesses) + np.mean([_distances(hidden, guess) for guess in guesses], 0)
+    is_unseen = gaps > _LEAST_GAP * doubts
+    return _worth_adding(hidden[is_unseen], gaps[is_unseen], doubts[is_unseen], len(points), len(scan))
 
 
 def complete_scan(
     rebuild: Rebuild, size: int, shape: Shape, camera: Direction | None, up: Direction | None
 ) -> FullCompletion:
     """``rebuild`` maps clouds of ``size`` points, seen from +Z, to whole shapes in the same coordinates."""
-    from scipy.spatial import KDTree
 
     measured = shape.points
     if measured.shape[1] != 3:
         raise BoswError(f"its points have {measured.shape[1]} coordinates. Give a scan with three.")
     scan = _evened(measured)
     view = _best_view(rebuild, scan, size, viewpoints(scan, camera, up, shape.viewpoint))
-    added = view.back(_unseen(rebuild, view.into(scan), size, view, len(measured)))
+    added = view.back(_unseen(rebuild, view.into(scan), size, view)) if view else measured[:0]
     if np.array_equal(measured.astype(np.float32), measured):  # so that a file in single precision gives one
         added = added.astype(np.float32)
     sources = thinned(np.arange(len(measured)), _MOST_POINTS)

@@ -28,7 +28,8 @@ _SURVEY_OFFSET = 5e6
 def _eigenvectors(symmetric: Tensor) -> Tensor:
     """By repeated squaring, since ONNX has no eigensolver. The largest eigenvalue comes first."""
     left = torch.eye(symmetric.shape[-1], dtype=symmetric.dtype)[None]  # projects onto what is not yet found
-    shifted, found = symmetric + (1e-3 * symmetric.abs().amax((1, 2), keepdim=True) + 1e-30) * left, []
+    shifted = symmetric + (1e-3 * symmetric.abs().amax((1, 2), keepdim=True) + 1e-30) * left
+    found = []
     for _ in range(symmetric.shape[-1]):
         power = left @ shifted @ left
         for _ in range(_SQUARINGS):
@@ -46,10 +47,8 @@ class RawEncoder(nn.Module):
 
     def __init__(self, model: TrainedModel) -> None:
         super().__init__()
-        self.encoder, preprocessing = (
-            model.network.encoder,
-            dataclasses.replace(model.preprocessing, seeded_order=False),
-        )
+        self.encoder = model.network.encoder
+        preprocessing = dataclasses.replace(model.preprocessing, seeded_order=False)
         self.dim = preprocessing.dim
         self.has_features = model.columns > preprocessing.dim
         self.transforms = preprocessing.in_use(preprocessing.up_axis)

@@ -61,7 +61,9 @@ class TrainedModel:
     """
 
     def __init__(self, network: Network, checkpoint: Checkpoint, device: torch.device) -> None:
-        self.network, self.device, self.task = network.to(device, torch.float32).eval(), device, checkpoint["task"]
+        self.network = network.to(device, torch.float32).eval()
+        self.device = device
+        self.task = checkpoint["task"]
         self.preprocessing = Preprocessing(**checkpoint["preprocessing"])
         self.notes: Checkpoint = {
             key: checkpoint[key] for key in ("preprocessing", "data", "shapes", "settings") if key in checkpoint
@@ -182,7 +184,8 @@ class TrainedModel:
 
     def batches(self, clouds: Iterable[np.ndarray], up_axis: str) -> Iterator[Encoded]:
         """For the commands, whose sets need not fit in memory; as are the methods below."""
-        remaining, preprocessing = iter(clouds), self.preprocessing
+        remaining = iter(clouds)
+        preprocessing = self.preprocessing
         while part := list(islice(remaining, self.batch_size)):
             batch, frames = applied(preprocessing.in_use(up_axis), from_arrays(part, preprocessing.dim))
             with torch.no_grad():

@@ -28,7 +28,8 @@ class Probe(NamedTuple):
 def forget_training(model: TrainedModel, clouds: CloudSet, up_axis: str) -> None:
     """Give the encoder random weights. Its batch norms see some clouds first, or the baseline would be unfairly low."""
     torch.manual_seed(0)
-    encoder, preprocessing = model.network.encoder, model.preprocessing
+    encoder = model.network.encoder
+    preprocessing = model.preprocessing
     for layer in encoder.modules():
         getattr(layer, "reset_parameters", lambda: None)()
         if not hasattr(layer, "reset_parameters"):
@@ -50,11 +51,14 @@ def linear_probe(codes: np.ndarray, labels: np.ndarray, test_codes: np.ndarray, 
     from sklearn.preprocessing import StandardScaler
     from sklearn.svm import SVC
 
-    scaler, length = StandardScaler().fit(codes), 30 / codes.shape[1] ** 0.5
+    scaler = StandardScaler().fit(codes)
+    length = 30 / codes.shape[1] ** 0.5
     train, test = (length * scaler.transform(part).astype(np.float64) for part in (codes, test_codes))
     machine = SVC(C=1.0, kernel="linear")
     if len(train) <= _MOST_GRAM_ROWS:  # far faster than letting libsvm find it
-        train, test, machine = train @ train.T, test @ train.T, SVC(C=1.0, kernel="precomputed")
+        machine = SVC(C=1.0, kernel="precomputed")
+        test = test @ train.T
+        train = train @ train.T
     folds = min(_FOLDS, int(np.sort(np.unique(labels, return_counts=True)[1])[-2]))  # each fold needs two classes
     with without_warnings(), parallel_config("threading"):  # a class may be rare, or untested
         if folds > 1:

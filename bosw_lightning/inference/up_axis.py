@@ -13,8 +13,8 @@ Familiarity = Callable[[list[np.ndarray], str], np.ndarray]
 
 _MOST_CLOUDS = 48
 # Another axis must beat the usual one by so much in the mean, and by more for few clouds, whose mean is less sure.
-_LEAST_GAIN = 0.05
-_NOISE = 0.7
+_LEAST_GAIN = 0.03
+_NOISE = 0.3
 
 
 def find_up_axis(familiarity: Familiarity, clouds: Sequence[np.ndarray] | CloudSet, usual: str) -> str:

@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from bosw_lightning.core.errors import BoswError, option
+from bosw_lightning.core.randomness import thinned
 
 AXES = {sign + name: float(f"{sign}1") * axis for sign in ("", "-") for name, axis in zip("xyz", np.eye(3))}
 Direction = str | Sequence[float]
@@ -13,6 +16,8 @@ Direction = str | Sequence[float]
 _FAR = 1000  # in radii of the scan: from there, the lines of sight are all but parallel
 _SENSOR_RANGE = 1.5, 30  # in radii too: how far from an object a depth camera may stand
 _NEIGHBOURS = 4
+_PROBES = 2000
+_WELL_BEHIND = 5  # in spacings of the scan's points
 
 
 class Viewpoint(NamedTuple):
@@ -44,11 +49,18 @@ class Viewpoint(NamedTuple):
 
     def hides(self, scan: np.ndarray, points: np.ndarray, spacing: float) -> np.ndarray:
         """Which ``points`` lie behind the scan, and not before it or outside its outline. Both are in our frame."""
-        from scipy.spatial import KDTree
 
         apart, nearest = KDTree(self._picture(scan)).query(self._picture(points), min(_NEIGHBOURS, len(scan)))
-        apart, nearest = apart.reshape(len(points), -1), nearest.reshape(len(points), -1)
+        apart = apart.reshape(len(points), -1)
+        nearest = nearest.reshape(len(points), -1)
         return (apart[:, 0] <= spacing) & (points[:, 2] < np.median(scan[nearest, 2], axis=1))
+
+    def hidden_share(self, scan: np.ndarray, spacing: float) -> float:
+        """How much of a scan lies well behind the rest of it, where this camera cannot have seen it."""
+        probes = thinned(scan, _PROBES)
+        apart, nearest = KDTree(self._picture(scan)).query(self._picture(probes), 2 * _NEIGHBOURS)
+        is_behind = scan[nearest, 2] > probes[:, 2:] + _WELL_BEHIND * spacing
+        return float((is_behind & (apart <= spacing)).any(1).mean())
 
 
 def vector_of(name: str, given: Direction) -> np.ndarray:
@@ -79,34 +91,49 @@ def _usual_up(ahead: np.ndarray) -> np.ndarray:
     return AXES["-y"] if ahead[2] > 0 else AXES["y"]
 
 
+def _stated_views(centre: np.ndarray, camera: Direction | None, pose: np.ndarray | None) -> list[tuple]:
+    """A place and what is up, for a camera that the user or the file states."""
+    if camera is not None:
+        place = vector_of("camera", camera)
+        return [(place, AXES["y"]), (place, AXES["z"])] if place.any() else [(place, _usual_up(centre))]
+    if pose is None or not np.isfinite(pose).all():
+        return []
+    place = pose[:3]
+    if pose[4:].any():
+        turn = Rotation.from_quat(pose[[4, 5, 6, 3]])
+        return [(place, turn.apply(_usual_up(turn.inv().apply(centre - place))))]
+    if place.any():
+        return [(place, AXES["y"]), (place, _usual_up(centre - place)), (place, AXES["z"])]
+    return []  # most programs write the identity into a PCD, wherever the sensor was
+
+
+def _usual_views(centre: np.ndarray, radius: float, up: np.ndarray | None) -> list[tuple]:
+    """From far along +Z with Y up; from the origin, if that could be a sensor's place; or from a side, with Z up."""
+    far = {name: centre + _FAR * radius * axis for name, axis in AXES.items()}
+    with_z_up = [(far[name], AXES["z"]) for name in ("-y", "y", "x", "-x")]
+    if up is not None and np.abs(up).argmax() == 2:
+        return with_z_up
+    views = [(far["z"], AXES["y"])]
+    nearest, farthest = _SENSOR_RANGE
+    if nearest * radius < abs(centre[2]) < farthest * radius and np.abs(centre).argmax() == 2:
+        views.insert(0 if centre[2] < 0 else 1, (np.zeros(3), _usual_up(centre)))
+    return views + with_z_up if up is None else views
+
+
 def viewpoints(
     scan: np.ndarray, camera: Direction | None, up: Direction | None, pose: np.ndarray | None
 ) -> list[Viewpoint]:
     """Those that fit what is stated, the likeliest first. ``pose`` is a file's place and quaternion (w, x, y, z)."""
-    from scipy.spatial.transform import Rotation
-
     centre = scan.mean(0)
     radius = np.linalg.norm(scan - centre, axis=1).max()
-    origin = np.zeros(3)
-    if camera is not None:
-        place = vector_of("camera", camera)
-        views = [(place, AXES["y"] if place.any() else _usual_up(centre))]
-    elif pose is not None and np.isfinite(pose).all() and pose[4:].any():
-        turn = Rotation.from_quat(pose[[4, 5, 6, 3]])
-        views = [(pose[:3], turn.apply(_usual_up(turn.inv().apply(centre - pose[:3]))))]
-    elif pose is not None and np.isfinite(pose).all() and pose[:3].any():
-        views = [(pose[:3], AXES["y"]), (pose[:3], _usual_up(centre - pose[:3]))]
-    else:  # most programs write the identity into a PCD, wherever the sensor was
-        views = [(centre + _FAR * radius * AXES["z"], AXES["y"])]
-        nearest, farthest = _SENSOR_RANGE
-        if nearest * radius < abs(centre[2]) < farthest * radius and np.abs(centre).argmax() == 2:
-            views.insert(0 if centre[2] < 0 else 1, (origin, _usual_up(centre)))
+    stated_up = None if up is None else direction_of(up)
+    views = _stated_views(centre, camera, pose) or _usual_views(centre, radius, stated_up)
     if np.linalg.norm(views[0][0] - centre) < radius / 2:
         raise BoswError(
             f"the camera, at {in_words(views[0][0])}, lies in the middle of the scan. Cut out one object, or give the "
             f"camera's true place with {option('camera')}."
         )
-    return [Viewpoint.of(place, centre, own if up is None else direction_of(up)) for place, own in views]
+    return [Viewpoint.of(place, centre, usual_up if stated_up is None else stated_up) for place, usual_up in views]
 
 
 def in_words(vector: np.ndarray) -> str:

@@ -12,7 +12,9 @@ from bosw_lightning.core.errors import BoswError, log, require_version, without_
 
 from .migrate import CHECKPOINT_VERSION, Checkpoint, migrated_checkpoint
 
-LAST, PREVIOUS, BEST = "last.ckpt", "previous.ckpt", "best.ckpt"
+LAST = "last.ckpt"
+PREVIOUS = "previous.ckpt"
+BEST = "best.ckpt"
 
 
 class Damaged(BoswError):
@@ -56,7 +58,8 @@ class Stored(NamedTuple):
 
 def newest_checkpoint(folder: Path) -> Stored | None:
     """The last whole checkpoint in a run's ``checkpoints`` folder; None if none was ever written."""
-    last, previous = folder / LAST, folder / PREVIOUS
+    last = folder / LAST
+    previous = folder / PREVIOUS
     if not last.exists() and not previous.exists():
         return None
     try:

@@ -106,10 +106,9 @@ def migrated_config(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrated_metrics(row: dict[str, float]) -> dict[str, float]:
-    """One row of ``metrics.csv``. Its ``val/emd`` was that of the plan of W2, until that got a name of its own."""
-    if {"val/emd", "val/w2", "val/sw2", "val/chamfer"} <= row.keys() and "val/emd_of_w2" not in row:
-        row = dict(row)
-        row["val/emd_of_w2"] = row.pop("val/emd")
+    """One row of ``metrics.csv``. Its ``val/emd`` was that of the plan of W2. It stays, and gets today's name too."""
+    if {"val/emd", "val/w2", "val/sw2", "val/chamfer"} <= row.keys():
+        return {"val/emd_of_w2": row["val/emd"]} | row
     return row
 
 

@@ -46,7 +46,8 @@ class Approximation(Study):
                 )
             clouds = [sampling.thin(whole[index]) for index in range(4)]
         self.clouds = dict(zip("1234", map(torch.from_numpy, clouds)))
-        self.dim, self.exact_count = clouds[0].shape[1], 2000 if self.quick else 50_000
+        self.dim = clouds[0].shape[1]
+        self.exact_count = 2000 if self.quick else 50_000
         self.truth = functools.cache(lambda pair: reference(self._costs(pair), self.dim, self.exact_count))
         self.longest = functools.lru_cache(1)(lambda cell: directions_once(cell, self._costs(cell.case), self.dim))
 
@@ -67,18 +68,23 @@ class Approximation(Study):
         return directions_once(cell, self._costs(cell.case), self.dim)
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
-        estimate, truth = float(self._costs(cell.case)(self._directions(cell)).mean()), self.truth(cell.case)
+        estimate = float(self._costs(cell.case)(self._directions(cell)).mean())
+        truth = self.truth(cell.case)
         return [{"estimate": estimate, "error": abs(estimate - truth["reference"]), **truth}]
 
     @staticmethod
     def report(rows: list[Row], folder: Path) -> list[Table]:
-        pairs, labels = grouped(rows, "case"), ("L", "absolute error of SW2²")
+        pairs = grouped(rows, "case")
+        labels = ("L", "absolute error of SW2²")
         panels = [Panel(f"clouds {pair}", part, "n_projections", "error", labels, "xy") for pair, part in pairs.items()]
         draw_panels(folder / "figures" / "approximation", panels, 2)
         lines = pivot(
             sorted(rows, key=lambda row: row["n_projections"]), "selector", "n_projections", "error", "L = {}"
         )
-        means = {name: {at: [sum(values) / len(values)] for at, values in line.items()} for name, line in lines.items()}
+        means = {
+            name: {column: [sum(values) / len(values)] for column, values in line.items()}
+            for name, line in lines.items()
+        }
         columns = {"SW2²": "reference", "its standard error": "reference_error"}
         columns["that of 100,000 random directions"] = "monte_carlo_reference_error"
         truths = {pair: {title: [part[0][key]] for title, key in columns.items()} for pair, part in pairs.items()}

@@ -74,7 +74,8 @@ class AutoencoderStudy(Study):
         settings = settings_of(self.configs, self.values)
         job = Job(settings, 0)
         assert isinstance(job.data, PointCloudDataModule)
-        (evaluation, up_axis), preprocessing = job.data.sets.validation, job.data.sets.preprocessing
+        evaluation, up_axis = job.data.sets.validation
+        preprocessing = job.data.sets.preprocessing
         self.identity = task_identity(job)
         self.identity |= {
             "evaluation": job.data.opened.validation.clouds.fingerprint(),
@@ -95,7 +96,8 @@ class AutoencoderStudy(Study):
         return self.values | selector | {"seed_everything": cell.seed}
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
-        run, level = self.request.output / "runs" / cell.name, log.level
+        run = self.request.output / "runs" / cell.name
+        level = log.level
         log.setLevel(logging.WARNING if self.quick else level)
         try:
             with contextlib.redirect_stdout(io.StringIO()):

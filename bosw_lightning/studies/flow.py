@@ -33,11 +33,13 @@ _MARKS = 5
 class _Scores(Logger):
     """Takes each score as a row, with the time that the steps alone have taken."""
 
-    name, version = "scores", ""
+    name = "scores"
+    version = ""
 
     def __init__(self, flow: GradientFlow) -> None:
         super().__init__()
-        self.flow, self.began = flow, 0.0
+        self.flow = flow
+        self.began = 0.0
         self.rows: list[Row] = []
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
@@ -91,7 +93,8 @@ def scaled(rows: list[Row]) -> list[Row]:
 
 
 def flow_table(title: str, rows: list[Row], line: str = "selector") -> Table:
-    lines, last = pivot(scaled(rows), line, "step", "w2", "step {}"), max(row["step"] for row in rows)
+    lines = pivot(scaled(rows), line, "step", "w2", "step {}")
+    last = max(row["step"] for row in rows)
     for label, members in grouped(rows, line).items():
         lines[str(label)]["seconds"] = [row["seconds"] for row in members if row["step"] == last]
     return Table(title, line, lines)

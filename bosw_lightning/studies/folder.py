@@ -26,7 +26,9 @@ def stored_in(folder: Path) -> dict[str, Any]:
 
 class StudyFolder:
     def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name, self.note = path, name, path / "study.json"
+        self.path = path
+        self.name = name
+        self.note = path / "study.json"
 
     def settings(self) -> dict[str, Any]:
         try:

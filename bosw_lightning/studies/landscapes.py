@@ -26,7 +26,7 @@ def _cosine(directions: Tensor, *towards: float) -> Tensor:
 def peaks(directions: Tensor) -> Tensor:
     """One peak of height 2, and three lower ones."""
     tops = {(1, -2, 2): 2.0, (-3, 1, 1): 1.2, (1, 3, -1): 1.0, (-1, -1, -3): 0.8}
-    return torch.stack([height * (8 * (_cosine(directions, *at) - 1)).exp() for at, height in tops.items()]).sum(0)
+    return torch.stack([height * (8 * (_cosine(directions, *top) - 1)).exp() for top, height in tops.items()]).sum(0)
 
 
 def ridge(directions: Tensor) -> Tensor:
@@ -48,11 +48,13 @@ class Landscapes(Study):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self.landscapes: dict[str, Costs] = {"peaks": peaks, "ridge": ridge, "quadratic": quadratic}
-        self.dim, self.fingerprint = 3, None
+        self.dim = 3
+        self.fingerprint = None
         if named_pair(request):  # the cost of each direction between two clouds is a landscape too
             data = open_pair(request)
             self.landscapes = {"your clouds": costs_of(data)}
-            self.dim, self.fingerprint = data[0].shape[1], fingerprint_of(*data)
+            self.dim = data[0].shape[1]
+            self.fingerprint = fingerprint_of(*data)
 
     def settings(self) -> dict[str, Any]:
         return {"data": self.fingerprint}

@@ -17,8 +17,10 @@ _COLUMNS |= {"fscore": ("100 × F-score", 100), "seconds": ("seconds of training
 
 class Losses(AutoencoderStudy):
     takes = (*AutoencoderStudy.takes, "losses")
-    default_selectors, default_projections = (("axial",), ("axial",)), ((32,), (12,))
-    default_configs, default_epochs = ("ae_patches.yaml",), (20,)
+    default_selectors = (("axial",), ("axial",))
+    default_projections = ((32,), (12,))
+    default_configs = ("ae_patches.yaml",)
+    default_epochs = (20,)
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)

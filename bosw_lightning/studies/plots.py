@@ -38,8 +38,10 @@ def panels_figure(panels: list[Panel], columns: int | None = None) -> "Figure":
     from matplotlib import colormaps
 
     names = list(dict.fromkeys(row[panel.by] for panel in panels for row in panel.rows))
-    palette: list = ["black", *(colormaps["tab20"](at) for at in (*range(0, 20, 2), *range(1, 20, 2)))]
-    colours = {name: palette[at % len(palette)] for at, name in enumerate(reversed(names))}  # baselines go pale first
+    palette: list = ["black", *(colormaps["tab20"](place) for place in (*range(0, 20, 2), *range(1, 20, 2)))]
+    colours = {
+        name: palette[place % len(palette)] for place, name in enumerate(reversed(names))
+    }  # baselines go pale first
     columns = min(columns or len(panels), len(panels))
     lines = -(-len(panels) // columns)
     figure = new_figure(3.9 * columns + 1.8, max(3.3 * lines, 0.19 * len(names) + 0.4))
@@ -50,10 +52,10 @@ def panels_figure(panels: list[Panel], columns: int | None = None) -> "Figure":
             points = [seeds for _, seeds in sorted(grouped(members, panel.at or panel.x).items())]
             x = [np.mean([row[panel.x] for row in seeds]) for seeds in points]
             low, mean, high = ([of([row[panel.y] for row in seeds]) for seeds in points] for of in (min, np.mean, max))
-            at = names.index(name)
+            place = names.index(name)
             style = {
                 "color": colours[name],
-                "marker": _MARKERS[at % len(_MARKERS)],
+                "marker": _MARKERS[place % len(_MARKERS)],
                 "markersize": 3.5 * (len(x) <= _MOST_MARKS),
             }
             (handles[name],) = axes.plot(x, mean, linewidth=1.2, **style)  # type: ignore[arg-type]

@@ -10,7 +10,8 @@ from .study import Cell
 
 def directions_once(cell: Cell, costs: Costs, dim: int) -> Tensor:
     """The directions of a first training step."""
-    selector, count = cell.build(), cell.n_projections
+    selector = cell.build()
+    count = cell.n_projections
     selected = selection(selector, costs, count, dim, cell.seed)
     if is_unbiased(selector):
         return directions_for(selector, selected, Draws((cell.seed, count), 1))[0]

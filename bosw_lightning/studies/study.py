@@ -99,9 +99,10 @@ class Study(ABC):
         shared = ("output", "quick", "selectors", "seeds", "n_projections", "wandb")
         for field in dataclasses.fields(request):
             if field.name not in shared + self.takes and getattr(request, field.name) is not None:
-                own = ", ".join(map(option, self.takes))
-                raise BoswError(f"this study does not use {option(field.name)}. Its own options are {own}.")
-        self.request, self.quick = request, request.quick
+                taken = ", ".join(map(option, self.takes))
+                raise BoswError(f"this study does not use {option(field.name)}. Its own options are {taken}.")
+        self.request = request
+        self.quick = request.quick
         listed = request.selectors or self.default_selectors[self.quick]
         named = [part for text in listed for part in ([text] if ":" in text else text.split(",")) if part.strip()]
         self.selectors = list(dict.fromkeys(map(_plain_name, named)))

@@ -14,7 +14,7 @@ from bosw_lightning.core.plotting import Drawn, draw_clouds
 from bosw_lightning.datamodules.batch import input_of, target_of
 from bosw_lightning.datamodules.clouds import PointCloudDataModule, ShapeNetDataModule
 from bosw_lightning.nn.directions import NAMES, Selector
-from bosw_lightning.nn.directions.names import DEFAULT_SELECTOR
+from bosw_lightning.nn.directions.names import Unnamed
 from bosw_lightning.nn.losses import LOSSES, CloudLoss, SlicedWassersteinLoss
 from bosw_lightning.nn.models.parts import build_part, class_of, describe, parameters_of
 from bosw_lightning.nn.models.pointnet import MLPDecoder
@@ -55,15 +55,18 @@ class Autoencoder(Learner):
         exact_clouds: How many validation clouds get exact transport (val/w2, val/emd).
         exact_every: The epochs between those scores. By default, as few as keep them cheap. The first and the last
             validation always have them.
-        selector: What chooses the directions of a sliced loss: a name, an import path or a :class:`Selector`.
+        selector: What chooses the directions of a sliced loss: a name (axial), an import path or a :class:`Selector`.
         n_projections: The number of directions.
         selector_options: Keywords for the selector.
         seed: The seed of the directions.
         selector_callback: Used in place of a plain :class:`SelectorCallback`.
     """
 
-    task_name, monitor, mode = "autoencoder", "val/sw2", "min"
-    data_class, pretrained = ShapeNetDataModule, ("encoder", "decoder")
+    task_name = "autoencoder"
+    monitor = "val/sw2"
+    mode = "min"
+    data_class = ShapeNetDataModule
+    pretrained = ("encoder", "decoder")
     linked = (
         "n_points",
         "dim",
@@ -100,7 +103,7 @@ class Autoencoder(Learner):
         compile: bool = False,
         exact_clouds: int = 256,
         exact_every: int | None = None,
-        selector: str | Selector = DEFAULT_SELECTOR,
+        selector: str | Selector | None = None,
         n_projections: int = 100,
         selector_options: dict[str, Any] | None = None,
         seed: int = 0,
@@ -110,6 +113,7 @@ class Autoencoder(Learner):
         super().__init__(selector_callback)
         require_count(option("model.exact_clouds"), exact_clouds, 0)
         require_count(option("model.exact_every"), 1 if exact_every is None else exact_every)
+        selector = Unnamed("axial") if selector is None else selector
         keywords, described = selector_arguments(selector, selector_options, (1, "epoch"))
         self.build(arguments | described)
         loss = self._arguments["loss"]
@@ -156,7 +160,8 @@ class Autoencoder(Learner):
 
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
         rebuilt, batch = self.run(batch)
-        target, self._batch_size = target_of(batch), max(self._batch_size, len(rebuilt))
+        target = target_of(batch)
+        self._batch_size = max(self._batch_size, len(rebuilt))
         if not self._has_checked_reach:
             self._require_in_reach(target)
         distance = self.loss(rebuilt, target)
@@ -169,13 +174,15 @@ class Autoencoder(Learner):
         return {"loss": factor * distance, "distance": distance.detach().reshape(())}
 
     def _wants_exact_scores(self) -> bool:
-        trainer, settings = self.trainer, self.hparams
+        trainer = self.trainer
+        settings = self.hparams
         if trainer.sanity_checking or trainer.state.fn != "fit" or self.is_last_step():
             return not trainer.sanity_checking
         period = settings["exact_every"] or affordable_period(
             trainer, settings["exact_clouds"], settings["n_points"], self._batch_size
         )
-        epochs, before = self.current_epoch + 1, self.current_epoch + 1 - (trainer.check_val_every_n_epoch or 1)
+        epochs = self.current_epoch + 1
+        before = self.current_epoch + 1 - (trainer.check_val_every_n_epoch or 1)
         return before <= 0 or epochs // period > before // period
 
     def on_validation_epoch_start(self) -> None:
@@ -187,7 +194,8 @@ class Autoencoder(Learner):
 
     def on_validation_epoch_end(self) -> None:
         self.scoring_seconds += sum(scoring.exact_seconds for scoring in self._scorings)
-        scores, self._scorings = [scoring.compute() for scoring in self._scorings], []
+        scores = [scoring.compute() for scoring in self._scorings]
+        self._scorings = []
         self.log_scores(scores)
         if "exact_clouds" in scores[0] and self.is_last_step():
             log.info(f"val/w2 and val/emd are exact, over {int(scores[0]['exact_clouds']):,} clouds.")
@@ -204,7 +212,8 @@ class Autoencoder(Learner):
         firsts = {entry.label: index for index, entry in reversed(list(enumerate(clouds.entries)))}
         choice = sorted(firsts.values()) if len(firsts) >= 4 else list(range(len(clouds)))
         rows = [choice[place] for place in spread(8, len(choice))]
-        batch, was_training = preprocessing.examples(clouds, rows, up_axis)[0], self.network.training
+        batch = preprocessing.examples(clouds, rows, up_axis)[0]
+        was_training = self.network.training
         rebuilt = self.network.eval().forward(input_of(batch).to(self.device, self.dtype))  # type: ignore[arg-type]
         self.network.train(was_training)
         shown = {"input": list(map(Drawn, batch.points.numpy(), preprocessing.colors_of(batch)))}

@@ -43,8 +43,12 @@ class Classifier(Learner):
         compile: Run the network through torch.compile.
     """
 
-    task_name, monitor, mode, pretrained = "classifier", "val/accuracy", "max", ("encoder",)
-    linked, cosmetic = ("n_classes", "dim", "n_points", "n_features"), ("compile",)
+    task_name = "classifier"
+    monitor = "val/accuracy"
+    mode = "max"
+    pretrained = ("encoder",)
+    linked = ("n_classes", "dim", "n_points", "n_features")
+    cosmetic = ("compile",)
     defaults = {"trainer.max_epochs": 60, "data.labels": True, "data.batch_size": 32}
 
     def __init__(
@@ -100,7 +104,8 @@ class Classifier(Learner):
         self._counts[dataloader_idx].index_put_(places, is_real.long(), accumulate=True)
 
     def on_validation_epoch_end(self) -> None:
-        matrices, self._counts = [TrainerRanks(self.trainer).sum(counts) for counts in self._counts], []
+        matrices = [TrainerRanks(self.trainer).sum(counts) for counts in self._counts]
+        self._counts = []
         self.confusion = matrices[0].clone()
         self.log_scores(
             [
@@ -121,7 +126,8 @@ class Classifier(Learner):
         self.confusion = checkpoint["confusion"].cpu()
 
     def save_results(self, folder: Path, data: PointCloudDataModule, step: int) -> None:
-        counts, rows = self.confusion.numpy(), []
+        counts = self.confusion.numpy()
+        rows = []
         for number, (name, row) in enumerate(zip(data.classes, counts.tolist())):
             predicted = {f"as {other}": count for other, count in zip(data.classes, row)}
             rows.append(

@@ -13,15 +13,12 @@ from bosw_lightning.core.io.images import Picture, palette, read_image, write_im
 from bosw_lightning.core.plotting import draw_images
 from bosw_lightning.datamodules.pairs import ImagePair
 from bosw_lightning.nn.directions import Selector
-from bosw_lightning.nn.directions.names import Unnamed
 from bosw_lightning.nn.ops import Array
 from bosw_lightning.nn.ops.clouds import as_tensor
 from bosw_lightning.nn.tools.recolor import recolored
 from bosw_lightning.stored.migrate import Checkpoint
 
 from .flow import GradientFlow
-
-_SELECTOR = Unnamed("rgqsw")
 
 
 @runtime_checkable
@@ -56,7 +53,7 @@ class ColorTransfer(GradientFlow):
         source: The image to recolour: a file, or an array ``(height, width, 3)`` from 0 to 255 (or to 1, in floats).
             Colours ``(n, 3)`` from 0 to 255 serve too.
         target: The image whose colours it gets, likewise.
-        selector: What chooses the directions: a name, an import path or a :class:`Selector`.
+        selector: What chooses the directions: a name (rgqsw), an import path or a :class:`Selector`.
         n_projections: The number of directions.
         n_colors: Each image is reduced to this many colours by k-means.
         step_size: The length of a step, in RGB levels.
@@ -65,14 +62,16 @@ class ColorTransfer(GradientFlow):
         **options: :class:`GradientFlow`'s other keywords.
     """
 
-    task_name, refresh_steps, data_class = "color", 50, ImagePair
+    task_name = "color"
+    refresh_steps = 50
+    data_class = ImagePair
     defaults = GradientFlow.defaults | {"trainer.max_steps": 1000, "selector.name": "rgqsw"}
 
     def __init__(
         self,
         source: Colours,
         target: Colours,
-        selector: str | Selector = _SELECTOR,
+        selector: str | Selector | None = None,
         n_projections: int = 100,
         *,
         n_colors: int = 3000,

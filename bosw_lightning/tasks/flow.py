@@ -27,9 +27,9 @@ from bosw_lightning.stored.migrate import Checkpoint
 
 from .task import Task, selector_arguments
 
-_SELECTOR = Unnamed("focus")
 _SNAPSHOT_STEPS = (0, 25, 50, 100, 200)
-_ENDLESS, _EPOCH_STEPS = 2**31 - 1, 500
+_ENDLESS = 2**31 - 1
+_EPOCH_STEPS = 500
 _MOST_SHOWN = 4096
 _STEP_SHARE = 0.01  # of the target's radius: the paper's step, for its shapes in the unit ball
 _ROUND_NUMBERS = np.array([1, 2, 5, 10])
@@ -63,7 +63,7 @@ class GradientFlow(Task):
     Args:
         source: The cloud that moves, ``(n, d)``.
         target: The one that it moves towards, ``(m, d)``.
-        selector: What chooses the directions: a name, an import path or a :class:`Selector`.
+        selector: What chooses the directions: a name (focus), an import path or a :class:`Selector`.
         n_projections: The number of directions.
         step_size: The length of a step, in the clouds' units. By default a hundredth of the target's radius, and
             longer while the source is far from it.
@@ -75,7 +75,9 @@ class GradientFlow(Task):
         selector_callback: Used in place of a plain :class:`SelectorCallback`.
     """
 
-    task_name, refresh_steps, monitor = "flow", 25, "flow/sw2"
+    task_name = "flow"
+    refresh_steps = 25
+    monitor = "flow/sw2"
     data_class: ClassVar[type] = CloudPair
     linked = (
         "source",
@@ -96,7 +98,7 @@ class GradientFlow(Task):
         self,
         source: Array,
         target: Array,
-        selector: str | Selector = _SELECTOR,
+        selector: str | Selector | None = None,
         n_projections: int = 100,
         *,
         step_size: float | None = None,
@@ -112,6 +114,7 @@ class GradientFlow(Task):
         if step_size is not None:
             require_number(option("model.step_size"), step_size, 0, strict=True)
         require_count(option("model.exact_every"), exact_every, 0)
+        selector = Unnamed(self.defaults["selector.name"]) if selector is None else selector
         keywords, described = selector_arguments(selector, selector_options, (self.refresh_steps, "step"))
         self.loss = SlicedWassersteinLoss(
             selector, n_projections, p, seed, selector_options=keywords, exact_mean=exact_mean
@@ -174,7 +177,8 @@ class GradientFlow(Task):
         every = self.hparams["exact_every"]
         if not (self.is_last_step() or (every and self.global_step % every == 0)):
             return {}
-        began, scores = time.perf_counter(), self.score()
+        began = time.perf_counter()
+        scores = self.score()
         self.scoring_seconds += time.perf_counter() - began
         return scores
 

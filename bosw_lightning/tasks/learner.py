@@ -55,7 +55,8 @@ class Learner(Task):
         if isinstance(arguments["encoder"], nn.Module):
             sizes = 2, arguments["n_points"], arguments["dim"] + arguments["n_features"]
             arguments["latent_dim"] = output_shape("encoder", arguments["encoder"], *sizes)[-1]
-        self.network, self._arguments = Network.of(arguments), dict(arguments)
+        self.network = Network.of(arguments)
+        self._arguments = dict(arguments)
         self.data_notes: dict[str, Any] = {}  # how the training clouds were read and preprocessed
         self.has_our_batches = False
         self._input_points = arguments["n_points"]
@@ -104,7 +105,9 @@ class Learner(Task):
 
     def run(self, given: Any) -> tuple[Tensor, CloudBatch]:
         """The network's output for a loader's batch, and that batch in our form."""
-        batch, dim, n_features = as_cloud_batch(given), self.hparams["dim"], self.hparams["n_features"]
+        batch = as_cloud_batch(given)
+        dim = self.hparams["dim"]
+        n_features = self.hparams["n_features"]
         clouds = input_of(batch) if isinstance(batch.points, Tensor) else batch.points
         if not isinstance(clouds, Tensor) or clouds.ndim != 3 or clouds.shape[2] != dim + n_features:
             found = (

@@ -27,4 +27,5 @@ class WarmUpCosine(LRScheduler):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.last_epoch = state_dict["last_epoch"]
         for group, base, rate in zip(self.optimizer.param_groups, self.base_lrs, self.get_lr()):
-            group["initial_lr"], group["lr"] = base, rate
+            group["initial_lr"] = base
+            group["lr"] = rate

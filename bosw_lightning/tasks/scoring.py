@@ -19,7 +19,8 @@ from bosw_lightning.nn.metrics.reconstruction import ReconstructionScores
 
 # Rough costs, which only decide how often exact transport is affordable.
 _EXACT_SECONDS = 0.024  # for both plans of a pair of 2048 points, on two cores; it grows about as n ** 1.5
-_CPU_SECONDS, _GPU_SECONDS = 8e-6, 1e-7  # to train on one point
+_CPU_SECONDS = 8e-6
+_GPU_SECONDS = 1e-7  # to train on one point
 _EXACT_SHARE = 0.02
 
 

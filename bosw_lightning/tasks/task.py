@@ -94,7 +94,9 @@ class Task(LightningModule):
         self._distances += [outputs.get("distance", outputs["loss"])] if outputs else []
         if self.global_step == self._step_before or not self._distances:
             return
-        distances, self._distances, scores = self._distances, [], self.step_scores()
+        distances = self._distances
+        self._distances = []
+        scores = self.step_scores()
         is_due = logs_this_step(trainer)
         if not (is_due or scores or batch_idx + 1 == trainer.num_training_batches or self.is_last_step()):
             return

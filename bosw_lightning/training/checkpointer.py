@@ -32,10 +32,12 @@ class InMemoryIO(CheckpointIO):
     """Hands Lightning the checkpoint that was already read and checked, and takes the ones that it dumps."""
 
     def __init__(self, loaded: Checkpoint | None) -> None:
-        self.loaded, self.dumped = loaded or {}, Checkpoint()
+        self.loaded = loaded or {}
+        self.dumped = Checkpoint()
 
     def load_checkpoint(self, *_: Any, **__: Any) -> Checkpoint:
-        loaded, self.loaded = self.loaded, {}
+        loaded = self.loaded
+        self.loaded = {}
         return loaded
 
     def save_checkpoint(self, checkpoint: Checkpoint, *_: Any, **__: Any) -> None:

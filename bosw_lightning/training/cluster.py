@@ -40,7 +40,8 @@ def _launched() -> Launch | None:
         return Launch("torchrun", int(env["LOCAL_WORLD_SIZE"]), int(env["WORLD_SIZE"]) // int(env["LOCAL_WORLD_SIZE"]))
     if "SLURM_NTASKS" not in env or env.get("SLURM_JOB_NAME") in ("bash", "interactive"):  # as Lightning decides it
         return None
-    tasks, nodes = int(env["SLURM_NTASKS"]), int(env.get("SLURM_NNODES", 1))
+    tasks = int(env["SLURM_NTASKS"])
+    nodes = int(env.get("SLURM_NNODES", 1))
     if tasks > 1 and env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env:
         raise BoswError(f"the Slurm job has {tasks} tasks, but only this one was started. Put srun before the command.")
     if tasks % nodes:
@@ -110,7 +111,8 @@ def _require_resumable(options: dict[str, Any]) -> None:
 
 
 def build_trainer(options: dict[str, Any]) -> Trainer:
-    options, launched = dict(options), _launched()
+    options = dict(options)
+    launched = _launched()
     if launched:
         options["devices"] = launched.tasks if options["devices"] == "auto" else options["devices"]
         options["num_nodes"] = launched.nodes if options["num_nodes"] == 1 else options["num_nodes"]
@@ -188,7 +190,8 @@ class Agreement:
     """The largest of each number over all ranks. It goes through the CPUs, so that no rank waits for its GPU."""
 
     def __init__(self, trainer: Trainer) -> None:
-        self.alone, self.group = trainer.world_size == 1, None
+        self.alone = trainer.world_size == 1
+        self.group = None
         if self.alone or distributed.get_backend() == "gloo":
             return
         if trainer.num_nodes > 1 and "GLOO_SOCKET_IFNAME" not in os.environ:

@@ -61,7 +61,8 @@ def is_shipped(config: Config) -> bool:
 
 def find_config(name: str) -> Path:
     """A bare name is looked up in the working folder, then among the shipped configs."""
-    path, shipped = Path(name).expanduser(), shipped_configs()
+    path = Path(name).expanduser()
+    shipped = shipped_configs()
     if path.exists() and not path.is_dir():
         return path
     if path.name != name:
@@ -88,7 +89,8 @@ def read_config(path: Path) -> Config:
             raise BoswError("it is over 1 MiB, which no config is. Name a YAML file of settings.")
         try:
             text = decode(path.read_bytes()).replace("\xa0", " ")
-            values, texts = yaml.load(text, _Loader), yaml.load(text, yaml.BaseLoader)
+            values = yaml.load(text, _Loader)
+            texts = yaml.load(text, yaml.BaseLoader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             raise BoswError(

@@ -36,11 +36,13 @@ class MetricsFile(Logger):
     will be made again.
     """
 
-    name, version = "metrics", ""
+    name = "metrics"
+    version = ""
 
     def __init__(self, folder: RunFolder, step: int) -> None:
         super().__init__()
-        self.folder, self.path = folder, folder.path / "metrics.csv"
+        self.folder = folder
+        self.path = folder.path / "metrics.csv"
         self.rows = [row for row in read_rows(self.path) if row["step"] <= step]
         self.latest = {name: value for row in self.rows for name, value in row.items() if name != "step"}
         self.waiting: dict[int, dict[str, float]] = {}

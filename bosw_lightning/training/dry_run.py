@@ -19,7 +19,8 @@ from .monitor import loss_in
 from .stopping import Halt
 
 _CHECKPOINTS = 7  # last, previous, best, three kept epochs, and one being written
-_CPU_STEPS, _GPU_STEPS = (1, 5), (10, 50)  # the steps that warm up, and all
+_CPU_STEPS = (1, 5)
+_GPU_STEPS = (10, 50)  # the steps that warm up, and all
 
 
 class DryRun(Callback):
@@ -35,15 +36,19 @@ class DryRun(Callback):
         return time.perf_counter()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self.total, self.marks = trainer.estimated_stepping_batches, {0: self._now(trainer)}
+        self.marks = {0: self._now(trainer)}
+        self.total = trainer.estimated_stepping_batches
         self.warm, self.last = _CPU_STEPS if trainer.strategy.root_device.type == "cpu" else _GPU_STEPS
         self.epoch_steps = math.ceil(min(trainer.num_training_batches, 1e12) / trainer.accumulate_grad_batches)
-        self.validate_every, trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch or 1, 10**9
+        self.validate_every = trainer.check_val_every_n_epoch or 1
+        trainer.check_val_every_n_epoch = 10**9
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        step, loss = trainer.global_step, loss_in(outputs)
+        step = trainer.global_step
+        loss = loss_in(outputs)
         if step >= self.last or is_last_step(trainer):
-            trainer.should_stop, trainer.check_val_every_n_epoch = True, 1
+            trainer.should_stop = True
+            trainer.check_val_every_n_epoch = 1
         if step not in self.marks and (trainer.should_stop or len(self.marks) == 1 and step >= self.warm):
             self.marks[step] = self._now(trainer)
             if trainer.strategy.reduce_boolean_decision(loss is not None and not loss.isfinite(), all=False):

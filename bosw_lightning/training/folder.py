@@ -60,7 +60,8 @@ def _lock(file: IO[bytes]) -> None:
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
-        self.path, self.checkpoints = path, path / "checkpoints"
+        self.path = path
+        self.checkpoints = path / "checkpoints"
         self._lock_file: IO[bytes] | None = None
         self._made: list[Path] = []
         self._last_is_whole = True

@@ -33,10 +33,13 @@ def task_identity(job: Job) -> Identity:
 
 
 def identity_of(job: Job) -> Identity:
-    identity, selector = task_identity(job) | {"seed_everything": job.seed}, job.settings.selector
+    identity = task_identity(job) | {"seed_everything": job.seed}
+    selector = job.settings.selector
     if "selector" not in job.settings.linked:
         return identity
-    name, options, losses = selector.name, selector.options, sliced_losses(job.task)
+    name = selector.name
+    options = selector.options
+    losses = sliced_losses(job.task)
     if "." not in name:
         name = name.strip().lower()
         options = {

@@ -23,7 +23,8 @@ from bosw_lightning.tasks.protocol import TaskHooks
 
 from .wandb_logger import WandbRunLogger
 
-_MEDIA_PER_RUN, _MOST_POINTS = 20, 4096
+_MEDIA_PER_RUN = 20
+_MOST_POINTS = 4096
 
 
 def loss_in(outputs: Any) -> Tensor | None:
@@ -37,7 +38,9 @@ class BetweenSteps(Callback):
     ``position`` is then the epoch, and the batches that are done of it.
     """
 
-    position, has_ended_epoch, is_at_end = (0, 0), False, False
+    position = (0, 0)
+    has_ended_epoch = False
+    is_at_end = False
 
     def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
         raise NotImplementedError
@@ -48,7 +51,9 @@ class BetweenSteps(Callback):
             self.between_steps(trainer, epoch_is_over=False)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.position, self.has_ended_epoch, self.is_at_end = position(trainer), True, is_last_step(trainer)
+        self.position = position(trainer)
+        self.has_ended_epoch = True
+        self.is_at_end = is_last_step(trainer)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self.has_ended_epoch:
@@ -67,7 +72,8 @@ class Pace(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if is_last_step(trainer):
-            trainer.should_stop, trainer.check_val_every_n_epoch = True, 1
+            trainer.should_stop = True
+            trainer.check_val_every_n_epoch = 1
 
 
 class Hardware(Callback):
@@ -77,10 +83,13 @@ class Hardware(Callback):
         self.facts = dict(before)
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        device, ranks, precision = trainer.strategy.root_device, trainer.world_size, str(trainer.precision)
+        device = trainer.strategy.root_device
+        ranks = trainer.world_size
+        precision = str(trainer.precision)
         if self.facts.get("device") == device.type:
             prefer(self.facts["backend"], device)
-        name, backend = device_name(device), agree_on_backend(trainer)
+        name = device_name(device)
+        backend = agree_on_backend(trainer)
         self.facts.update(device=device.type, device_name=name, devices=ranks, backend=backend, precision=precision)
         log.info(f"Device: {ranks} x {device.type} ({name}); back end: {backend}; precision: {precision}.")
 
@@ -118,15 +127,20 @@ class StepBar(BetweenSteps):
 class WandbMonitor(BetweenSteps):
     def __init__(self, logger: WandbRunLogger, data: object, hooks: TaskHooks) -> None:
         self.hooks = hooks
-        self.logger, self.data = logger, data
-        self.clouds, self.since, self.next_media = 0, time.perf_counter(), 0.0
+        self.logger = logger
+        self.data = data
+        self.clouds = 0
+        self.since = time.perf_counter()
+        self.next_media = 0.0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         clouds = batch[0] if isinstance(batch, tuple | list) else batch
         self.clouds += len(clouds) * trainer.world_size if isinstance(clouds, Tensor) else 1
 
     def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
-        task, step, total = trainer.lightning_module, trainer.global_step, trainer.estimated_stepping_batches
+        task = trainer.lightning_module
+        step = trainer.global_step
+        total = trainer.estimated_stepping_batches
         if not self.logger.logged:
             return
         values: dict[str, Any] = {"speed/clouds_per_second": self.clouds / (time.perf_counter() - self.since)}
@@ -137,7 +151,9 @@ class WandbMonitor(BetweenSteps):
             with self.logger.guarded():
                 values |= self._media(task)
         self.logger.log_metrics(values, step - 1)
-        self.clouds, self.since, self.logger.logged = 0, time.perf_counter(), set()
+        self.clouds = 0
+        self.since = time.perf_counter()
+        self.logger.logged = set()
 
     def _media(self, task: Any) -> dict[str, Any]:
         import wandb

@@ -12,17 +12,22 @@ from lightning.pytorch import Callback, Trainer
 from bosw_lightning.datamodules.loader import BatchLoader
 from bosw_lightning.lightning_internals import batches_done
 
-_STEP, _LOADING, _SCORING, _EPOCH = (), (1,), (2,), (3,)
+_STEP = ()
+_LOADING = (1,)
+_SCORING = (2,)
+_EPOCH = (3,)
 
 
 class Replay(Callback):
     def __init__(self, seed: int, trainer: Trainer) -> None:
-        self.seed, self.trainer = seed, trainer
+        self.seed = seed
+        self.trainer = trainer
         trainer.strategy.process_dataloader = self._replayed  # type: ignore[method-assign, assignment]
 
     def reseed(self, number: int, purpose: tuple[int, ...]) -> None:
         """``torch.manual_seed`` would go through every kind of device, and take longer than a step on a GPU."""
-        trainer, device = self.trainer, self.trainer.strategy.root_device
+        trainer = self.trainer
+        device = self.trainer.strategy.root_device
         key = self.seed, trainer.current_epoch, number, trainer.global_rank, *purpose
         seed = int(np.random.SeedSequence(key).generate_state(1)[0])
         for seed_with in (torch.default_generator.manual_seed, np.random.seed, random.seed):
@@ -55,7 +60,8 @@ class _Replayed:
     """After a resume, it reads through the batches of this epoch that are done."""
 
     def __init__(self, loader: Any, replay: Replay) -> None:
-        self.loader, self.replay = loader, replay
+        self.loader = loader
+        self.replay = replay
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.loader, name)

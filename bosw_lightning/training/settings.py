@@ -189,7 +189,8 @@ def _explained(error: Exception, configs: list[Config], flagged: dict[str, Any])
         message = f"{key} must be of type {types}, not '{given[1][:60]}'. Correct it."
     for path, values, texts in (config for config in reversed(configs) if key in config.values and key not in flagged):
         if isinstance(values[key], int | float) and "str" in message:
-            typed, read = texts[key], json.dumps(values[key])
+            typed = texts[key]
+            read = json.dumps(values[key])
             message = f'{key} is text, but YAML reads {typed} as {read}. Put it in quotes: "{typed}".'
         return BoswError(f"{path}: {message}")
     return BoswError(message)
@@ -197,7 +198,8 @@ def _explained(error: Exception, configs: list[Config], flagged: dict[str, Any])
 
 def _as_lists(flags: Sequence[str]) -> list[str]:
     """A glob is no YAML, and its flag may be repeated."""
-    kept, globs = [], dict[str, list[str]]()
+    kept = []
+    globs = dict[str, list[str]]()
     for key, equals, text in (flag.partition("=") for flag in flags):
         if key[2:] in _GLOBS and not re.fullmatch(r'null|\[\s*["\'].*\]', text):
             globs.setdefault(key, []).append(text)

@@ -18,7 +18,8 @@ class Halt(Exception):
     """Every rank raises this at the same step: for a signal, for an error, or with neither for lack of time."""
 
     def __init__(self, signal: int = 0, error: str = "") -> None:
-        self.signal, self.error = signal, error
+        self.signal = signal
+        self.error = error
 
     @property
     def exit_code(self) -> int:
@@ -43,11 +44,13 @@ class StopSignals:
     """Turns SIGTERM, Slurm's SIGUSR1 and Ctrl-C into a flag, which is read between steps."""
 
     def __init__(self) -> None:
-        self.received, self._when = 0, 0.0
+        self.received = 0
+        self._when = 0.0
 
     def _note(self, number: int, _: Any) -> None:
         if not self.received:
-            self.received, self._when = number, time.monotonic()
+            self.received = number
+            self._when = time.monotonic()
         elif number == signal.SIGINT and time.monotonic() - self._when > 3:  # the user insists
             os._exit(128 + number)
 

@@ -20,7 +20,8 @@ def write_summary(
 
 
 def print_summary(folder: RunFolder) -> None:
-    summary, path = folder.summary(), folder.path
+    summary = folder.summary()
+    path = folder.path
     selector = f" with {summary['selector']}" if summary["selector"] else ""
     print(f"After {summary['step']:,} steps{selector}{'' if summary['finished'] else ', unfinished'}:")
     for name, value in summary["metrics"].items():

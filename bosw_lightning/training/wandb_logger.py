@@ -72,11 +72,14 @@ def _answers(url: str) -> bool:
 class WandbRunLogger(Logger):
     """One W&B run for a folder. Its id is kept in the folder, so that a resumed job continues it."""
 
-    name, version = "wandb", ""
+    name = "wandb"
+    version = ""
 
     def __init__(self, options: WandbOptions, folder: Path, config: dict[str, Any], demo: bool) -> None:
         super().__init__()
-        self.options, self.folder, self.shows_geometry = options, folder, demo or options.upload_geometry
+        self.options = options
+        self.folder = folder
+        self.shows_geometry = demo or options.upload_geometry
         self.run: Any = None
         self.logged: set[str] = set()  # the names since the monitor last looked
         self._warned = False

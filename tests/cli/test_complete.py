@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import trimesh
 from scipy.spatial.transform import Rotation
-from support import SMALL, bosw, bosw_json, refusal
+from support import SMALL, bosw, bosw_json, refusal, write_ply
 
 from bosw_lightning import load_model
 from bosw_lightning.core.io import Shape, read_shape, write_cloud
-from bosw_lightning.inference.completion import complete_scan
+from bosw_lightning.core.io.options import ReadOptions
+from bosw_lightning.inference.completion import complete_scan, read_scan
 
 RNG = np.random.default_rng(0)
 
@@ -33,21 +34,34 @@ FRONT = (points := ball(4000))[points[:, 2] > 0]
 @pytest.mark.parametrize("place", [[0, 0, 1], [-1, 0, 0], [0, 1, 0]])
 def test_points_are_added_behind_the_scan_and_never_in_space_that_was_seen_to_be_empty(place):
     scan = 3 * Rotation.align_vectors([place], [[0, 0, 1]])[0].apply(FRONT) + 5e6
-    whole = complete_scan(knows_balls, 256, Shape(scan), 5e6 + 1000 * np.array(place), None)
+    whole = complete_scan(knows_balls, 256, Shape(scan), 5e6 + 1000 * np.array(place), None).shape
     added = (whole.points[whole.added] - 5e6) / 3
-    assert np.array_equal(whole.points[~whole.added], scan) and 0.1 < len(added) / len(scan) <= 1
+    assert np.array_equal(whole.points[~whole.added], scan) and 20 < len(added) < len(scan)
     assert (added @ place).max() < 0.1 and (added @ place).min() < -0.9
     assert np.median(np.abs(np.linalg.norm(added, axis=1) - 1)) < 0.15
 
 
-def test_a_whole_scan_gets_next_to_nothing():
-    assert complete_scan(knows_balls, 256, Shape(ball(4000)), None, None).added.mean() < 0.02
+def test_a_whole_scan_gets_nothing():
+    assert not complete_scan(knows_balls, 256, Shape(ball(4000)), None, None).shape.added.any()
+
+
+def test_a_scan_with_z_up_is_completed_on_its_unseen_side():
+    whole = complete_scan(knows_balls, 256, Shape(FRONT[:, [0, 2, 1]] * [1, -1, 1]), None, None).shape
+    assert whole.added.sum() > 20 and whole.points[whole.added, 1].min() > -0.1
+
+
+def test_normals_and_intensity_stay():
+    normals = dict(zip(("nx", "ny", "nz"), FRONT.T))
+    scan = read_scan(Path(write_ply("a.ply", FRONT, **normals, intensity=7 + FRONT[:, 0])), ReadOptions())
+    complete_scan(knows_balls, 256, scan, None, None).write(Path("b.ply"))
+    rows = trimesh.load("b.ply").metadata["_ply_raw"]["vertex"]["data"][: len(FRONT)]
+    np.testing.assert_allclose([rows["nz"], rows["intensity"]], [FRONT[:, 2], 7 + FRONT[:, 0]], rtol=1e-6)
 
 
 @pytest.mark.parametrize("ahead", [-1, 1])
 def test_a_camera_at_the_origin_may_look_either_way(ahead):
     scan = FRONT * [1, 1, -ahead] + [0, 0, 5 * ahead]
-    whole = complete_scan(knows_balls, 256, Shape(scan), "0,0,0", None)
+    whole = complete_scan(knows_balls, 256, Shape(scan), "0,0,0", None).shape
     assert (ahead * whole.points[whole.added, 2]).mean() > 5.3
 
 
@@ -55,7 +69,7 @@ def test_a_pcds_viewpoint_is_the_camera():
     header = "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nWIDTH {0}\nHEIGHT 1\n"
     header += "VIEWPOINT 9 0 0 1 0 0 0\nPOINTS {0}\nDATA ascii"
     np.savetxt("a.pcd", FRONT[:, ::-1], header=header.format(len(FRONT)), comments="")
-    whole = complete_scan(knows_balls, 256, read_shape("a.pcd"), None, None)
+    whole = complete_scan(knows_balls, 256, read_shape("a.pcd"), None, None).shape
     assert whole.points[whole.added, 0].mean() < -0.3
 
 

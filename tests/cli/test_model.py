@@ -1,14 +1,14 @@
-import csv
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from support import TINY, bosw, bosw_json, checkpoint, refusal, summary
+from support import TINY, bosw, bosw_json, checkpoint, make_clouds, refusal, rows_of, summary
 
 from bosw_lightning import load_model
 from bosw_lightning.core.io import read_shape, write_cloud
+from bosw_lightning.core.scoring.options import SCORES
 
 FAR = np.array([665_000, 5_648_000, 230])
 
@@ -26,18 +26,26 @@ def test_evaluate_repeats_the_runs_scores(trained):
         assert found[name] == pytest.approx(summary(trained)["metrics"][name], rel=1e-5)
 
 
-def test_evaluate_writes_a_row_for_each_file_and_draws_the_worst(trained, parts):
+def test_evaluate_is_reconstruct_and_then_score(trained, parts):
     found = bosw_json("evaluate", trained, parts, "-o", "scores.csv")
-    with open("scores.csv", encoding="utf-8") as file:
-        rows = list(csv.DictReader(file))
-    assert {row["name"] for row in rows} == {"'=cmd.ply", "nut.xyz", "nut.npy", "$x$ é.ply"}
-    assert np.mean([float(row["w2"]) for row in rows]) == pytest.approx(found["val/w2"])
+    rows = rows_of("scores.csv")
+    assert {row["name"] for row in rows} == {"'=cmd.ply", "nut.npy"} and found["trained_on"] == 2
+    assert np.mean([float(row["val/w2"]) for row in rows]) == pytest.approx(found["val/w2"])
     assert all(float(row["worst_point"]) ** 2 > float(row["chamfer"]) / 2 for row in rows)
     assert Path("scores_worst.png").stat().st_size > 5000
 
+    np.save("new.npy", 30 * make_clouds(4, 70) + 5)
+    bosw("reconstruct", trained, "new.npy", "-o", "rebuilt.npy")
+    scored = bosw_json("score", "rebuilt.npy", "new.npy")
+    evaluated = bosw_json("evaluate", trained, "new.npy")
+    shared = [name for name in SCORES if name in scored]
+    assert len(shared) == 12 and [evaluated[name] for name in shared] == pytest.approx(
+        [scored[name] for name in shared]
+    )
+
 
 def test_evaluate_scores_each_class_of_the_test_split(trained, clouds):
-    for index, cloud in enumerate(np.load(clouds)[:7]):
+    for index, cloud in enumerate(make_clouds(7, 50)):
         write_cloud(Path("set", "ab"[index % 2], "test" if index < 3 else "train", f"{index}.npy"), cloud)
     found = bosw_json("evaluate", trained, "set", "--no_exact")
     a, b = found["classes"].values()

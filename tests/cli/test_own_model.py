@@ -18,7 +18,7 @@ ALLOW = "--allow_import=my_networks"
 
 
 def onnx_codes(clouds):
-    return onnxruntime.InferenceSession("encoder.onnx").run(None, {"clouds": clouds.astype(np.float32)})[0]
+    return onnxruntime.InferenceSession("encoder.onnx").run(None, {"clouds": clouds.astype(np.float64)})[0]
 
 
 def test_every_command_works_on_own_classes_once_they_are_allowed(clouds):

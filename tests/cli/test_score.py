@@ -1,23 +1,19 @@
-import csv
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import trimesh
 from scipy.spatial import KDTree
-from support import bosw, bosw_json, make_clouds, refusal
+from support import CUBE, CUBE_FACES, bosw, bosw_json, make_clouds, process, refusal, rows_of, write_ply
 
 from bosw_lightning import GenerationScores
 from bosw_lightning.core.io import write_cloud
+from bosw_lightning.nn.tools.two_sample import two_sample_test
 
 CLOUDS = make_clouds(6, 64).astype(float)
 NAMES = ["chair/10", "chair/2", "chair/=1+1", "lamp/10", "lamp/2", "lamp/3"]
 SHIFTS = 0.001 * np.arange(1, 7)
-
-
-def rows_of(path):
-    with open(path, encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
 
 
 @pytest.fixture
@@ -29,16 +25,11 @@ def folders():
 
 def test_folders_pair_by_name_and_give_rows_classes_and_a_picture(folders):
     found = bosw_json("score", "outputs", "targets", "-o", "scores.csv", "--worst_by", "w2")
-    assert found["pairs"] == 6 and "Nothing was rescaled" in found["conventions"]
+    assert found["pairs"] == 6 and found["fscore_threshold"] == 0.01
     assert [found[name] for name in ("cd_l1", "emd", "w2")] == pytest.approx([SHIFTS.mean()] * 3, rel=1e-3)
     assert [float(row["cd_l1"]) for row in rows_of("scores.csv")] == pytest.approx(SHIFTS, rel=1e-3)
     assert [float(row["hausdorff"]) for row in rows_of("scores_classes.csv")] == pytest.approx([0.002, 0.005], rel=1e-3)
     assert Path("scores_worst.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_a_file_without_a_partner_is_named(folders):
-    Path("outputs/lamp/3.npy").unlink()
-    assert "lamp/3.ply" in bosw("score", "outputs", "targets").err
 
 
 def test_arrays_pair_by_order_and_other_frames_get_a_warning():
@@ -50,11 +41,11 @@ def test_arrays_pair_by_order_and_other_frames_get_a_warning():
     assert "no partner" in refusal("score", "a.npy", "few.npy")
 
 
-def test_two_files_give_each_points_error_and_a_word_on_their_sizes():
+def test_two_files_give_each_points_error():
     x, y = CLOUDS[0], CLOUDS[1, :50]
     np.savetxt("a.xyz", x)
     np.savetxt("b.xyz", y)
-    assert "64 and 50 points" in bosw("score", "a.xyz", "b.xyz", "-o", "errors.ply").out
+    bosw("score", "a.xyz", "b.xyz", "-o", "errors.ply")
     errors = trimesh.load("errors.ply").metadata["_ply_raw"]["vertex"]["data"]["scalar_error"]
     np.testing.assert_allclose(errors, KDTree(y).query(x)[0], rtol=1e-5)
     bosw("score", "a.xyz", "b.xyz", "-o", "errors.png")
@@ -100,3 +91,92 @@ def test_no_output_replaces_an_input_or_a_runs_file(command, trained, folders):
     assert "cannot write" in refusal(*words, inside / f"below{suffix}")
     if suffix == ".csv":
         assert "belongs to the run" in refusal(*words, trained / "metrics.csv")
+
+
+def test_absent_empty_and_nan_outputs_stop_the_scoring_or_are_counted(folders):
+    Path("outputs/lamp/3.npy").unlink()
+    np.save("outputs/chair/2.npy", np.empty((0, 3)))
+    np.save("outputs/chair/10.npy", np.r_[CLOUDS[0], [[np.nan] * 3]])
+    said = refusal("score", "outputs", "targets")
+    assert all(name in said for name in ("lamp/3", "chair/2", "chair/10", "--skip_missing"))
+    found = bosw_json("score", "outputs", "targets", "--skip_missing", "-o", "scores.csv")
+    assert (found["pairs"], found["missing"], rows_of("scores.csv")[0]["missing"]) == (3, 3, "3")
+    assert found["cd_l1"] == pytest.approx(0.004) and found["class_means"]["cd_l1"] == pytest.approx(0.00375)
+
+    np.save("stack.npy", np.r_[CLOUDS[:5], np.nan * CLOUDS[:1]])
+    np.save("whole.npy", CLOUDS)
+    assert "stack.npy[5]" in refusal("score", "stack.npy", "whole.npy")
+    assert bosw_json("score", "stack.npy", "whole.npy", "--skip_missing")["missing"] == 1
+
+
+def test_names_in_an_array_decide_the_pairs():
+    np.savez("targets.npz", points=CLOUDS[:3], names=["c", "a", "b"])
+    for name, cloud in zip("cab", CLOUDS):
+        write_cloud(Path(f"outputs/{name}.ply"), cloud)
+    assert bosw_json("score", "outputs", "targets.npz")["hausdorff"] == 0
+
+
+def test_several_methods_make_a_table_with_the_best_in_bold(folders):
+    for number, (name, cloud) in enumerate(zip(NAMES, CLOUDS)):
+        write_cloud(Path(f"a_b&|c/{name}.npy"), cloud + [0.003 if number else 0.0005, 0, 0])
+    words = ["score", "outputs", "a_b&|c", "targets", "--no_emd", "--fscore_threshold=0.0035,0.1"]
+    found = bosw_json(*words, "-o", "table.md")
+    duel = found["comparison"]["cd_l1"]
+    assert (duel["best"], duel["difference"]) == ("a_b&|c", pytest.approx(-0.0055 / 6, rel=1e-3))
+    assert duel["interval"][0] < duel["difference"] < duel["interval"][1] and duel["won"] >= 4
+    assert [found["methods"]["outputs"][name] for name in ("fscore", "fscore@0.1")] == [0.5, 1]
+    markdown = Path("table.md").read_text()
+    assert "| all | a_b\\&\\|c | 6 | **0.002583** |" in markdown and "--no_emd" in markdown
+    bosw(*words, "-o", "table.tex")
+    assert r"a\_b\&\textbar{}c & 6 & \textbf{0.002583}" in Path("table.tex").read_text()
+    bosw(*words, "-o", "table.csv")
+    assert len(rows_of("table.csv")) == 12 and rows_of("table_classes.csv")[-1]["version"] == found["version"]
+
+
+def test_a_scan_against_its_mesh_has_signed_errors():
+    offsets = np.random.default_rng(0).uniform(-0.01, 0.01, 300)
+    scan = np.column_stack([np.random.default_rng(1).uniform(0.1, 0.9, (300, 2)), 1 + offsets])
+    np.save("scan.npy", np.r_[scan, [[1.3, 1.4, 1], [-0.1, -0.2, -0.2]]])
+    bosw("score", "scan.npy", write_ply("cad.ply", CUBE, CUBE_FACES), "-o", "errors.ply", "--no_emd")
+    signed = trimesh.load("errors.ply").metadata["_ply_raw"]["vertex"]["data"]["scalar_signed_error"]
+    np.testing.assert_allclose(signed, [*offsets, 0.5, 0.3], atol=1e-7)
+
+
+def test_unpaired_clouds_are_thinned_to_the_protocols_size():
+    np.save("a.npy", make_clouds(2, 2100))
+    assert "on 2,048 points" in bosw_json("score", "a.npy", "a.npy", "--unpaired")["conventions"]
+    assert "on 50 points" in bosw_json("score", "a.npy", "a.npy", "--unpaired", "--n_points=50")["conventions"]
+
+
+def test_the_test_counts_repeats_once_sees_a_bump_and_gives_no_verdict_on_a_grid():
+    rng = np.random.default_rng(0)
+
+    def p_value(x, y):
+        return two_sample_test(x, y, 16, 0, False).p_value
+
+    repeated = [p_value(*(rng.random((150, 3)).repeat(8, 0) for _ in range(2))) for _ in range(12)]
+    assert sum(chance < 0.05 for chance in repeated) <= 2
+
+    def bumped(places, height):
+        bump = height * (np.linalg.norm(places - 0.5, axis=1) < 0.1)
+        return np.column_stack([places, bump + 1e-4 * rng.standard_normal(len(places))])
+
+    grid = np.indices((40, 40)).reshape(2, -1).T / 40
+    assert p_value(bumped(grid, 0), bumped(grid, 0.02)) is None
+    assert p_value(bumped(rng.random((1600, 2)), 0), bumped(rng.random((1600, 2)), 0.05)) < 0.05
+    assert p_value(*(rng.random((200, 3)).repeat(5, 0) + 1e-4 * rng.random((1000, 3)) for _ in range(2))) is None
+
+
+def test_scoring_inspecting_and_transport_load_no_torch_and_a_loss_no_compiler(folders):
+    program = """
+import sys, bosw_lightning as bosw
+from bosw_lightning import cli
+for words in ("score outputs targets", "inspect targets", "prepare targets -o a.h5"):
+    assert cli.run(words.split()) == 0
+bosw.optimal_transport([[0.0, 1]], [[1.0, 1], [2, 2]]).potentials
+assert "torch" not in sys.modules
+import torch
+bosw.SlicedChamferLoss()(torch.rand(9, 3, requires_grad=True), torch.rand(9, 3)).backward()
+print(sorted({"torch._dynamo", "matplotlib", "lightning"} & sys.modules.keys()))
+"""
+    assert process(sys.executable, "-c", program).out.endswith("[]\n")

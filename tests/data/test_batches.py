@@ -7,6 +7,7 @@ from support import make_clouds, unit
 
 from bosw_lightning import CloudBatch, PointCloudDataModule, ShapeNetDataModule
 from bosw_lightning.core.io import write_cloud
+from bosw_lightning.datamodules.batch import target_of
 from bosw_lightning.datamodules.depth_view import DepthView
 from bosw_lightning.datamodules.transforms import Request
 
@@ -29,13 +30,13 @@ def batch_of(root, request, kept=True, device="cpu", **options):
 
 def test_a_batch_is_normalised_and_uses_each_point_once_before_any_twice(ragged):
     first, second = (batch_of(ragged, Request(epoch, 0, np.arange(9)), up_axis="z") for epoch in range(2))
-    for at, cloud in enumerate(first.numpy()):
+    for at, cloud in enumerate(first.points.numpy()):
         plain = np.load(f"set/{at}.npy")
         plain = (plain - plain.mean(0))[:, [0, 2, 1]] * [1, 1, -1]
         gaps = np.linalg.norm(cloud[:, None] - plain / np.linalg.norm(plain, axis=1).max(), axis=2)
         uses = np.bincount(gaps.argmin(1), minlength=len(plain))
         assert gaps.min(1).max() < 1e-5 and np.ptp(uses) <= 1
-    assert not torch.equal(first[2], second[2])
+    assert not torch.equal(first.points[2], second.points[2])
 
 
 @pytest.mark.parametrize("options", [{}, AUGMENTED, AUGMENTED | {"crop": 0.4, "align": True}])
@@ -44,17 +45,17 @@ def test_a_batch_is_the_same_from_disk_from_memory_and_over_ranks(ragged, option
     whole, streamed = (batch_of(ragged, request, kept, **options) for kept in (True, False))
     torch.testing.assert_close(whole, streamed, rtol=0, atol=0)
     second = batch_of(ragged, request._replace(rank=1, ranks=2), **options)
-    torch.testing.assert_close(getattr(second, "target", second), getattr(whole, "target", whole)[1::2])
+    torch.testing.assert_close(target_of(second), target_of(whole)[1::2])
 
 
 def test_a_batch_on_a_device_reads_nothing_back(ragged):
-    assert batch_of(ragged, Request(0, 0, np.arange(4)), False, "meta", crop=0.3, **AUGMENTED).clouds.is_meta
+    assert batch_of(ragged, Request(0, 0, np.arange(4)), False, "meta", crop=0.3, **AUGMENTED).points.is_meta
 
 
 def test_each_augmentation_does_what_it_says(clouds):
     request = Request(0, 0, np.arange(40))
     plain, turned, stretched, noisy = (
-        batch_of(clouds, request, **dict(item)) for item in ([], *zip(AUGMENTED.items()))
+        batch_of(clouds, request, **dict(item)).points for item in ([], *zip(AUGMENTED.items()))
     )
     sizes = [batch.norm(dim=2).amax(1) for batch in (plain, turned)]
     assert sizes[1].max() <= 1 + 1e-6 and (turned[..., 0] - plain[..., 0]).abs().mean() > 0.1
@@ -78,7 +79,7 @@ def test_a_crop_takes_one_side_and_the_frame_comes_from_what_is_left(clouds):
 def test_loaders_need_no_trainer_and_each_pass_is_an_epoch(clouds):
     data = PointCloudDataModule(clouds, n_points=48, batch_size=6)
     loader = data.train_dataloader()
-    first, second = (torch.cat(list(loader))[:, 0, 0] for _ in range(2))
+    first, second = (torch.cat([batch.points for batch in loader])[:, 0, 0] for _ in range(2))
     assert len(first) == 42 and not torch.equal(first, second)
     torch.testing.assert_close(first.sort().values, second.sort().values)
 
@@ -89,7 +90,7 @@ def test_a_set_that_is_overwritten_is_never_read_in_silence():
     loaders = kept.train_dataloader(), streamed.train_dataloader()
     before = next(iter(kept.train_dataloader()))
     np.save("set.npy", make_clouds(12, 32)[::-1])
-    assert torch.equal(next(iter(loaders[0])), before)
+    assert torch.equal(next(iter(loaders[0])).points, before.points)
     with pytest.raises(ValueError, match="^[^\n]*set.npy was changed or deleted[^\n]*$"):
         next(iter(loaders[1]))
 
@@ -136,8 +137,8 @@ def test_a_dense_cloud_gives_other_points_in_each_epoch_and_one_pose_in_any_orde
         write_cloud(Path(f"set/{at}.npy"), order)
     data = PointCloudDataModule("set", eval_root="set", n_points=2048, align=True)
     loader = data.train_dataloader()
-    assert len(torch.cat([next(iter(loader))[0, :, 0] for _ in range(3)]).unique()) > 3000
-    first, second = next(iter(data.val_dataloader())).clouds
+    assert len(torch.cat([next(iter(loader)).points[0, :, 0] for _ in range(3)]).unique()) > 3000
+    first, second = data.sets.preprocessing.examples(data.sets.train, [0, 1], "y")[0].points
     torch.testing.assert_close(first, second, atol=1e-4, rtol=0)
 
 

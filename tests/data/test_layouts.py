@@ -66,7 +66,7 @@ def test_each_layout_is_detected_and_trains_however_it_was_unzipped(layout):
     assert (found["layout"], found["skipped"]) == (layout, 0)
     assert found["splits"] == SPLITS.get(layout, {"train": len(LAYOUTS[layout])})
     bosw("train", *TINY, "--data.root=my scäns", "--trainer.max_steps=1", "--run_dir=run")
-    assert summary("run")["metrics"]["val/sw2"] > 0
+    assert summary("run")["metrics"]["train/loss"] > 0
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_each_layout_is_detected_and_trains_however_it_was_unzipped(layout):
 def test_training_starts_on_the_real_layouts(real, name, splits):
     assert splits is None or bosw_json("inspect", real / name)["splits"] == splits
     bosw("train", *TINY, f"--data.root={real / name}", "--trainer.max_steps=1", "--run_dir=run")
-    assert summary("run")["metrics"]["val/sw2"] > 0
+    assert summary("run")["metrics"]["train/loss"] > 0
 
 
 def test_modelnets_lists_give_the_splits_and_repeated_shards_count_once():
@@ -101,7 +101,7 @@ def test_modelnets_lists_give_the_splits_and_repeated_shards_count_once():
 def test_the_modelnet40_preset_uses_its_own_splits():
     lay_out("modelnet40-hdf5", "data/modelnet40")
     data = ModelNet40DataModule()
-    assert (data.sets.train.splits(), data.sets.test.clouds.splits()) == ({"train": 6}, {"test": 6})
+    assert (data.sets.train.splits(), data.opened.test.clouds.splits()) == ({"train": 6}, {"test": 6})
 
 
 def test_the_resampled_layout_follows_its_lists():
@@ -163,7 +163,7 @@ def test_one_broken_file_is_skipped_and_mostly_broken_is_an_error():
         assert "bad.off" in err and "skipped 1 of 6" in err
     for index in range(5):
         Path(f"set/empty{index}.ply").touch()
-    assert "6 of its 11 files cannot be read" in refusal("inspect", "set")
+    assert "6 of 11 files cannot be read" in refusal("inspect", "set")
 
 
 def test_a_prepared_file_is_the_same_dataset():

@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import TINY, bosw, bosw_json, checkpoint, make_clouds, refusal, summary
+from support import TINY, bosw, bosw_json, make_clouds, refusal, summary
 
 from bosw_lightning import PointCloudDataModule
 from bosw_lightning.core.io import write_cloud
@@ -100,8 +100,8 @@ def test_a_list_that_cannot_be_used_is_an_error(name, text):
 
 
 def test_an_entry_is_quoted_with_its_control_characters_written_out():
-    lay_out(PLAIN, {"train.txt": "\x1b[2Jgone"})
-    with pytest.raises(ValueError, match=r"such as '\\x1b\[2Jgone'"):
+    lay_out(PLAIN, {"train.txt": "\u202egone"})
+    with pytest.raises(ValueError, match=r"such as '\\u202egone'"):
         PointCloudDataModule(root="set").setup("fit")
 
 
@@ -159,16 +159,6 @@ def test_partial_views_are_the_inputs_of_completion(layout):
     )
 
 
-def test_a_cloud_on_both_sides_gets_a_warning():
-    lay_out("train/a.ply train/b.ply test/c.ply")
-    assert "also in the training set" not in bosw("train", *TINY, "--data.root=set", "--trainer.fast_dev_run").err
-    write_cloud(Path("set/test/d.npy"), CLOUDS[1][::-1])
-    assert (
-        "test/d.npy is the same cloud as train/b.ply"
-        in bosw("train", *TINY, "--data.root=set", "--trainer.fast_dev_run").err
-    )
-
-
 def test_a_cloud_of_absurd_size_is_named_or_does_no_harm():
     lay_out(PLAIN)
     np.save("set/huge.npy", CLOUDS[5].astype(float) * 1e200)
@@ -176,16 +166,7 @@ def test_a_cloud_of_absurd_size_is_named_or_does_no_harm():
     batches = []
     for scale in (1, 1e200):
         np.save("stack.npy", CLOUDS.astype(float) * scale)
-        batches.append(next(iter(PointCloudDataModule("stack.npy", n_points=40, batch_size=8).train_dataloader())))
+        batches.append(
+            next(iter(PointCloudDataModule("stack.npy", n_points=40, batch_size=8).train_dataloader())).points
+        )
     np.testing.assert_allclose(*batches, atol=1e-6)
-
-
-def test_an_older_run_whose_layout_is_now_read_differently_says_so():
-    import torch
-
-    lay_out(PLAIN)
-    bosw("train", *TINY, "--data.root=set", "--run_dir=run")
-    del (stored := checkpoint("run"))["settings"]["data.labels"]
-    torch.save(stored, "run/checkpoints/last.ckpt")
-    lay_out("", {"train.txt": "b", "test.txt": "c"})
-    assert "reads their layout differently" in refusal("train", *TINY, "--data.root=set", "--run_dir=run")

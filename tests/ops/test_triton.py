@@ -10,6 +10,7 @@ import pytest
 import torch
 from support import BOSW, ROOT, SMALL, bosw, process, summary
 
+from bosw_lightning.diagnosis.recipes import validate_task
 from bosw_lightning.diagnosis.report import Worker
 from bosw_lightning.nn.ops.backends import choice
 from bosw_lightning.nn.ops.backends.torch import slices as torch_backend
@@ -61,10 +62,18 @@ def test_the_check_of_a_gpu_rehearses_on_a_bare_node(tmp_path):
 
 
 def test_a_check_that_crashes_or_raises_does_not_end_the_others():
-    worker = Worker(60)
-    assert "terminated abruptly" in worker.run(os._exit, 1).fault and "invalid literal" in worker.run(int, "x").fault
-    assert worker.run(int, "7") == (7, "")
+    worker = Worker()
+    assert [worker.run("crash", os._exit, 1), worker.run("raise", int, "x"), worker.run("fine", int, "7")] == [
+        None,
+        None,
+        7,
+    ]
+    assert "terminated abruptly" in worker.faults["crash"] and "invalid literal" in worker.faults["raise"]
     worker.stop()
+
+
+def test_the_machine_check_validates_a_classifier_on_two_devices():
+    assert 0 <= validate_task("classifier", torch.device("cpu"), 2) <= 1
 
 
 def test_a_step_of_the_best_recipe_has_few_launches_and_never_waits():

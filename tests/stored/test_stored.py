@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import bosw, bosw_json, summary
+import yaml
+from support import bosw, bosw_json, rows_of, summary
 
 from bosw_lightning import SlicedWassersteinLoss, load_model
 from bosw_lightning.core.datasets.opening import open_dataset
@@ -31,10 +32,21 @@ def test_a_model_gives_the_same_codes_and_shapes(expected):
 
 
 def test_an_autoencoder_goes_on_from_its_config_and_checkpoint():
-    rows = Path("autoencoder/metrics.csv").read_text()
+    before = rows_of("autoencoder/metrics.csv")
     err = bosw("train", "--config=autoencoder/config.yaml", "--run_dir=autoencoder", "--trainer.max_epochs=3").err
     assert "from step 4" in err and summary("autoencoder")["step"] == 6
-    assert Path("autoencoder/metrics.csv").read_text().startswith(rows)
+    assert all(old.items() <= new.items() for old, new in zip(before, rows_of("autoencoder/metrics.csv")))
+
+
+def test_a_flow_keeps_the_defaults_that_it_began_with():
+    config = yaml.safe_load(Path("flow/config.yaml").read_text())
+    if config["selector"]["name"] == "abosw":
+        del config["selector"]["name"]
+    del config["model"]["step_size"]
+    Path("bare.yaml").write_text(yaml.safe_dump(config))
+    for steps in (12, 14):
+        bosw("train", "--config=bare.yaml", "--run_dir=flow", f"--trainer.max_steps={steps}")
+    assert summary("flow")["step"] == 14
 
 
 def test_a_flow_goes_on_to_the_same_points(expected):

@@ -132,8 +132,8 @@ def test_bad_input(args, message):
 
 def test_a_table_has_means_deviations_the_best_in_bold_and_text_as_text():
     table = Table("100% & more", "selector", {"a|b_c": {"x": [1.0, 3.0]}, "<b>": {"x": [0.01234]}})
-    assert "| a\\|b_c | 2.00 ± 1.41 |\n| \\<b\\> | **0.0123** |" in table.markdown()
-    assert "2.00 $\\pm$ 1.41" in table.latex() and "{100\\% \\& more}" in table.latex()
+    assert "| a\\|b_c | 2.00 ± 1.41 |\n| \\<b\\> | **0.0123** |" in table.grid().markdown()
+    assert "2.00 $\\pm$ 1.41" in table.grid().latex() and "{100\\% \\& more}" in table.grid().latex()
 
 
 def test_the_losses_are_compared_at_equal_steps_and_the_study_goes_on():

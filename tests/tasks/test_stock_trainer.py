@@ -222,7 +222,7 @@ def test_the_tuners_batch_size_is_used_and_overfitting_repeats_one_batch(clouds)
         [],
     )
     found = Tuner(trainer_with()).scale_batch_size(model, datamodule=data, steps_per_trial=1, max_trials=2)
-    watch = LambdaCallback(on_train_batch_start=lambda trainer, module, batch, at: seen.append(batch))
+    watch = LambdaCallback(on_train_batch_start=lambda trainer, module, batch, at: seen.append(batch.points))
     trainer_with(max_epochs=2, overfit_batches=1, callbacks=[watch]).fit(model, data)
     assert len(seen) == 2 and len(seen[0]) == found != 3 and torch.equal(*seen)
 

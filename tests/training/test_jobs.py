@@ -11,7 +11,7 @@ import torch
 from support import BOSW, ROOT, TINY, bosw, callback, process, refusal
 
 from bosw_lightning.core.storage import stamp_of
-from bosw_lightning.training.folder import named_folder, new_folder
+from bosw_lightning.training.folder import named_folder
 
 
 def program(name, script, monkeypatch):
@@ -68,7 +68,7 @@ def test_a_sweeps_trials_get_a_folder_each_and_keep_it_in_a_new_job(monkeypatch)
     for job, trial in (("1", "a"), ("1", "b"), ("2", "a")):
         for name, value in {"SLURM_JOB_ID": job, "WANDB_SWEEP_ID": "s", "WANDB_RUN_ID": trial}.items():
             monkeypatch.setenv(name, value)
-        folders.append((named_folder(None) or new_folder)("autoencoder", "sw"))
+        folders.append(named_folder(None))
     assert folders[0] == folders[2] != folders[1]
 
 

@@ -105,6 +105,7 @@ def test_a_finished_run_stays_as_it_is_and_more_epochs_extend_it(train):
 
 
 def test_only_settings_that_change_the_result_are_compared(train, clouds):
+    train = [*train, "--selector.name=abosw"]
     bosw(*train, "--run_dir=run", "--trainer.max_epochs=1")
     for flag in (
         "--model.lr=0.5",
@@ -129,7 +130,7 @@ def test_only_settings_that_change_the_result_are_compared(train, clouds):
 def test_a_setting_that_an_older_run_lacks_means_its_default(train):
     bosw(*train, "--run_dir=run", "--trainer.max_epochs=1")
     stored = checkpoint("run")
-    for key in ("model.schedule", "selector.gamma", "data.jitter"):
+    for key in ("model.schedule", "data.jitter"):
         del stored["settings"][key]
     torch.save(stored, "run/checkpoints/last.ckpt")
     assert "data.jitter was 0.0" in refusal(*train, "--run_dir=run", "--data.jitter=0.1")
@@ -205,7 +206,7 @@ def test_nothing_that_a_run_names_is_imported(train, monkeypatch):
     stored["hyper_parameters"] = {"_instantiator": "planted.f", "loss": {"class_path": "planted.Mine"}}
     torch.save(stored, "run/checkpoints/last.ckpt")
     config = Path("run/config.yaml")
-    config.write_text(config.read_text().replace("name: abosw", "name: planted.Mine"))
+    config.write_text(config.read_text().replace("name: axial", "name: planted.Mine"))
     bosw(*train, "--run_dir=run")
     stored["settings"]["selector.name"] = "planted.Mine"
     torch.save(stored, "run/checkpoints/last.ckpt")

@@ -18,12 +18,15 @@ def test_each_shipped_config_runs_its_demo(config):
     assert "DEMO" in err and "DEMO" in out and str(run) in out
     assert summary(run)["demo"] is True and summary(run)["step"] == 3 and len(summary(run)["metrics"]) >= 3
     assert summary(run)["selector"] == yaml.safe_load((ROOT / "configs" / config).read_text())["selector"]["name"]
-    assert list(run.glob("figures/*.png")) and checkpoint(run)["format_version"] == 3
+    assert list(run.glob("figures/*.png")) and checkpoint(run)["format_version"] == 4
     assert "bosw_lightning" not in (run / "config.yaml").read_text()
 
 
-def test_the_spelt_out_recipe_is_the_default():
-    assert parse(["--config=ae_abosw.yaml", "--demo=false"]).values == parse(["--demo=false"]).values
+def test_the_spelt_out_recipe_is_the_default_but_for_its_selector():
+    spelt_out = parse(["--config=ae_abosw.yaml", "--demo=false"]).values
+    assert spelt_out == parse(["--demo=false", "--selector.name=abosw"]).values
+    defaults = [parse([f"--task={task}"]).selector.name for task in ("autoencoder", "flow", "color")]
+    assert defaults == ["axial", "focus", "rgqsw"]
 
 
 def test_a_flag_wins_wherever_it_stands_and_later_configs_win():

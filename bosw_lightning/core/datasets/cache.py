@@ -126,7 +126,8 @@ def _follow_parent() -> None:
 
 
 def _read_all(paths: list[Path], sampling: Sampling) -> Iterator[_Cloud | Fault]:
-    read, workers = functools.partial(_attempt, sampling), min(usable_cores(), _MOST_WORKERS, len(paths))
+    read = functools.partial(_attempt, sampling)
+    workers = min(usable_cores(), _MOST_WORKERS, len(paths))
     if workers < 2 or sum(path.stat().st_size for path in paths if path.exists()) < _SERIAL_BYTES:
         yield from map(read, paths)
         return

@@ -104,7 +104,8 @@ class CloudSet:
 
     def of_classes(self, categories: Sequence[str], by: str, *, strict: bool = True) -> "CloudSet":
         """Only these classes, given by name or by synset id. With ``strict``, each of them must be there."""
-        known, wanted = {_plain(label): label for label in self.classes()}, {_plain(name): name for name in categories}
+        known = {_plain(label): label for label in self.classes()}
+        wanted = {_plain(name): name for name in categories}
         if strict and not known:
             raise BoswError(f"{self.source} has no classes to pick from. Leave out {option(by)}.")
         for name in wanted:

@@ -43,7 +43,9 @@ def _on_legs(width: float, depth: float, height: float) -> list[Part]:
 
 
 def _chair(draw: Draw) -> list[Part]:
-    width, depth, back = draw(0.7, 1.1), draw(0.7, 0.9), draw(0.6, 1.1)
+    width = draw(0.7, 1.1)
+    depth = draw(0.7, 0.9)
+    back = draw(0.6, 1.1)
     return [*_on_legs(width, depth, draw(0.6, 0.9)), _box((width, back, 0.04), (0, back / 2, -depth / 2))]
 
 
@@ -52,7 +54,9 @@ def _table(draw: Draw) -> list[Part]:
 
 
 def _airplane(draw: Draw) -> list[Part]:
-    girth, span, sweep = draw(0.08, 0.13), draw(0.8, 1.1), draw(0.1, 0.5)
+    girth = draw(0.08, 0.13)
+    span = draw(0.8, 1.1)
+    sweep = draw(0.1, 0.5)
     body = _turned([(0, -1), (girth, -0.5), (girth, 0.75), (0, 1)])[..., [1, 0, 2]]
     parts = [body, _box((0.2, 0.35, 0.02), (-0.85, 0.2, 0))]
     for chord, length, place in ((0.3, span, 0.2), (0.16, 0.35, -0.8)):
@@ -64,19 +68,22 @@ def _airplane(draw: Draw) -> list[Part]:
 
 
 def _lamp(draw: Draw) -> list[Part]:
-    height, shade = draw(1.0, 1.6), draw(0.35, 0.6)
+    height = draw(1.0, 1.6)
+    shade = draw(0.35, 0.6)
     stand = _turned([(draw(0.25, 0.4), 0), (0.04, 0.05), (0.04, height)])
     return [stand, _turned([(shade, height - 0.3), (shade * draw(0.3, 0.6), height + 0.15)])]
 
 
 def _mug(draw: Draw) -> list[Part]:
-    radius, height = draw(0.35, 0.5), draw(0.4, 0.6)
+    radius = draw(0.35, 0.5)
+    height = draw(0.4, 0.6)
     handle = _ring(draw(0.25, 0.33), 0.05)[:, np.r_[18:24, 0:6]][..., [0, 2, 1]] + (radius, 0, 0)
     return [_turned([(0, -height), (radius, -height), (radius, height)]), handle]
 
 
 def _bottle(draw: Draw) -> list[Part]:
-    radius, shoulder = draw(0.25, 0.45), draw(0.8, 1.2)
+    radius = draw(0.25, 0.45)
+    shoulder = draw(0.8, 1.2)
     return [_turned([(0, 0), (radius, 0), (radius, shoulder), (0.1, shoulder + 0.3), (0.1, 1.9)])]
 
 

@@ -252,7 +252,9 @@ def require_one_family(root: Path, files: list[str], options: ReadOptions) -> No
             continue
         families = {role: list(members.values()) for role, members in paired.items() if role}
         are_classes = _are_classes(paired, by_name)
-        if (not are_classes or (not by_name and _hold_splits(paired))) and _are_versions(root, paired):
+        may_differ_in_features = bool(options.features)  # as when colour alone tells the classes apart
+        may_be_versions = not are_classes or (not by_name and _hold_splits(paired) and not may_differ_in_features)
+        if may_be_versions and _are_versions(root, paired):
             raise _question(root, files, families)
         if not are_classes or len({forms[role] for role in paired}) > 1:
             candidates.append(families)

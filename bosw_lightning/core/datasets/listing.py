@@ -20,7 +20,8 @@ from .table import Row, Table
 _UNFINISHED = (".part", ".crdownload", ".download", ".partial")
 _ARCHIVES = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar", ".xz")
 _MOST_FILES = 5_000_000
-UNSUPPORTED, VIEWS = "a format that is not supported", "partial views"
+UNSUPPORTED = "a format that is not supported"
+VIEWS = "partial views"
 _BY_SUFFIX = dict.fromkeys(CLOUD_SUFFIXES, "") | dict.fromkeys(CONVERTERS, UNSUPPORTED)
 _BY_SUFFIX |= dict.fromkeys(_UNFINISHED, "an unfinished download")
 
@@ -36,7 +37,8 @@ def _walk(root: Path) -> dict[str, str]:
         raise BoswError(f"cannot list {error.filename}: {error.strerror}. Make it readable, or move it away.")
 
     files: dict[str, str] = {}
-    seen, gltf_folders = set(), set()
+    seen = set()
+    gltf_folders = set()
     for folder, folders, names in os.walk(root, onerror=refuse, followlinks=True):
         if (real := os.path.realpath(folder)) in seen:  # a link back into the tree
             folders.clear()
@@ -100,7 +102,8 @@ def _folders_of(files: list[str]) -> dict[str, tuple[str, str]]:
 def _views_by_shape(views: Matches) -> dict[tuple[str, str], list[str]]:
     found = defaultdict(list)
     for file, groups in views.items():
-        place, stem = groups.get("place", ""), Path(file).stem
+        place = groups.get("place", "")
+        stem = Path(file).stem
         found[place, groups["id"]].append(file)
         if not groups["id"].endswith(stem) and stem.rpartition("_")[0]:  # or the number is part of the name
             found[place, f"{groups['id']}_{stem.rpartition('_')[2]}"].append(file)

@@ -72,7 +72,8 @@ def open_table(table: Table, sampling: Sampling) -> CloudSet:
         clouds.passed_over["not a file of many clouds, as the others are"] = [row.path for row in singles]
     require_one_dimension(table.source, {entry.store.dim: entry.name for entry in clouds.entries})
     if unsupported := clouds.passed_over.get(UNSUPPORTED, []):
-        count, clouds.skipped = len(unsupported), clouds.skipped + len(unsupported)
+        count = len(unsupported)
+        clouds.skipped = clouds.skipped + len(unsupported)
         log.warning(f"{table.source}: skipped {count:,} files whose format is not supported, such as {unsupported[0]}.")
     return clouds
 

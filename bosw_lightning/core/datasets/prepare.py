@@ -73,7 +73,8 @@ class Sampling(ReadOptions):
 
 def in_float32(cloud: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
     """The cloud less an offset, and that offset, which is zero unless the cloud lies far from the origin."""
-    points, offset = cloud[:, :dim], np.zeros(cloud.shape[1])
+    points = cloud[:, :dim]
+    offset = np.zeros(cloud.shape[1])
     with np.errstate(over="ignore"):
         extent = np.ptp(np.ascontiguousarray(points.T), axis=1).max()
     if extent and not 1e-30 < extent < 1e30:
@@ -86,7 +87,10 @@ def in_float32(cloud: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
 def write_prepared(target: Path, clouds: CloudSet, sampling: Sampling, up_axis: str | None) -> None:
     import h5py
 
-    counts, offsets, checksum, dim = [], [], 0, clouds.dim
+    counts = []
+    offsets = []
+    checksum = 0
+    dim = clouds.dim
     with atomic(target) as partial, partial.open("w+b") as stream, h5py.File(stream, "w") as out:
         widths = {"data": dim} | dict.fromkeys(sampling.features, 3)
         arrays = [
@@ -103,7 +107,9 @@ def write_prepared(target: Path, clouds: CloudSet, sampling: Sampling, up_axis: 
                 array[row] = part
         names, labels, splits = zip(*(entry[:3] for entry in clouds.entries))
         classes = {label: number for number, label in enumerate(sorted(set(labels)))}
-        out["label"], out["count"], out["offset"] = [[classes[label]] for label in labels], counts, np.array(offsets)
+        out["label"] = [[classes[label]] for label in labels]
+        out["count"] = counts
+        out["offset"] = np.array(offsets)
         out["signature"] = clouds.signatures("y")[:, 1]
         for key, texts in {"name": names, "split": splits, "classes": classes}.items():
             encoded = [text.encode("utf-8", "backslashreplace") for text in texts]

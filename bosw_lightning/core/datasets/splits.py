@@ -76,8 +76,10 @@ def read_list(root: Path, file: str) -> SplitList | None:
     if not f"/{file}".lower().endswith((*_LIST_SUFFIXES, "/all.csv")):
         return None
     path = root / file
-    suffix, words = path.suffix.lower(), words_of(path.stem)
-    split, others = split_in(words), {word for word in words if word not in _SPLITS and "modelnet" not in word}
+    suffix = path.suffix.lower()
+    words = words_of(path.stem)
+    split = split_in(words)
+    others = {word for word in words if word not in _SPLITS and "modelnet" not in word}
     may_hold_all = suffix == ".csv" or (suffix == ".json" and (file.count("/") <= 1 or "split" in path.stem.lower()))
     if "id2file" in path.name or sum(word in _SPLITS for word in words) > 1 or not (split or may_hold_all):
         return None
@@ -122,7 +124,8 @@ class ShapeIndex:
 
     def __init__(self, files: Sequence[str]) -> None:
         self.parts = [tuple(_bare(file.lower()).split("/")) for file in files]
-        self.by_name, self.by_folder = defaultdict(list), defaultdict(list)
+        self.by_name = defaultdict(list)
+        self.by_folder = defaultdict(list)
         for shape, (*folders, name) in enumerate(self.parts):
             for key in {name, re.sub(r"^0\d{7}-", "", name)}:
                 self.by_name[key].append(shape)
@@ -132,7 +135,8 @@ class ShapeIndex:
     def find(self, entry: str, split: str, beside: str) -> list[int]:
         for text in (entry, *re.split(r"[\s,;]+", entry)[:1]):  # a class may follow the name
             *folders, name = re.split(r"[/\\]+", text.lower().rstrip("/\\"))
-            name, folders = _bare(name), [*filter(None, folders)]
+            name = _bare(name)
+            folders = [*filter(None, folders)]
             found = self.by_name.get(name) or self.by_folder.get(name)
             # The folder settles a name that many share, such as model.obj.
             if found and len(found) > 1 and folders and name in self.by_name:
@@ -160,7 +164,8 @@ class ShapeIndex:
 
 def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: str) -> str:
     """A variant may be named by the end of its name, or by any part that only it has."""
-    known, wanted = sorted(set(names)), (given or usual).lower().strip("/")
+    known = sorted(set(names))
+    wanted = (given or usual).lower().strip("/")
     if len(known) == 1 and given is None:
         return known[0]
     for test in (str.__eq__, str.endswith, str.__contains__):
@@ -258,7 +263,8 @@ def assign_splits(
     """An entry may also name one of the ``other_files``, which are not used. ``choose`` picks among variants."""
     if not lists:
         return Assignment({}, set(), [])
-    shapes, views = ShapeIndex(files), ShapeIndex(other_files)
+    shapes = ShapeIndex(files)
+    views = ShapeIndex(other_files)
     matched = [_match(source, shapes, views) for source in lists]
     usable = [each for each in matched if each.source.is_certain or 2 * len(each.missing) < len(each.source.entries)]
     groups = _variants(usable, shapes)

@@ -107,7 +107,8 @@ def _warn_of_like_labels(path: Path, labels: set[str]) -> None:
 
 def read_manifest(path: Path) -> Table:
     rows: dict[Row, int] = {}
-    axes, splits = set(), dict[str, str]()
+    axes = set()
+    splits = dict[str, str]()
     with naming(path):
         lines = decode(path.read_bytes()).split("\n")
         start, separator, columns = _header(lines) or (0, ",", [])

@@ -35,7 +35,8 @@ _USUAL_KEYS = (
     "pos",
 )
 _CHUNK_BYTES = 1 << 24
-_MOST_RATIO, _ANY_RATIO_BYTES = 200, 1 << 25  # of compression; a small array may pack as well as it likes
+_MOST_RATIO = 200
+_ANY_RATIO_BYTES = 1 << 25  # of compression; a small array may pack as well as it likes
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class StoredArray:
 
     def chunks(self) -> Iterator[np.ndarray]:
         """The rows, a few start a time."""
-        count, row_bytes = self.shape[0], max(1, self.nbytes // max(1, self.shape[0]))
+        count = self.shape[0]
+        row_bytes = max(1, self.nbytes // max(1, self.shape[0]))
         step = max(1, _CHUNK_BYTES // row_bytes)
         with self._opened() as source:
             if not hasattr(source, "seek"):
@@ -174,7 +176,8 @@ def arrays_in(path: Path) -> dict[str, StoredArray]:
         axes = tuple(named[name] for axis in "xyz" if (name := key[:-1] + axis) in named)
         are_numbers = all(axis.dtype.kind in "fiu" for axis in axes)
         if len(axes) == 3 and len({axis.shape for axis in axes}) == 1 and are_numbers:
-            name, fault = f"{axes[0].key[:-1]}xyz", max(axis.fault for axis in axes)
+            name = f"{axes[0].key[:-1]}xyz"
+            fault = max(axis.fault for axis in axes)
             found.setdefault(
                 name, StoredArray(path, name, (axes[0].shape[0], 3), np.dtype(np.float64), None, axes, fault)
             )
@@ -210,7 +213,8 @@ def _plain_arrays(path: Path) -> dict[str, StoredArray]:
                 if info.filename.endswith(".npy"):
                     stream.seek(info.header_offset + 26)  # the lengths of the member's name and extra field
                     start = info.header_offset + 30 + sum(struct.unpack("<HH", stream.read(4)))
-                    plain, key = info.compress_type == zipfile.ZIP_STORED, info.filename.removesuffix(".npy")
+                    plain = info.compress_type == zipfile.ZIP_STORED
+                    key = info.filename.removesuffix(".npy")
                     with archive.open(info) as member:
                         array = _npy(path, key, member, info.file_size, start if plain else None)
                     found[key] = replace(array, fault=_implausible(array.nbytes, info.compress_size))

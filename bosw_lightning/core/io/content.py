@@ -74,7 +74,8 @@ def first_bytes(path: Path) -> bytes:
 
 def require_own_format(path: Path) -> bytes:
     """Returns the start of the file."""
-    head, suffix = first_bytes(path), path.suffix.lower()
+    head = first_bytes(path)
+    suffix = path.suffix.lower()
     for pattern, (what, *suffixes) in _SIGNATURES.items():
         if suffix not in suffixes and re.match(pattern, head):
             raise BoswError(f"its name says {suffix}, but it is {what}. Rename it to {suffixes[0]}, or convert it.")

@@ -19,7 +19,10 @@ from .shape import Shape
 
 _PACKED = ("KHR_draco_mesh_compression", "EXT_meshopt_compression", "KHR_meshopt_compression")
 _CONVERT = "Export it again without that, as Blender does by default."
-_POINTS, _TRIANGLES, _STRIP, _FAN = 0, 4, 5, 6
+_POINTS = 0
+_TRIANGLES = 4
+_STRIP = 5
+_FAN = 6
 
 _LINES = (1, 2, 3)
 _COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
@@ -79,7 +82,8 @@ class _Scene:
         used += [name for name in ("EXT_mesh_gpu_instancing",) if name in document.get("extensionsUsed", ())]
         if used:
             raise BoswError(f"it uses {used[0]}, which is not supported. {_CONVERT}")
-        buffers, self.nodes = document.get("buffers", ()), document.get("nodes", [])
+        buffers = document.get("buffers", ())
+        self.nodes = document.get("nodes", [])
         self.buffers = [_buffer(each["uri"], path.parent) if "uri" in each else b"".join(binary) for each in buffers]
         children = {child for node in self.nodes for child in node.get("children", ())}
         roots = sorted(set(range(len(self.nodes))) - children)
@@ -88,7 +92,8 @@ class _Scene:
 
     def _below(self, roots: list[int] | None) -> dict[int, np.ndarray]:
         """Each node's transform into the world."""
-        placed, pending = {}, [(root, np.eye(4)) for root in roots or ()]
+        placed = {}
+        pending = [(root, np.eye(4)) for root in roots or ()]
         for node, above in pending:
             if node in placed:
                 raise BoswError("its nodes do not form a tree. Export it again.")
@@ -135,7 +140,8 @@ class _Scene:
         """(1 or n, 4, 4). A skinned mesh follows its joints alone, and its own node does not count."""
         if "skin" not in self.nodes[node]:
             return self.placed[node][None]
-        skin, weights = self.document["skins"][self.nodes[node]["skin"]], [k for k in attributes if "WEIGHTS_" in k]
+        skin = self.document["skins"][self.nodes[node]["skin"]]
+        weights = [k for k in attributes if "WEIGHTS_" in k]
         joints = np.stack([self.joints[joint] for joint in skin["joints"]])
         if "inverseBindMatrices" in skin:
             joints = joints @ self.values(skin["inverseBindMatrices"])[: len(joints)].reshape(-1, 4, 4).mT

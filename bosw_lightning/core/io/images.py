@@ -31,7 +31,8 @@ class Picture:
 
     def sample(self, count: int, seed: int) -> np.ndarray:
         """The colours of ``count`` pixels, as floats. A pixel counts as much as it is visible."""
-        rng, pixels = np.random.default_rng(seed), self.rgb.reshape(-1, 3)
+        rng = np.random.default_rng(seed)
+        pixels = self.rgb.reshape(-1, 3)
         places = (rng.permutation(count) + rng.random(count)) / count
         if self.alpha is None or not self.alpha.any():
             return pixels[(places * len(pixels)).astype(np.intp)].astype(np.float64)
@@ -60,14 +61,16 @@ def read_image(path: Path) -> Picture:
 def _true_colours(image: "Image.Image") -> Picture:
     from PIL import Image, ImageCms
 
-    profile, alpha = image.info.get("icc_profile"), None
+    profile = image.info.get("icc_profile")
+    alpha = None
     if image.mode.startswith(("I", "F")):  # Pillow's own conversion clips these to white
         values = np.nan_to_num(np.asarray(image, np.float32))
         white = 65535 if image.mode != "F" else next((top for top in (1, 255) if values.max() <= top), 65535)
         image = Image.fromarray((values * (255 / white)).clip(0, 255).round().astype(np.uint8))
     elif image.has_transparency_data:
         image = image.convert("LA" if image.mode in ("L", "LA") else "RGBA")
-        alpha, image = np.array(image.getchannel("A")), image.convert(image.mode[:-1])
+        alpha = np.array(image.getchannel("A"))
+        image = image.convert(image.mode[:-1])
     if image.mode not in ("RGB", "L", "CMYK"):
         image = image.convert("RGB")
     if profile:
@@ -92,7 +95,8 @@ def write_image(path: Path, picture: Picture) -> None:
     from PIL import Image
 
     check_image_suffix(path, picture)
-    kind, image = _WRITTEN[path.suffix.lower()], Image.fromarray(picture.rgb)
+    kind = _WRITTEN[path.suffix.lower()]
+    image = Image.fromarray(picture.rgb)
     if picture.alpha is not None and kind != "JPEG":
         image.putalpha(Image.fromarray(picture.alpha))
     with atomic(path) as partial:

@@ -31,10 +31,12 @@ def read_off(path: Path, options: ReadOptions) -> Shape:
     require_held(vertices + faces, len(body), "vertices and faces")
     points = number_rows(body[:vertices], range(3))
     shape = Shape(points, triangulate(points, counted_faces(body[vertices : vertices + faces])))
-    keyword, start = lines[0].upper().partition("OFF")[0], 3
+    keyword = lines[0].upper().partition("OFF")[0]
+    start = 3
     for letter, name in (("N", "normals"), ("C", "colors")):
         if letter in keyword and options.features:
-            shape.features[name], start = number_rows(body[:vertices], range(start, start + 3)), start + 3
+            shape.features[name] = number_rows(body[:vertices], range(start, start + 3))
+            start = start + 3
     return shape
 
 
@@ -84,7 +86,8 @@ def read_stl(path: Path, options: ReadOptions) -> Shape:
     if is_text_stl(data[:2048], len(data)):
         points = _text_stl(decode(data).lower())
     else:
-        count, held = int.from_bytes(data[80:84], "little"), (len(data) - 84) // _FACET.itemsize
+        count = int.from_bytes(data[80:84], "little")
+        held = (len(data) - 84) // _FACET.itemsize
         count = count or -(-(len(data) - 84) // _FACET.itemsize)  # a writer that streams may leave the count at zero
         require_held(count if len(data) >= 84 else 1, held, "facets")
         points = np.frombuffer(data, _FACET, count, 84)["corners"].reshape(-1, 3).astype(np.float64)

@@ -7,7 +7,8 @@ from bosw_lightning.core.errors import BoswError, option
 from .arrays import StoredArray
 from .options import ReadOptions
 
-_LEAST_SIDE, _MOST_SIDE = 8, 8192
+_LEAST_SIDE = 8
+_MOST_SIDE = 8192
 
 
 def holds_many(array: StoredArray, options: ReadOptions) -> bool:

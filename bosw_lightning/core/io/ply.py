@@ -48,7 +48,8 @@ class _Element:
 
 
 def _header(text: str) -> tuple[str, list[_Element]]:
-    form, elements = "", []
+    form = ""
+    elements = []
 
     def dtype(name: str) -> np.dtype:
         if name not in _TYPES:
@@ -99,7 +100,8 @@ def _row_places(element: _Element, data: bytes, start: int, rows: int) -> tuple[
             count = 1
             if prop.length is not None:
                 end = start + prop.length.itemsize
-                count, start = int.from_bytes(data[start:end], "big" if prop.length.str[0] == ">" else "little"), end
+                count = int.from_bytes(data[start:end], "big" if prop.length.str[0] == ">" else "little")
+                start = end
             kept.append((start, count))
             start += count * size
         require_held(start, len(data), "bytes of data")

@@ -45,7 +45,10 @@ def _clip_ears(points: np.ndarray, polygon: np.ndarray, normal: np.ndarray) -> n
     axis = int(np.abs(normal).argmax())
     offsets = points[polygon] - points[polygon[0]]
     flat = offsets[:, (axis + 1) % 3] + 1j * np.sign(normal[axis]) * offsets[:, (axis + 2) % 3]  # anticlockwise
-    left, triangles, tip, misses = list(range(len(polygon))), [], 0, 0
+    left = list(range(len(polygon)))
+    triangles = []
+    tip = 0
+    misses = 0
     while len(left) > 3 and misses < len(left):
         tip %= len(left)
         ear = [left[tip - 1], left[tip], left[(tip + 1) % len(left)]]
@@ -58,7 +61,8 @@ def _clip_ears(points: np.ndarray, polygon: np.ndarray, normal: np.ndarray) -> n
             del left[tip]
             misses = 0
         else:
-            tip, misses = tip + 1, misses + 1
+            tip = tip + 1
+            misses = misses + 1
     triangles += [[left[0], b, c] for b, c in zip(left[1:], left[2:])]  # the last one, or a polygon that crosses itself
     return polygon[np.array(triangles)]
 
@@ -66,7 +70,8 @@ def _clip_ears(points: np.ndarray, polygon: np.ndarray, normal: np.ndarray) -> n
 def strip_triangles(strips: Iterable[Sequence[int] | np.ndarray]) -> np.ndarray:
     """In a strip, each three corners in a row make a triangle, every other one reversed. -1 starts a new strip."""
     corners = np.concatenate([np.append(np.asarray(strip, np.int64), -1) for strip in strips] + [np.full(3, -1)])
-    places, is_break = np.arange(len(corners)), (corners == -1) | (corners == 2**32 - 1)
+    places = np.arange(len(corners))
+    is_break = (corners == -1) | (corners == 2**32 - 1)
     is_odd = (places - np.maximum.accumulate(np.where(is_break, places + 1, 0)))[:-2, None] % 2 == 1
     triangles, breaks = (np.lib.stride_tricks.sliding_window_view(values, 3) for values in (corners, is_break))
     return np.where(is_odd, triangles[:, [1, 0, 2]], triangles)[~breaks.any(1)]

@@ -65,7 +65,8 @@ def read_shape(path: os.PathLike | str, options: ReadOptions = _USUAL) -> Shape:
 
 def _is_text(path: Path, size: int) -> bool:
     with path.open("rb") as file:
-        head, suffix = file.read(1 << 16), path.suffix.lower()
+        head = file.read(1 << 16)
+        suffix = path.suffix.lower()
     if suffix in (".ply", ".pcd"):
         return bool(re.search(rb"(?im)^(format|data)[ \t]+ascii", head.replace(b"\r", b"\n")))
     return is_text_stl(head[:2048], size) if suffix == ".stl" else suffix not in (".glb", ".las", ".laz", ".bin")

@@ -53,16 +53,20 @@ def read_las(path: Path, options: ReadOptions) -> Shape:
 
 def read_ptx(path: Path, options: ReadOptions) -> Shape:
     """Each scan has ten lines of header, the last four of which are its pose. A ray with no return is 0 0 0."""
-    lines, scans, start = [line for line in content_lines(path.read_bytes()) if line.strip(',;|"')], [], 0
+    lines = [line for line in content_lines(path.read_bytes()) if line.strip(',;|"')]
+    scans = []
+    start = 0
     colors: list[list[float]] = []
     while start < len(lines):
         sides = [line.strip(',;|" \t') for line in lines[start : start + 2]]
         if not all(map(str.isdigit, sides)):
             raise BoswError("a scan does not start with its counts of columns and rows. Export it again as PTX.")
         require_held(10, len(lines) - start, "lines of header")
-        count, pose = int(sides[0]) * int(sides[1]), number_rows(lines[start + 6 : start + 10], range(3))
+        count = int(sides[0]) * int(sides[1])
+        pose = number_rows(lines[start + 6 : start + 10], range(3))
         require_held(count, len(lines) - start - 10, "points")
-        rows, start = lines[start + 10 : start + 10 + count], start + 10 + count
+        rows = lines[start + 10 : start + 10 + count]
+        start = start + 10 + count
         if count and width_of(rows[-1:]) < 4:
             width_of(rows)
         points = number_rows(rows, range(3)).reshape(-1, 3)
@@ -100,7 +104,9 @@ def _coloured(rows: np.ndarray) -> Shape:
 
 
 def _read_colmap_binary(data: bytes) -> Shape:
-    count, offset, points = int.from_bytes(data[:8], "little"), 8, []
+    count = int.from_bytes(data[:8], "little")
+    offset = 8
+    points = []
     require_held(count, (len(data) - 8) // 51, "points")
     for _ in range(count):
         require_held(offset + 51, len(data), "bytes of data")
@@ -129,8 +135,10 @@ def read_bin(path: Path, options: ReadOptions) -> Shape:
     """The file has no header. KITTI's has four floats for each point and nuScenes' five, and the values must agree."""
     if path.name.lower() == "points3d.bin":
         return _read_colmap_binary(path.read_bytes())
-    values, size = np.fromfile(path, "<f4"), path.stat().st_size
-    width, sizes = options.floats or (5 if path.name.lower().endswith(".pcd.bin") else 4), np.abs(values[: 1 << 16])
+    values = np.fromfile(path, "<f4")
+    size = path.stat().st_size
+    width = options.floats or (5 if path.name.lower().endswith(".pcd.bin") else 4)
+    sizes = np.abs(values[: 1 << 16])
     if ((sizes > 1e8) | ((sizes < 1e-20) & (sizes > 0))).mean() > 0.02:
         raise BoswError("it is not a KITTI scan, or any other list of float32 values. Convert it to .npy.")
     way = f"If it has N floats for each point, add {option('data.read_as')} N_floats."

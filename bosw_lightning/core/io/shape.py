@@ -153,7 +153,8 @@ class Shape:
         ends = np.cumsum(np.linalg.norm(self._crosses, axis=1) / 2)
         places = (rng.permutation(count) + rng.random(count)) / count * ends[-1]  # one in each equal share of the area
         faces = np.searchsorted(ends[:-1], places, "right")
-        u, v = np.sqrt(rng.random((count, 1))), rng.random((count, 1))
+        u = np.sqrt(rng.random((count, 1)))
+        v = rng.random((count, 1))
 
         def blend(values: np.ndarray) -> np.ndarray:
             a, b, c = values[self.triangles[faces].T]

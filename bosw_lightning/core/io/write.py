@@ -26,7 +26,8 @@ def check_cloud_suffix(path: Path, dim: int = 3) -> None:
 
 def write_cloud(path: Path, points: np.ndarray, colors: np.ndarray | None = None, **fields: np.ndarray) -> None:
     """Only PLY holds the ``colors``, from 0 to 1, and further ``fields`` with a value for each point."""
-    dim, suffix = points.shape[-1], path.suffix.lower()
+    dim = points.shape[-1]
+    suffix = path.suffix.lower()
     check_cloud_suffix(path, dim)
     with atomic(path) as partial, partial.open("wb") as file:
         if suffix == ".npy":

@@ -75,19 +75,23 @@ def _mean_costs(market: Market, partners: np.ndarray) -> tuple:
     """The mean cost of a matching, and that mean with each cost as its own weight, which follows the largest."""
     plain = weighted = 0.0
     for bidder in range(len(partners)):
-        block, lane, square = partners[bidder] // WIDTH, partners[bidder] % WIDTH, 0.0
+        block = partners[bidder] // WIDTH
+        lane = partners[bidder] % WIDTH
+        square = 0.0
         for k in range(market.x.shape[1]):
             square += (np.float64(market.x[bidder, k]) - market.y[block, k, lane]) ** 2
         square *= market.scale
         cost = square if market.p == 2 else np.sqrt(square) if market.p == 1 else min(square ** (market.p / 2), 1e150)
-        plain, weighted = plain + cost, weighted + cost * cost
+        plain = plain + cost
+        weighted = weighted + cost * cost
     return plain / len(partners), weighted / max(plain, 1e-300)
 
 
 @compiled
 def _lower_bound(market: Market, values: np.ndarray) -> tuple:
     """The bound before rounding is allowed for, and the largest price. ``values`` gets each bidder's least value."""
-    lower, span = 0.0, 0.0
+    lower = 0.0
+    span = 0.0
     for bidder in range(len(values)):
         values[bidder] = min(best_two(market, bidder)[1], market.thresholds[bidder])
         lower += np.float64(values[bidder]) - market.prices[bidder]
@@ -120,7 +124,8 @@ def _settle(
         lower, span = _lower_bound(market, values)
         rounding = (market.x.shape[1] + 8) * precision * (span + market.p * upper) + LEAST_COST
         lower -= rounding
-        gap, allowed = upper - lower, upper * tolerance / (1 + tolerance)
+        gap = upper - lower
+        allowed = upper * tolerance / (1 + tolerance)
         if gap <= allowed or lower > cutoff or step < 2 * rounding or needs_new_unit(upper, span, len(values)):
             break
         step = min(step * max(1 / _SHRINK, min(0.8 * allowed / gap, 0.7)), upper * len(values) / 4)
@@ -133,7 +138,8 @@ def _level(points: np.ndarray, run: int, centre: np.ndarray, like: np.ndarray) -
     n, dim = points.shape
     means = np.empty(((n + run - 1) // run, dim), like.dtype)
     for mean in range(len(means)):
-        first, last = mean * run, min(mean * run + run, n)
+        first = mean * run
+        last = min(mean * run + run, n)
         for k in range(dim):
             offset = 0.0
             for point in range(first, last):
@@ -165,7 +171,8 @@ def _lifted_bound(market: Market, values: np.ndarray, x: np.ndarray, y: np.ndarr
     Lifted prices change by at most the distance, so a point of x has at least the value of the price at its own place.
     """
     prices = np.empty(len(x) + WIDTH, x.dtype)
-    at_x, at_y = _lift(market, values, x, prices), _lift(market, values, y, prices)
+    at_x = _lift(market, values, x, prices)
+    at_y = _lift(market, values, y, prices)
     return at_x - at_y - 1e-5 * (abs(at_x) + abs(at_y) + np.sqrt(market.scale))
 
 
@@ -201,12 +208,15 @@ def run_auction(
     p, scale = cost
     n = len(x)
     run = np.int64(1)
-    whole_x, whole_y = _level(x, run, centre, prices), _level(y, run, centre, prices)
+    whole_x = _level(x, run, centre, prices)
+    whole_y = _level(y, run, centre, prices)
     blur = _rounding_of(x, centre, whole_x) + _rounding_of(y, centre, whole_y)
     while step == 0 and n > _COARSEST * run:
         run *= _RUN
-    partners, values = np.empty(n, np.int32), np.empty(n, prices.dtype)
-    bidders, offers = _level(x, run, centre, prices), _level(y, run, centre, prices)
+    partners = np.empty(n, np.int32)
+    values = np.empty(n, prices.dtype)
+    bidders = _level(x, run, centre, prices)
+    offers = _level(y, run, centre, prices)
     while True:
         count = len(bidders)
         prices[count:] = np.inf
@@ -226,7 +236,8 @@ def run_auction(
             if lower > goal[1]:
                 return partners[:0], Outcome(np.inf, np.inf, lower, 0.0, 0.0), blur
         run //= _RUN
-        bidders, offers = _level(x, run, centre, prices), _level(y, run, centre, prices)
+        bidders = _level(x, run, centre, prices)
+        offers = _level(y, run, centre, prices)
         mean = _lift(market, values, offers, prices)
         for point in range(len(offers)):
             prices[point] -= mean

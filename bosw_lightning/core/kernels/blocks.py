@@ -17,7 +17,9 @@ _CACHED_POINTS = 1 << 14  # a cell of so many fits the processor's cache, and is
 def _select(keys: np.ndarray, first: int, last: int, split: int) -> None:
     """Move the smaller keys of a range before ``split``. No two keys are equal."""
     while last - first > 1:
-        a, b, c = keys[first + (last - first) // 4], keys[(first + last) // 2], keys[last - 1 - (last - first) // 4]
+        a = keys[first + (last - first) // 4]
+        b = keys[(first + last) // 2]
+        c = keys[last - 1 - (last - first) // 4]
         pivot = max(min(a, b), min(max(a, b), c), min(a, b, c) + 1)
         smaller = first
         for place in range(first, last):  # a partition without branches, which would be mispredicted half of the time
@@ -36,14 +38,21 @@ def _select(keys: np.ndarray, first: int, last: int, split: int) -> None:
 @compiled
 def _split(points: np.ndarray, order: np.ndarray, keys: np.ndarray, first: int, last: int, split: int) -> None:
     """Divide a range of ``order`` across the axis along which a sample of its points spreads most."""
-    axis, widest = 0, -1.0
+    axis = 0
+    widest = -1.0
     for k in range(points.shape[1]):
-        origin, count, plain, squares = points[order[first], k], 0, 0.0, 0.0
+        origin = points[order[first], k]
+        count = 0
+        plain = 0.0
+        squares = 0.0
         for place in range(first, last, 1 + (last - first) // 32):
             offset = points[order[np.uintp(place)], k] - origin
-            count, plain, squares = count + 1, plain + offset, squares + offset * offset
+            count = count + 1
+            plain = plain + offset
+            squares = squares + offset * offset
         if squares - plain * plain / count > widest:
-            axis, widest = k, squares - plain * plain / count
+            axis = k
+            widest = squares - plain * plain / count
     origin = points[order[first], axis]
     for place in range(first, last):
         point = order[np.uintp(place)]
@@ -96,13 +105,16 @@ def blocked(points: np.ndarray) -> np.ndarray:
 def boxes_of(blocks: np.ndarray) -> tuple:
     """The lowest and the highest corner of each block's box, (blocks, d) each."""
     count, dim, _ = blocks.shape
-    lows, highs = np.empty((count, dim), blocks.dtype), np.empty((count, dim), blocks.dtype)
+    lows = np.empty((count, dim), blocks.dtype)
+    highs = np.empty((count, dim), blocks.dtype)
     for block in range(count):
         for k in range(dim):
             low = high = blocks[block, k, 0]
             for lane in range(WIDTH):
-                low, high = min(low, blocks[block, k, lane]), max(high, blocks[block, k, lane])
-            lows[block, k], highs[block, k] = low, high
+                low = min(low, blocks[block, k, lane])
+                high = max(high, blocks[block, k, lane])
+            lows[block, k] = low
+            highs[block, k] = high
     return lows, highs
 
 

@@ -57,7 +57,10 @@ def load(
 ) -> None:
     """Write the scaled clouds to ``out`` (B, d, n), and clear ``finite`` where a point that counts is not."""
     for b in range(len(clouds)):
-        kept, scale, faults, count = weights[b % len(weights)], 1 / np.float64(unit[b]), 0, 0
+        kept = weights[b % len(weights)]
+        scale = 1 / np.float64(unit[b])
+        faults = 0
+        count = 0
         for k in range(clouds.shape[2]):
             middle = np.float64(centre[b, k])
             for i in range(clouds.shape[1]):
@@ -84,7 +87,8 @@ def add_copies(copies: np.ndarray, finite: np.ndarray, total: np.ndarray) -> Non
 @compiled
 def largest_bits(values: np.ndarray) -> np.int32:
     """The bits of the largest magnitude among float32 values, and at least those of the smallest normal float."""
-    bits, largest = values.reshape(-1).view(np.int32), np.int32(1 << 23)
+    bits = values.reshape(-1).view(np.int32)
+    largest = np.int32(1 << 23)
     for i in range(len(bits)):
         largest = max(largest, np.int32(bits[i] & 0x7FFFFFFF))
     return largest
@@ -103,7 +107,8 @@ def _project(cloud: np.ndarray, theta: np.ndarray, out: np.ndarray) -> None:
     for i in range(cloud.shape[1]):
         out[i] = cloud[0, i] * theta[0]
     for k in range(1, len(theta)):
-        row, factor = cloud[k], theta[k]
+        row = cloud[k]
+        factor = theta[k]
         for i in range(len(row)):
             out[i] += row[i] * factor
 
@@ -114,7 +119,8 @@ def pack(cloud: np.ndarray, weights: np.ndarray, theta: np.ndarray, keys: np.nda
     _project(cloud, theta, keys)
     for i in range(len(weights)):
         keys[i] = keys[i] + TINY if weights[i] > 0 else LAST
-    bits, mask = keys.view(np.int64), index_mask(len(weights))
+    bits = keys.view(np.int64)
+    mask = index_mask(len(weights))
     for i in range(len(weights)):
         bits[i] = bits[i] & ~mask | i
 
@@ -137,8 +143,14 @@ def new_side(cloud: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> Si
 
 @compiled
 def _unpack(side: Side, keys: np.ndarray, lane: int, theta: np.ndarray, exact: bool) -> None:
-    cloud, weights, values, order, spare = side.cloud, side.weights, side.values, side.order, side.spare
-    bits, value_bits, mask = keys.view(np.int64), values.view(np.int64), index_mask(len(weights))
+    cloud = side.cloud
+    weights = side.weights
+    values = side.values
+    order = side.order
+    spare = side.spare
+    bits = keys.view(np.int64)
+    value_bits = values.view(np.int64)
+    mask = index_mask(len(weights))
     for i in range(len(values)):
         key = bits[i, lane]
         order[i] = key & mask
@@ -159,8 +171,12 @@ def _slope(gap: float, p: float) -> float:
 
 @compiled
 def _match_equal(x: Side, y: Side, p: float) -> float:
-    a, slope_a, b, slope_b = x.values, x.slopes, y.values, y.slopes
-    total, share = 0.0, 1 / len(a)
+    a = x.values
+    slope_a = x.slopes
+    b = y.values
+    slope_b = y.slopes
+    total = 0.0
+    share = 1 / len(a)
     if p == np.inf:
         for i in range(len(a)):
             total = max(total, abs(a[i] - b[i]))
@@ -180,7 +196,9 @@ def _match_equal(x: Side, y: Side, p: float) -> float:
 @compiled
 def _ends(side: Side, total: float) -> np.ndarray:
     """Where each sorted point's mass ends, out of ``total``. Whole numbers stay exact, and so do their ties."""
-    weights, order, ends = side.weights, side.order, side.spare
+    weights = side.weights
+    order = side.order
+    ends = side.spare
     mass = 0.0
     for i in range(len(order)):
         mass += weights[order[i]]
@@ -193,16 +211,24 @@ def _ends(side: Side, total: float) -> np.ndarray:
 
 @compiled
 def _match_quantiles(x: Side, y: Side, p: float) -> float:
-    a, slope_a, b, slope_b = x.values, x.slopes, y.values, y.slopes
+    a = x.values
+    slope_a = x.slopes
+    b = y.values
+    slope_b = y.slopes
     whole = float(len(a)) * len(b)
-    ends_a, ends_b = _ends(x, whole), _ends(y, whole)
+    ends_a = _ends(x, whole)
+    ends_b = _ends(y, whole)
     slope_a[:] = 0
     slope_b[:] = 0
     i = j = np.uintp(0)
-    total, done, share = 0.0, 0.0, 1 / whole
+    total = 0.0
+    done = 0.0
+    share = 1 / whole
     while i < len(a) and j < len(b):
-        u, v = ends_a[i], ends_b[j]
-        end, gap = min(u, v), a[i] - b[j]
+        u = ends_a[i]
+        v = ends_b[j]
+        end = min(u, v)
+        gap = a[i] - b[j]
         if p == np.inf:
             total = max(total, abs(gap) if end > done else 0.0)
         else:
@@ -218,7 +244,10 @@ def _match_quantiles(x: Side, y: Side, p: float) -> float:
 
 @compiled
 def _scatter(side: Side, theta: np.ndarray, factor: float) -> None:
-    gradient, order, slopes, spare = side.gradient, side.order, side.slopes, side.spare
+    gradient = side.gradient
+    order = side.order
+    slopes = side.slopes
+    spare = side.spare
     if gradient.size == 0:
         return
     if len(order) < len(spare):
@@ -226,7 +255,8 @@ def _scatter(side: Side, theta: np.ndarray, factor: float) -> None:
     for i in range(len(order)):
         spare[order[i]] = slopes[i]
     for k in range(len(theta)):
-        row, scale = gradient[k], theta[k] * factor
+        row = gradient[k]
+        scale = theta[k] * factor
         for i in range(len(row)):
             row[i] += spare[i] * scale
 
@@ -234,7 +264,9 @@ def _scatter(side: Side, theta: np.ndarray, factor: float) -> None:
 @compiled
 def _uniform_count(weights: np.ndarray) -> int:
     """How many points count, if all of them have one weight; otherwise 0."""
-    first, count, same = weights[_first_kept(weights, np.intp(0))], 0, 0
+    first = weights[_first_kept(weights, np.intp(0))]
+    count = 0
+    same = 0
     for i in range(len(weights)):
         count += weights[i] > 0
         same += weights[i] == first
@@ -253,7 +285,8 @@ def _extent(weights: np.ndarray) -> tuple:
     n = len(weights)
     while not weights[n - 1] > 0:
         n -= 1
-    ignored, count = np.empty(n, np.intp), 0
+    ignored = np.empty(n, np.intp)
+    count = 0
     for i in range(n):
         if not weights[i] > 0:
             ignored[count] = i
@@ -296,37 +329,51 @@ def fill_lanes(lanes: np.ndarray, thetas: np.ndarray, first: int, used: int) -> 
 def run_short(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
     """Fill in the costs and gradients of a range of clouds and of directions, eight directions to a sort."""
     xs, ys, finite, wx, wy, directions, factors, costs, p, exact = batch
-    kx, ky = empty_keys(xs.shape[2]), empty_keys(ys.shape[2])
-    mask_x, mask_y, lanes = index_mask(xs.shape[2]), index_mask(ys.shape[2]), np.zeros((xs.shape[1], LANES))
+    kx = empty_keys(xs.shape[2])
+    ky = empty_keys(ys.shape[2])
+    mask_x = index_mask(xs.shape[2])
+    mask_y = index_mask(ys.shape[2])
+    lanes = np.zeros((xs.shape[1], LANES))
     for b in range(clouds[0], clouds[1]):
         if not finite[b]:
             continue
-        u, v, thetas = wx[b % len(wx)], wy[b % len(wy)], directions[b % len(directions)]
-        x, y = new_side(xs[b], u, gx[b]), new_side(ys[b], v, gy[b])
-        (n, ignored_x), (m, ignored_y), settings = _extent(u), _extent(v), (p, exact, pairs_off(u, v))
+        u = wx[b % len(wx)]
+        v = wy[b % len(wy)]
+        thetas = directions[b % len(directions)]
+        x = new_side(xs[b], u, gx[b])
+        y = new_side(ys[b], v, gy[b])
+        n, ignored_x = _extent(u)
+        m, ignored_y = _extent(v)
+        settings = (p, exact, pairs_off(u, v))
         for first in range(slices[0], slices[1], LANES):
             used = min(LANES, slices[1] - first)
             fill_lanes(lanes, thetas, first, used)
             _sort_block(xs[b], ignored_x, n, lanes, kx, mask_x)
             _sort_block(ys[b], ignored_y, m, lanes, ky, mask_y)
-            for at in range(first, first + used):
-                costs[b, at] = finish(x, y, kx, ky, at - first, thetas[at], factors[b % len(factors), at], settings)
+            for direction in range(first, first + used):
+                costs[b, direction] = finish(
+                    x, y, kx, ky, direction - first, thetas[direction], factors[b % len(factors), direction], settings
+                )
 
 
 def run_long(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple) -> None:
     """As :func:`run_short`, with NumPy's sort, one direction at a time: O(n log n) time, an eighth of the keys."""
     xs, ys, finite, wx, wy, directions, factors, costs, p, exact = batch
-    kx, ky = np.empty(xs.shape[2]), np.empty(ys.shape[2])
+    kx = np.empty(xs.shape[2])
+    ky = np.empty(ys.shape[2])
     for b in range(*clouds):
         if not finite[b]:
             continue
-        u, v, thetas = wx[b % len(wx)], wy[b % len(wy)], directions[b % len(directions)]
+        u = wx[b % len(wx)]
+        v = wy[b % len(wy)]
+        thetas = directions[b % len(directions)]
         settings = (p, exact, pairs_off(u, v))
-        x, y = new_side(xs[b], u, gx[b]), new_side(ys[b], v, gy[b])
-        for at in range(*slices):
+        x = new_side(xs[b], u, gx[b])
+        y = new_side(ys[b], v, gy[b])
+        for direction in range(*slices):
             for side, keys in ((x, kx), (y, ky)):
-                pack(side.cloud, side.weights, thetas[at], keys)
+                pack(side.cloud, side.weights, thetas[direction], keys)
                 keys.sort()
-            costs[b, at] = finish(
-                x, y, kx[:, None], ky[:, None], 0, thetas[at], factors[b % len(factors), at], settings
+            costs[b, direction] = finish(
+                x, y, kx[:, None], ky[:, None], 0, thetas[direction], factors[b % len(factors), direction], settings
             )

@@ -91,7 +91,8 @@ def coarse_keys(typing: Any, keys: Any, side: Any, values: Any, n: Any, scale: A
     """Fill one side of ``keys`` (rows, 2, 8) with ``values * scale``, and the row's index in the bits of ``mask``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        factor, kept = _spread(builder, args[4]), _spread(builder, builder.not_(args[5]))
+        factor = _spread(builder, args[4])
+        kept = _spread(builder, builder.not_(args[5]))
         for index, key, value in _each_row(context, builder, signature, args):
             coarse = builder.and_(builder.fptosi(builder.fmul(builder.load(value, align=4), factor), _INTEGERS), kept)
             builder.store(builder.or_(coarse, _spread(builder, builder.trunc(index, args[5].type))), key, align=4)
@@ -112,7 +113,8 @@ def _recoder(to_keys: bool) -> Any:
     return recode
 
 
-exact_keys, values_of_keys = _recoder(True), _recoder(False)  # between the bits of floats and one side of the keys
+exact_keys = _recoder(True)
+values_of_keys = _recoder(False)  # between the bits of floats and one side of the keys
 
 
 @intrinsic
@@ -120,11 +122,11 @@ def subtract_lanes(typing: Any, values: Any, others: Any, squares: Any, n: Any) 
     """``values -= others`` on ``n`` float32 rows. ``squares`` (8,) gets each lane's sum of squares, in float64."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        own, other, sums = (rows_of(context, builder, signature, args, index) for index in range(3))
+        first, second, sums = (rows_of(context, builder, signature, args, index) for index in range(3))
         total = cgutils.alloca_once(builder, _DOUBLES)
         builder.store(_DOUBLES([0.0] * LANES), total)
         with cgutils.for_range(builder, args[3]) as rank:
-            places = [builder.gep(rows, [rank.index]) for rows in (own, other)]
+            places = [builder.gep(rows, [rank.index]) for rows in (first, second)]
             gap = builder.fsub(*(builder.load(place, align=4) for place in places))
             builder.store(gap, places[0], align=4)
             wide = builder.fpext(gap, _DOUBLES)

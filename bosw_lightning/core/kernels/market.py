@@ -54,18 +54,24 @@ class Market(NamedTuple):
 
 @compiled
 def new_market(x: np.ndarray, y: np.ndarray, prices: np.ndarray, p: float, scale: float) -> Market:
-    n, blocks = len(x), blocked(y)
+    n = len(x)
+    blocks = blocked(y)
     lows, highs = boxes_of(blocks)
     for block in range(len(blocks)):
         for k in range(x.shape[1]):
-            low, high = lows[block, k], highs[block, k]
+            low = lows[block, k]
+            high = highs[block, k]
             lows[block, k] = (low + high) / 2
             highs[block, k] = max(high - lows[block, k], lows[block, k] - low)
-    centres, reaches = blocked(lows), blocked(highs)
-    floors, thresholds = np.empty(len(centres) * WIDTH, x.dtype), np.empty(n, x.dtype)
+    centres = blocked(lows)
+    reaches = blocked(highs)
+    floors = np.empty(len(centres) * WIDTH, x.dtype)
+    thresholds = np.empty(n, x.dtype)
     floors[:] = np.inf
     thresholds[:] = UNSCANNED
-    slopes, candidates, costs = blocked(lows), np.empty((n, WIDTH), np.uint32), np.empty((n, WIDTH), x.dtype)
+    slopes = blocked(lows)
+    candidates = np.empty((n, WIDTH), np.uint32)
+    costs = np.empty((n, WIDTH), x.dtype)
     cost = p, scale, max(LEAST_COST ** (2 / p), 1e-37)
     return Market(*cost, x, blocks, prices, centres, reaches, slopes, floors, candidates, costs, thresholds)
 
@@ -73,7 +79,8 @@ def new_market(x: np.ndarray, y: np.ndarray, prices: np.ndarray, p: float, scale
 @inlined
 def cost_of(squares: Any, market: Market) -> Any:
     """Other powers than 1 and 2 are kept between ``LEAST_COST`` and its inverse."""
-    scaled, p = squares * market.scale, market.p
+    scaled = squares * market.scale
+    p = market.p
     if p == 2:
         return scaled
     if p == 1:
@@ -81,11 +88,13 @@ def cost_of(squares: Any, market: Market) -> Any:
     scaled = min(max(scaled, market.least_square), 1 / market.least_square)
     if p != int(p):
         return power(scaled, p / 2)
-    costs, halves = sqrt(scaled) if int(p) % 2 else filled(market.x, 1), int(p) // 2
+    costs = sqrt(scaled) if int(p) % 2 else filled(market.x, 1)
+    halves = int(p) // 2
     while halves > 1:  # by repeated squaring
         if halves % 2:
             costs = costs * scaled
-        scaled, halves = scaled * scaled, halves // 2
+        scaled = scaled * scaled
+        halves = halves // 2
     return costs * scaled
 
 
@@ -94,7 +103,8 @@ def fit_planes(market: Market) -> None:
     """Lay a plane under each block's prices, by least squares along one axis after another."""
     dim = market.x.shape[1]
     for block in range(len(market.y)):
-        group, lane = block // WIDTH, block % WIDTH
+        group = block // WIDTH
+        lane = block % WIDTH
         rest = load(market.prices, block)
         for k in range(dim):
             offsets = load(market.y, dim * block + k) - market.centres[group, k, lane]
@@ -110,7 +120,8 @@ def fit_planes(market: Market) -> None:
 @inlined
 def _bounds(market: Market, bidder: int, group: int) -> Any:
     """For each block of a group, a value that none of its points is below."""
-    x, dim = market.x, market.x.shape[1]
+    x = market.x
+    dim = market.x.shape[1]
     squares = squares_to(x, bidder, market.centres, group)
     costs = cost_of(squares, market)
     steepness = filled(x, 2 * market.scale) if market.p == 2 else costs * market.p / (squares + 1e-30)
@@ -125,9 +136,12 @@ def _bounds(market: Market, bidder: int, group: int) -> Any:
 @inlined
 def scan(market: Market, bidder: int, start: int, margin: float) -> None:
     """Find a bidder's candidates. ``start`` is a block that should be good; its mean value sets how far to look."""
-    x, y, prices = market.x, market.y, market.prices
+    x = market.x
+    y = market.y
+    prices = market.prices
     best = cost_of(squares_to(x, bidder, y, start), market) + load(prices, start)
-    second, winners = filled(x, np.inf), filled(market.candidates, start)
+    second = filled(x, np.inf)
+    winners = filled(market.candidates, start)
     limit = max(total(best) / WIDTH, least(best)) + margin
     for group in range(len(market.centres)):
         wanted = ~bits_of(filled(x, limit) < _bounds(market, bidder, group))

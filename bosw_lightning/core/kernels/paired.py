@@ -30,22 +30,32 @@ def _scale_of(values: np.ndarray) -> float:
 @compiled
 def _gather(values: np.ndarray, keys: np.ndarray, side: int, ordered: np.ndarray) -> bool:
     """Fetch the values in the order of the keys, and finish the sort by insertion. False if that takes too long."""
-    n, mask, repairs = len(values), index_mask(len(values)), _REPAIRS_PER_ROW * len(values)
-    points, given, found = keys.reshape(-1)[side * LANES :], values.reshape(-1), ordered.reshape(-1)
+    n = len(values)
+    mask = index_mask(len(values))
+    repairs = _REPAIRS_PER_ROW * len(values)
+    points = keys.reshape(-1)[side * LANES :]
+    given = values.reshape(-1)
+    found = ordered.reshape(-1)
     for rank in range(n):  # flat arrays have strides that the compiler knows
         for lane in range(LANES):
             found[rank * LANES + lane] = given[np.uintp((points[2 * LANES * rank + lane] & mask) * LANES + lane)]
     for first in range(1, n, 8):
-        later, earlier, faults = found[first * LANES : (first + 8) * LANES], found[(first - 1) * LANES :], 0
+        later = found[first * LANES : (first + 8) * LANES]
+        earlier = found[(first - 1) * LANES :]
+        faults = 0
         for j in range(len(later)):
             faults |= later[j] < earlier[j]
         for rank in range(first, min(first + 8, n) if faults else 0):
             for lane in range(LANES):
-                at = rank
-                while at and ordered[at, lane] < ordered[at - 1, lane]:
-                    ordered[at, lane], ordered[at - 1, lane] = ordered[at - 1, lane], ordered[at, lane]
-                    keys[at, side, lane], keys[at - 1, side, lane] = keys[at - 1, side, lane], keys[at, side, lane]
-                    at, repairs = at - 1, repairs - 1
+                place = rank
+                while place and ordered[place, lane] < ordered[place - 1, lane]:
+                    ordered[place, lane], ordered[place - 1, lane] = ordered[place - 1, lane], ordered[place, lane]
+                    keys[place, side, lane], keys[place - 1, side, lane] = (
+                        keys[place - 1, side, lane],
+                        keys[place, side, lane],
+                    )
+                    place = place - 1
+                    repairs = repairs - 1
         if repairs < 0:
             return False
     return True
@@ -53,21 +63,26 @@ def _gather(values: np.ndarray, keys: np.ndarray, side: int, ordered: np.ndarray
 
 @compiled
 def _sort_wide(values: np.ndarray, keys: np.ndarray, side: int, ordered: np.ndarray, wide: np.ndarray) -> None:
-    bits, words = values.reshape(-1).view(np.int32), wide.reshape(-1).view(np.int64)
+    bits = values.reshape(-1).view(np.int32)
+    words = wide.reshape(-1).view(np.int64)
     for j in range(len(bits)):  # floats from 1 to 2, whose fraction is the value's bits, in order, and then the index
         words[j] = 0x3FF << 52 | ((bits[j] ^ bits[j] >> 31 & LAST_INTEGER) + 2**31) << 20 | j >> 3
     sort_lanes(wide, len(values), LAST)
-    points, given, found = keys.reshape(-1)[side * LANES :], values.reshape(-1), ordered.reshape(-1)
+    points = keys.reshape(-1)[side * LANES :]
+    given = values.reshape(-1)
+    found = ordered.reshape(-1)
     for rank in range(len(values)):
         for lane in range(LANES):
             point = words[rank * LANES + lane] & 0xFFFFF
-            points[2 * LANES * rank + lane], found[rank * LANES + lane] = point, given[point * LANES + lane]
+            points[2 * LANES * rank + lane] = point
+            found[rank * LANES + lane] = given[point * LANES + lane]
 
 
 @compiled
 def _sort(clouds: tuple, lanes: np.ndarray, room: tuple, indexed: tuple, coarse: np.ndarray) -> None:
     """Sort both clouds' projections into ``ordered``. ``coarse`` notes where coarse keys are still worth trying."""
-    (keys, values, ordered, wide), n = room, clouds[0].shape[1]
+    keys, values, ordered, wide = room
+    n = clouds[0].shape[1]
     for side in range(2):
         project_lanes(values[side], clouds[side], lanes, n)
         if not indexed[side]:
@@ -99,8 +114,17 @@ def _add_gradient(
         for lane in range(LANES):
             by_point[lane, np.uintp(keys[rank, side, lane] & mask)] = gaps[rank, lane]
     for k in range(len(gradient)):
-        row, s, g = gradient[k], steps[k], by_point
-        a, b, c, d, e, f, h, j = s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7]
+        row = gradient[k]
+        s = steps[k]
+        g = by_point
+        a = s[0]
+        b = s[1]
+        c = s[2]
+        d = s[3]
+        e = s[4]
+        f = s[5]
+        h = s[6]
+        j = s[7]
         for i in range(n):
             first = a * g[0, i] + b * g[1, i] + c * g[2, i] + d * g[3, i]
             row[i] += first + (e * g[4, i] + f * g[5, i] + h * g[6, i] + j * g[7, i])
@@ -121,13 +145,22 @@ def run_paired(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slic
 
 @entry
 def _run(batch: Batch, gx: np.ndarray, gy: np.ndarray, clouds: tuple, slices: tuple, memory: np.ndarray) -> None:
-    xs, ys, finite, directions = batch.x, batch.y, batch.finite, batch.directions
-    factors, costs, (_, dim, n) = batch.factors, batch.costs, xs.shape
-    keys, by_point = memory[:2].view(np.int32).reshape(-1, 2, LANES), memory[2, : LANES * (n + 16)].reshape(LANES, -1)
+    xs = batch.x
+    ys = batch.y
+    finite = batch.finite
+    directions = batch.directions
+    factors = batch.factors
+    costs = batch.costs
+    _, dim, n = xs.shape
+    keys = memory[:2].view(np.int32).reshape(-1, 2, LANES)
+    by_point = memory[2, : LANES * (n + 16)].reshape(LANES, -1)
     values = memory[3:5].reshape(-1)[: 2 * n * LANES].reshape(2, n, LANES)
     ordered = memory[5:].reshape(-1)[: 2 * n * LANES].reshape(2, n, LANES)
-    room, squares, coarse = (keys, values, ordered, empty_keys(n)), np.empty(LANES), np.empty(2, np.bool_)
-    lanes, steps = np.empty((dim, LANES)), np.empty((2, dim, LANES), np.float32)
+    room = (keys, values, ordered, empty_keys(n))
+    squares = np.empty(LANES)
+    coarse = np.empty(2, np.bool_)
+    lanes = np.empty((dim, LANES))
+    steps = np.empty((2, dim, LANES), np.float32)
     for b in range(clouds[0], clouds[1]):
         coarse[0] = coarse[1] = True
         for first in range(slices[0], slices[1] if finite[b] else 0, LANES):

@@ -15,7 +15,8 @@ def _square(a: float, b: float, c: float) -> float:
 @compiled
 def _farthest(distances: np.ndarray) -> int:
     """Floats that are not negative order as their bits do, and a maximum of integers is vectorised."""
-    bits, largest = distances.view(np.int32), np.int32(0)
+    bits = distances.view(np.int32)
+    largest = np.int32(0)
     for i in range(len(bits)):
         largest = max(largest, bits[i])
     for i in range(len(bits)):
@@ -30,7 +31,8 @@ def _reach(distances: np.ndarray, count: int, guess: float) -> np.float32:
 
     Counting is vectorised; sorting is not.
     """
-    limit, may_shrink = np.float32(max(guess, 1e-30)), True
+    limit = np.float32(max(guess, 1e-30))
+    may_shrink = True
     while limit < np.inf:
         below = np.int32(0)
         for i in range(len(distances)):
@@ -44,25 +46,39 @@ def _reach(distances: np.ndarray, count: int, guess: float) -> np.float32:
 
 @entry
 def _patches(x: np.ndarray, out: np.ndarray, thread: int, threads: int) -> None:
-    n, size = x.shape[2], out.shape[2]
-    near, apart, kept = np.empty(n, np.float32), np.empty(n, np.float32), np.empty(size, np.float32)
+    n = x.shape[2]
+    size = out.shape[2]
+    near = np.empty(n, np.float32)
+    apart = np.empty(n, np.float32)
+    kept = np.empty(size, np.float32)
     for cloud in range(thread, len(x), threads):
-        a, b, c = x[cloud, 0], x[cloud, 1], x[cloud, 2]
+        a = x[cloud, 0]
+        b = x[cloud, 1]
+        c = x[cloud, 2]
         for i in range(n):
-            near[i], apart[i] = _square(a[i], b[i], c[i]), np.inf
-        centre, limit = _farthest(near), np.float32(0.03)
+            near[i] = _square(a[i], b[i], c[i])
+            apart[i] = np.inf
+        centre = _farthest(near)
+        limit = np.float32(0.03)
         for members in out[cloud]:
-            u, v, w = a[centre], b[centre], c[centre]
+            u = a[centre]
+            v = b[centre]
+            w = c[centre]
             for i in range(n):
                 near[i] = _square(a[i] - u, b[i] - v, c[i] - w)
                 apart[i] = min(apart[i], near[i])
-            limit, filled = _reach(near, size, limit), 0
+            limit = _reach(near, size, limit)
+            filled = 0
             for i in range(n):
                 if near[i] < limit:
-                    at, filled = min(filled, size - 1), filled + 1
-                    while at and kept[at - 1] > near[i]:
-                        kept[at], members[at], at = kept[at - 1], members[at - 1], at - 1
-                    kept[at], members[at] = near[i], i
+                    place = min(filled, size - 1)
+                    filled = filled + 1
+                    while place and kept[place - 1] > near[i]:
+                        kept[place] = kept[place - 1]
+                        members[place] = members[place - 1]
+                        place = place - 1
+                    kept[place] = near[i]
+                    members[place] = i
                     limit = limit if filled < size else kept[size - 1]
             centre = _farthest(apart)
 

@@ -7,32 +7,44 @@ from .vectors import filled, load, magnitude, power, store, total
 
 
 @entry
-def add_costs(own: np.ndarray, others: np.ndarray, starts: np.ndarray, p: float, totals: np.ndarray) -> None:
-    """Add to ``totals[k]`` the costs, summed over the lanes, from ``own`` to ``others[starts[k] : starts[k + 1]]``.
+def add_costs(projections: np.ndarray, others: np.ndarray, starts: np.ndarray, p: float, totals: np.ndarray) -> None:
+    """Add to ``totals[k]`` all lanes' costs from ``projections`` to ``others[starts[k] : starts[k + 1]]``.
 
     With n and m points, each has a mass of m or of n, so the pieces between their quantiles are whole numbers.
     """
-    n, least_gap = len(own), 1e-300 ** (1 / p)
+    n = len(projections)
+    least_gap = 1e-300 ** (1 / p)
     for k in range(len(totals)):
-        m, costs = starts[k + 1] - starts[k], filled(own, 0)
-        i, j, own_end, other_end, done = 0, starts[k], m, n, 0
+        m = starts[k + 1] - starts[k]
+        costs = filled(projections, 0)
+        i = 0
+        j = starts[k]
+        own_end = m
+        other_end = n
+        done = 0
         while i < n:
-            gaps, end = magnitude(load(own, i) - load(others, j)), min(own_end, other_end)
+            gaps = magnitude(load(projections, i) - load(others, j))
+            end = min(own_end, other_end)
             if p == 2:
                 gaps = gaps * gaps
             elif p != 1:
                 gaps = power(min(max(gaps, least_gap), 1 / least_gap), p)
-            costs, done = costs + gaps * ((end - done) / (n * m)), end
-            own_moves, other_moves = own_end == end, other_end == end
-            i, own_end = i + own_moves, own_end + m * own_moves
-            j, other_end = j + other_moves, other_end + n * other_moves
+            costs = costs + gaps * ((end - done) / (n * m))
+            done = end
+            own_moves = own_end == end
+            other_moves = other_end == end
+            i = i + own_moves
+            own_end = own_end + m * own_moves
+            j = j + other_moves
+            other_end = other_end + n * other_moves
         totals[k] += total(costs)
 
 
 @entry
 def labelled_costs(masses: np.ndarray, orders: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """For each lane of signed ``masses`` (n, WIDTH): the area between two distribution functions, over all slices."""
-    areas, found = filled(masses, 0), np.empty(masses.shape[1])
+    areas = filled(masses, 0)
+    found = np.empty(masses.shape[1])
     for direction in range(len(orders)):
         lead = filled(masses, 0)
         for rank in range(gaps.shape[1]):

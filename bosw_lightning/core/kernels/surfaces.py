@@ -19,8 +19,14 @@ from .nearest import Nearest
 from .vectors import WIDTH, bits_of, filled, load, sqrt, store, where
 
 # The columns of a triangle's row. The first four are vectors.
-_ORIGIN, _U, _V, _NORMAL = 0, 3, 6, 9
-_LENGTH, _TIP_U, _TIP_V, _FIRST_CORNER = 12, 13, 14, 15
+_ORIGIN = 0
+_U = 3
+_V = 6
+_NORMAL = 9
+_LENGTH = 12
+_TIP_U = 13
+_TIP_V = 14
+_FIRST_CORNER = 15
 _COLUMNS = 16
 _TINY = 1e-300
 

@@ -88,14 +88,16 @@ def _of_each(name: str) -> Any:
     return apply
 
 
-sqrt, magnitude = _of_each("llvm.sqrt"), _of_each("llvm.fabs")
+sqrt = _of_each("llvm.sqrt")
+magnitude = _of_each("llvm.fabs")
 
 
 def _reduction(combine: Callable) -> Any:
     @intrinsic
     def reduce(typing: Any, values: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            rest, size = args[0], WIDTH
+            rest = args[0]
+            size = WIDTH
             while size := size // 2:
                 halves = (ir.VectorType(_INDEX, size)(list(range(start, start + size))) for start in (0, size))
                 rest = combine(builder, *[builder.shuffle_vector(rest, rest, half) for half in halves])
@@ -106,7 +108,9 @@ def _reduction(combine: Callable) -> Any:
     return reduce
 
 
-least, greatest, total = _reduction(_smaller), _reduction(_larger), _reduction(ir.IRBuilder.fadd)
+least = _reduction(_smaller)
+greatest = _reduction(_larger)
+total = _reduction(ir.IRBuilder.fadd)
 
 
 def _row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -208,7 +212,8 @@ def power(typing: Any, values: Any, exponent: Any) -> Any:
     fraction, terms = (23, 5) if width == 32 else (52, 11)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        floats, integers = args[0].type, ir.VectorType(ir.IntType(width), WIDTH)
+        floats = args[0].type
+        integers = ir.VectorType(ir.IntType(width), WIDTH)
 
         def real(number: float) -> Any:
             return floats([number] * WIDTH)

@@ -13,7 +13,9 @@ from bosw_lightning.core.kernels.surfaces import nearest_triangles, surface_of
 
 from .options import SURFACE_POINTS, ScoreOptions
 
-OUTPUT_SEED, TARGET_SEED, SECOND_SEED = 1, 2, 3  # two sides that shared a stream could seem closer than they are
+OUTPUT_SEED = 1
+TARGET_SEED = 2
+SECOND_SEED = 3  # two sides that shared a stream could seem closer than they are
 _SAMPLES_PER_VOXEL = 4
 _MOST_VOXEL_SAMPLES = 20_000_000
 _CHUNK_POINTS = 1 << 20

@@ -18,7 +18,8 @@ from bosw_lightning.core.transport.auction import Auction
 from bosw_lightning.core.transport.costs import RUN
 from bosw_lightning.core.transport.problems import plan_between
 
-_DIRECTIONS, _BINS = 64, 64
+_DIRECTIONS = 64
+_BINS = 64
 _ROUGH = 0.02  # the tolerance of a first try
 
 
@@ -59,7 +60,9 @@ class Search(ABC):
     """Among clouds that measure about 1. ``guesses`` (N, N) orders the pairs. Threads may share one search."""
 
     def __init__(self, guesses: np.ndarray, lower: np.ndarray) -> None:
-        self.guesses, self.lower, self.upper = guesses, lower, np.full_like(lower, np.inf)
+        self.guesses = guesses
+        self.lower = lower
+        self.upper = np.full_like(lower, np.inf)
 
     @abstractmethod
     def bounds(self, first: int, second: int, cutoff: float, exactly: bool) -> tuple[float, float]:
@@ -67,10 +70,12 @@ class Search(ABC):
 
     def _narrow(self, first: int, second: int, cutoff: float, exactly: bool) -> float:
         """Returns the upper bound."""
-        lower, upper = self.lower[first, second], self.upper[first, second]
+        lower = self.lower[first, second]
+        upper = self.upper[first, second]
         if lower <= cutoff and (lower < upper if exactly else upper == np.inf):
             new_lower, new_upper = self.bounds(min(first, second), max(first, second), cutoff, exactly)
-            lower, upper = max(lower, new_lower), min(upper, new_upper)
+            lower = max(lower, new_lower)
+            upper = min(upper, new_upper)
             self.lower[first, second] = self.lower[second, first] = lower
             self.upper[first, second] = self.upper[second, first] = upper
         return upper

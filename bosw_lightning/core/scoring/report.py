@@ -17,7 +17,8 @@ from .paired import PairedScoring, ScoredPair
 from .pairing import some_of
 
 Scores = dict[str, float]
-ALL, MEAN_OF_CLASSES = "all", "mean of classes"
+ALL = "all"
+MEAN_OF_CLASSES = "mean of classes"
 _RESAMPLINGS = 2000
 _INTERVAL = [0.025, 0.975]
 

@@ -29,8 +29,10 @@ def _coulomb(cosines: np.ndarray) -> tuple[float, np.ndarray]:
 
 def _axial(cosines: np.ndarray) -> tuple[float, np.ndarray]:
     """‖a - b‖³ + ‖a + b‖³, up to a constant factor."""
-    below, above = np.abs(1 - cosines), np.abs(1 + cosines)
-    near, far = np.sqrt(below), np.sqrt(above)
+    below = np.abs(1 - cosines)
+    above = np.abs(1 + cosines)
+    near = np.sqrt(below)
+    far = np.sqrt(above)
     return float(np.vdot(below, near) + np.vdot(above, far)), 1.5 * (far - near)
 
 
@@ -42,7 +44,8 @@ def _total(flat: np.ndarray, energy: Energy, dim: int) -> tuple[float, np.ndarra
     vectors = flat.reshape(-1, dim)
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     units = vectors / lengths
-    total, gradient = 0.0, np.zeros_like(units)
+    total = 0.0
+    gradient = np.zeros_like(units)
     for i in range(0, len(units), _TILE):
         rows = units[i : i + _TILE]
         for j in range(i, len(units), _TILE):

@@ -46,8 +46,8 @@ def frames(normal: np.ndarray) -> np.ndarray:
     # LAPACK takes the matrices one by one, which is slow for tiny ones.
     if normal.shape[-2] <= 4 and normal.size > 2000:
         rows = np.ascontiguousarray(np.moveaxis(normal, (-1, -2), (0, 1)))
-        for at, row in enumerate(rows):
-            for earlier in rows[:at]:
+        for number, row in enumerate(rows):
+            for earlier in rows[:number]:
                 row -= earlier * (earlier * row).sum(0)
             row /= np.sqrt((row * row).sum(0))
         return np.moveaxis(rows, (0, 1), (-2, -1))
@@ -85,7 +85,8 @@ def _sobol_digits(count: int, dim: int) -> np.ndarray:
 
 def scrambled_sobol(count: int, dim: int, draws: Draws) -> np.ndarray:
     """Sobol points under a random linear scramble and a digital shift (Matoušek 1998), for all clouds at once."""
-    digits, used = _sobol_digits(count, dim), (count - 1).bit_length()
+    digits = _sobol_digits(count, dim)
+    used = (count - 1).bit_length()
     noise = draws.bits(used + 1, 1, dim)
     points = np.repeat(noise[:, used], count, axis=1)
     for place in range(used):  # each digit flips itself, and a random choice of the less significant ones

@@ -2,8 +2,8 @@
 
 from bosw_lightning.core.errors import BoswError
 
-MOST_POINTS = 200_000  # in each cloud: up to a few minutes
-QUICK_POINTS = 32_768  # in each cloud: up to a few seconds
+MOST_POINTS = 200_000  # in each cloud: minutes for a matching, and up to an hour with weights
+QUICK_POINTS = 25_000  # in each cloud: up to about ten seconds
 
 
 def is_quick(n: int, m: int) -> bool:

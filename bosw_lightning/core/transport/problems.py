@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 from bosw_lightning.core.clouds import NotFinite, cloud_pair, for_kernels, real_array
 from bosw_lightning.core.errors import BoswError, require_number
 from bosw_lightning.core.kernels.blocks import tree_order
+from bosw_lightning.core.machine import hearing_signals
 
 from .auction import Auction
 from .costs import RUN, Costs, MatrixCosts, PartialCosts, Places, PointCosts, ProductCosts, extent_of
@@ -71,7 +72,9 @@ def _by_simplex(costs: Costs, a: np.ndarray, b: np.ndarray, tolerance: float, ma
         swapped = _by_simplex(costs.transposed(), b, a, tolerance, mass, most)
         final = costs if costs.reach == swapped.unit else costs.with_reach(swapped.unit)
         values = final.transposed().scan(swapped.prices, 1).values[:, 0]
-        return swapped._replace(rows=swapped.columns, columns=swapped.rows, prices=-values)
+        prices = -np.minimum(values, swapped.ceiling)
+        ceiling = -swapped.prices.min() if mass < 1 else math.inf
+        return swapped._replace(rows=swapped.columns, columns=swapped.rows, prices=prices, ceiling=ceiling)
     if mass == 1:
         return solve_by_simplex(costs, a, b, tolerance, most)
 
@@ -88,6 +91,7 @@ def _by_simplex(costs: Costs, a: np.ndarray, b: np.ndarray, tolerance: float, ma
         found.lower_bound * rescale,
         found.prices[:-1],
         found.unit,
+        found.prices[-1],
     )
 
 
@@ -169,10 +173,12 @@ def _between(
     return solve(x, y, supply, demand)
 
 
-def _potentials(costs: Costs, columns: Places, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _potentials(costs: Costs, columns: Places, found: Solution) -> tuple[np.ndarray, np.ndarray]:
     """The highest that the prices of the counted columns allow, for all rows and then for all columns."""
-    f = _least(costs.part(slice(None), columns), np.asarray(prices, np.float64))
-    return f, _least(costs.transposed(), -f)
+    prices = np.asarray(found.prices, np.float64)
+    f = np.minimum(_least(costs.part(slice(None), columns), prices), found.ceiling)
+    g = _least(costs.transposed(), -f)
+    return f, g if found.ceiling == math.inf else np.minimum(g, -prices.min())
 
 
 def _least(costs: Costs, prices: np.ndarray) -> np.ndarray:
@@ -181,6 +187,7 @@ def _least(costs: Costs, prices: np.ndarray) -> np.ndarray:
     return np.where(values < math.inf, values, 1 + prices.min())
 
 
+@hearing_signals()
 def plan_between(
     x: ArrayLike,
     y: ArrayLike,
@@ -204,12 +211,13 @@ def plan_between(
     @functools.cache
     def potentials() -> tuple[np.ndarray, np.ndarray]:
         x, y = (np.nan_to_num(cloud / np.float64(found.unit), posinf=0, neginf=0) for cloud in (first, second))
-        return _potentials(PointCosts(x, y, float(p), 1.0), columns, found.prices)
+        return _potentials(PointCosts(x, y, float(p), 1.0), columns, found)
 
     pieces = _in_place(rows, found.rows), _in_place(columns, found.columns), found.mass
     return Plan(found.distance, found.lower_bound, *pieces, (len(a), len(b)), potentials, found.unit, float(p))
 
 
+@hearing_signals()
 def plan_for_matrix(
     cost: ArrayLike,
     x_weights: ArrayLike | None = None,
@@ -245,7 +253,7 @@ def plan_for_matrix(
 
     @functools.cache
     def potentials() -> tuple[np.ndarray, np.ndarray]:
-        f, g = _potentials(whole.with_reach(found.unit), columns, found.prices)
+        f, g = _potentials(whole.with_reach(found.unit), columns, found)
         return f + floor / found.unit, g
 
     pieces = _in_place(rows, found.rows), _in_place(columns, found.columns), found.mass

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bosw_lightning.core.errors import BoswError
+from bosw_lightning.core.kernels.market import LEAST_COST
 from bosw_lightning.core.kernels.simplex import (
     COST,
     FLOW,
@@ -36,12 +37,16 @@ _FIRST_PAIRS = 8  # for each row and each column
 _ADDED_PAIRS = 4  # for each row, by a scan
 _GREEDY_ROUNDS = 3
 _BLOCK = 64  # pairs of the list, of which the best enters the tree
+_NODES_PER_PAIR = 400  # a larger tree's pivots cost more, so they are worth a longer search
 _NODE_VISITS = 1 << 31  # pivots times nodes in one call of the kernel: well under a second
 _MOST_STALLS = 100  # rounds in a row that lower the cost by nothing
 _LEAST_MARGIN = 64  # as a multiple of the potentials' rounding
 _HEADROOM = 1e3  # the cap on costs, as a multiple of the largest that a plan needs
 _MOST_ATTEMPTS = 200
 _SURPRISES = 3  # a pair is measured if it would be in the plan, were the plan's costs so many surprises higher
+_SMALL_STEP = 1.1
+_MASS_ROUNDING = 1e-13
+_LIMIT_TOLERANCE = 0.01
 _SHOWN_NODES = 20_000
 
 
@@ -106,10 +111,11 @@ class Simplex:
     def _pivot(self, margin: float, tick: Callable[[], object]) -> None:
         """Until no listed pair gains the margin, or until rounding alone keeps it going."""
         most = min(_NODE_VISITS // len(self.masses), 20 * len(self.masses))
+        block = max(_BLOCK, len(self.masses) // _NODES_PER_PAIR)
         before = math.inf
         while True:
             stop_if_abandoned()
-            pivots = improve(self.links, self.values, self.ends, self.pair_costs, margin, _BLOCK, most)
+            pivots = improve(self.links, self.values, self.ends, self.pair_costs, margin, block, most)
             self._settle()
             tick()
             if pivots < most:
@@ -120,7 +126,8 @@ class Simplex:
             before = cost
 
     def _rounding(self) -> float:
-        return sys.float_info.epsilon * float(self.masses @ np.abs(self.values[POTENTIAL])) / self.total
+        """Of a mean of potentials. Scans also take any smaller cost for ``LEAST_COST``."""
+        return sys.float_info.epsilon * float(self.masses @ np.abs(self.values[POTENTIAL])) / self.total + LEAST_COST
 
     def solve(self, tolerance: float, tick: Callable[[], object] = lambda: None) -> float:
         """Pivot and scan until the cost is within a share ``tolerance`` of its bound, or rounding prevents that.
@@ -204,38 +211,62 @@ def _first_flows(
     return tuple(map(np.concatenate, zip(*parts)))
 
 
-def solve_by_simplex(costs: Costs, a: np.ndarray, b: np.ndarray, tolerance: float, most_reach: float) -> Solution:
-    """The reach follows the longest pair that the plan needs, until the bound meets the plan's cost.
+class _Reaches:
+    """The search for a reach just above the longest pair that the best plan needs."""
 
-    A pair that is longer than ``most_reach`` is forbidden.
-    """
+    def __init__(self, p: float, most: float) -> None:
+        self.headroom = _HEADROOM ** (1 / p)
+        self.most = most
+        self.too_short = 0.0
+        self.enough = math.inf
+
+    def after(self, reach: float, longest: float) -> float | None:
+        """The next to try, after a plan whose longest pair is this. None if no other would do better."""
+        if longest > reach >= self.most:
+            raise BoswError("no plan avoids the pairs of infinite cost. Allow more pairs, or move less mass.")
+        if longest > reach:
+            self.too_short = reach
+        else:
+            self.enough = max(longest, self.too_short) * self.headroom
+
+        is_slow = self.headroom < _SMALL_STEP and self.too_short * self.headroom**2 < self.enough < math.inf
+        if is_slow:  # at a high power, one try narrows the lengths only a little, so halve what is open
+            return math.sqrt(max(self.too_short, self.enough / 4) * self.enough)
+        if longest > reach:
+            return min(reach * self.headroom, self.most)
+        return self.enough if self.enough < reach else None
+
+
+def _is_at_limit(distance: float, lower_bound: float, longest: float, p: float) -> bool:
+    """Whether the gap is no more than the weights' own rounding could cost, as when only very light points move."""
+    gap = (distance / longest) ** p - (lower_bound / longest) ** p
+    return gap <= _MASS_ROUNDING and is_certified(distance, lower_bound, _LIMIT_TOLERANCE)
+
+
+def solve_by_simplex(costs: Costs, a: np.ndarray, b: np.ndarray, tolerance: float, most_reach: float) -> Solution:
+    """Tries reaches until the bound meets the plan's cost. A pair that is longer than ``most_reach`` is forbidden."""
     p = costs.p
-    of_cost = tolerance_of_cost(tolerance, p)
-    headroom = _HEADROOM ** (1 / p)
-    too_short = lower_bound = 0.0
-    simplex = Simplex(costs, a, b)
+    reaches = _Reaches(p, most_reach)
+    lower_bound = 0.0
     with solving_progress(shown=len(a) + len(b) > _SHOWN_NODES) as tick:
+        simplex = Simplex(costs, a, b)
         for _ in range(_MOST_ATTEMPTS):
             reach = simplex.costs.reach
-            lower_bound = max(lower_bound, reach * simplex.solve(of_cost, tick) ** (1 / p))
+            lower_bound = max(lower_bound, reach * simplex.solve(tolerance_of_cost(tolerance, p), tick) ** (1 / p))
             rows, columns, shares = simplex.pieces()
             lengths = simplex.costs.lengths(rows, columns)
             distance = power_mean(lengths, shares, p)
+            solution = Solution(rows, columns, shares, distance, min(lower_bound, distance), simplex.prices, reach)
             if is_certified(distance, lower_bound, tolerance):
-                return Solution(rows, columns, shares, distance, min(lower_bound, distance), simplex.prices, reach)
-
+                return solution
             if simplex.sharpen(rows, columns, lengths):
                 continue
-            longest = lengths.max()
-            if longest > reach >= most_reach:
-                raise BoswError("no plan avoids the pairs of infinite cost. Allow more pairs, or move less mass.")
-            if longest > reach:
-                too_short = reach
-                simplex.set_reach(min(reach * headroom, most_reach))
-            elif max(longest, too_short) * headroom < reach:
-                simplex.set_reach(max(longest, too_short) * headroom)
-            else:
+            next_reach = reaches.after(reach, lengths.max())
+            if next_reach is None:
                 break
+            simplex.set_reach(next_reach)
+    if _is_at_limit(distance, lower_bound, lengths.max(), p):
+        return solution
     raise BoswError(
         f"float64 cannot narrow this transport down to its tolerance: it is only sure of {lower_bound / distance:.7%} "
         "of the distance. Use a smaller p or a larger tolerance."

@@ -14,7 +14,8 @@ _OF_A_LIGHT_POINT = 1e-6
 class Solution(NamedTuple):
     """Piece k moves ``mass[k]`` from ``rows[k]`` to ``columns[k]``. No plan is cheaper than ``lower_bound``.
 
-    ``prices`` are minus the columns' potentials, for costs of ``(length / unit) ** p``.
+    ``prices`` are minus the columns' potentials, for costs of ``(length / unit) ** p``. In a partial plan, no row's
+    potential is above the ``ceiling``, which is what it gains by staying.
     """
 
     rows: np.ndarray
@@ -24,6 +25,7 @@ class Solution(NamedTuple):
     lower_bound: float
     prices: np.ndarray
     unit: float
+    ceiling: float = math.inf
 
 
 def power_mean(lengths: np.ndarray, shares: np.ndarray | float, p: float) -> float:

@@ -15,7 +15,8 @@ from bosw_lightning.nn.ops.precision import exact_matmul
 
 from .selector import Redrawn, Selector
 
-_STEPS, _VALUES = 64, 1 << 19  # the most in one block
+_STEPS = 64
+_VALUES = 1 << 19  # the most in one block
 _BLOCKS = 64
 
 
@@ -36,7 +37,8 @@ class DirectionsAhead:
         self, selector: Selector, selected: Tensor, draws: Callable[[int], Draws], step: int, like: Tensor
     ) -> Tensor:
         """What ``directions_for`` gives for ``draws(step)``, on the device of ``like``."""
-        (count, dim), place = selected.shape, (like.dtype, like.device, torch.is_inference_mode_enabled())
+        count, dim = selected.shape
+        place = (like.dtype, like.device, torch.is_inference_mode_enabled())
         key = (draws(0), count, dim, place)
         first, block = self._blocks.get(key, (0, selected[:0]))
         if not first <= step < first + len(block):

@@ -59,10 +59,12 @@ class _Bayesian(Stateless):
 
     def _fit(self, seen: Tensor, values: Tensor, generator: torch.Generator) -> GaussianProcess:
         if len(seen) > self.max_observations:  # the best quarter, and a random sample of the rest
-            order, best = values.argsort(descending=True), self.max_observations // 4
+            order = values.argsort(descending=True)
+            best = self.max_observations // 4
             rest = order[best:][torch.randperm(len(order) - best, generator=generator)]
             kept = torch.cat([order[:best], rest[: self.max_observations - best]])
-            seen, values = seen[kept], values[kept]
+            seen = seen[kept]
+            values = values[kept]
         return GaussianProcess(seen, values.nan_to_num(0, 0, 0), self.noise)
 
     def _propose(
@@ -81,7 +83,8 @@ class _Bayesian(Stateless):
 
     def _best(self, count: int, process: GaussianProcess, held: Tensor, generator: torch.Generator) -> Tensor:
         pool = _uniform(max(self.pool_size, count), held.shape[1], generator)
-        nearest, points = _nearest_cosine(pool, held).numpy(), pool.numpy()
+        nearest = _nearest_cosine(pool, held).numpy()
+        points = pool.numpy()
         cutoff = self.cosine_cutoff
         picks: list[int] = []
         while len(picks) < count:
@@ -118,7 +121,8 @@ class Grown(_Bayesian):
         while (missing := n_projections - len(held)) > 0:
             # Always a whole batch, so that a shorter run is a prefix of a longer one.
             picks = self._propose(self.batch_size, len(held) - first, held, held, values, generator)[:missing]
-            held, values = torch.cat([held, picks]), torch.cat([values, costs(picks)])
+            held = torch.cat([held, picks])
+            values = torch.cat([values, costs(picks)])
         return held
 
 
@@ -140,12 +144,15 @@ class Refined(_Bayesian):
         require_dimension(f"seed_design={self.seed_design}", design in designs.ONLY_3D, dim)
         held = torch.from_numpy(design(n_projections, dim))
         held_values = costs(held)
-        seen, values = held.clone(), held_values.clone()
+        seen = held.clone()
+        values = held_values.clone()
         count = min(self.batch_size, n_projections)
         for done in range(self.rounds):
             picks = self._propose(count, done * count, held, seen, values, generator)
             picked_values = costs(picks)
             worst = held_values.argsort(stable=True)[:count]
-            held[worst], held_values[worst] = picks, picked_values
-            seen, values = torch.cat([seen, picks]), torch.cat([values, picked_values])
+            held[worst] = picks
+            held_values[worst] = picked_values
+            seen = torch.cat([seen, picks])
+            values = torch.cat([values, picked_values])
         return held

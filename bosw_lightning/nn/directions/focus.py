@@ -12,7 +12,8 @@ from bosw_lightning.core.sphere import designs, randomise
 from .selector import Costs, Selector, draws_from
 
 _FLOOR = 0.01  # of the largest eigenvalue, so that no direction is ever shut out
-_FULL, _NONE = 1e-1, 1e-3  # shares of the peak cost at which the lean is still full, and at which it is gone
+_FULL = 1e-1
+_NONE = 1e-3  # shares of the peak cost at which the lean is still full, and at which it is gone
 
 
 def fit_quadratic(directions: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -21,7 +22,8 @@ def fit_quadratic(directions: np.ndarray, costs: np.ndarray) -> np.ndarray:
     mean = costs.mean()
     if dim * dim <= count:
         features = (directions[:, :, None] * directions[:, None, :]).reshape(count, -1)
-        gram, right = features.T @ features, features.T @ (costs - mean)
+        gram = features.T @ features
+        right = features.T @ (costs - mean)
         bend = np.linalg.solve(gram + 1e-6 * np.eye(dim * dim), right).reshape(dim, dim)
     else:
         gram = (directions @ directions.T) ** 2
@@ -43,7 +45,8 @@ class Focus(Selector):
         values = costs.double().numpy()
         mean = float(values.mean())
         if math.isfinite(mean) and mean > 0:
-            self.peak, self.latest = max(self.peak, mean), mean
+            self.peak = max(self.peak, mean)
+            self.latest = mean
             self.shape = torch.from_numpy(fit_quadratic(directions.double().numpy(), values / mean))
 
     def select(self, costs: Costs, *, n_projections: int, dim: int, generator: torch.Generator, **_: Any) -> Tensor:

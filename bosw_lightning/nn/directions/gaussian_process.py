@@ -16,7 +16,8 @@ class GaussianProcess:
     """
 
     def __init__(self, directions: Tensor, costs: Tensor, noise: float) -> None:
-        directions, costs = directions.double(), costs.double()
+        directions = directions.double()
+        costs = costs.double()
         count, dim = directions.shape
         angles = (directions @ directions.T).clamp_(-1, 1).acos_().fill_diagonal_(0)
         pairs = angles.numpy().ravel()
@@ -29,12 +30,15 @@ class GaussianProcess:
         self.targets = centred / spread if spread > 1e-12 * float(costs.abs().max()) else torch.zeros_like(costs)
 
         # This kernel is not positive definite. Raise the noise until it outweighs the negative eigenvalues twice over.
-        gram, identity = self._kernel(angles), torch.eye(count, dtype=torch.float64)
+        gram = self._kernel(angles)
+        identity = torch.eye(count, dtype=torch.float64)
         while torch.linalg.cholesky_ex(gram + noise / 2 * identity).info:
             noise *= 4
         whitener = torch.linalg.solve_triangular(torch.linalg.cholesky(gram + noise * identity), identity, upper=False)
-        self.noise, self.directions = noise, directions.float()
-        self._whitener, self._whitened = whitener.float(), (whitener @ self.targets).float()
+        self.noise = noise
+        self.directions = directions.float()
+        self._whitener = whitener.float()
+        self._whitened = (whitener @ self.targets).float()
 
     def _kernel(self, angles: Tensor) -> Tensor:
         return angles.square_().mul_(-0.5 / self.lengthscale**2).clamp_(min=-30).exp_()  # no slow subnormals
@@ -55,8 +59,8 @@ class GaussianProcess:
         weights = torch.randn(_FEATURES, generator=generator, dtype=torch.float32) * math.sqrt(2 / _FEATURES)
         errors = torch.randn(len(self.targets), generator=generator, dtype=torch.float32) * math.sqrt(self.noise)
 
-        def prior(at: Tensor) -> Tensor:
-            return (at @ frequencies / self.lengthscale + phases).cos() @ weights
+        def prior(places: Tensor) -> Tensor:
+            return (places @ frequencies / self.lengthscale + phases).cos() @ weights
 
         missing = self._whitened - self._whitener @ (prior(self.directions) + errors)
         return prior(points) + missing @ self._whiten(points)

@@ -47,14 +47,12 @@ _BUILT_IN: dict[str, Callable[..., Selector]] = {
     "orthonormal": functools.partial(Redrawn, "orthonormal", randomise.orthonormal),
     "focus": Focus,
 }
-PAPER_NAMES, NAMES = tuple(_PAPER), tuple(_BUILT_IN)
+PAPER_NAMES = tuple(_PAPER)
+NAMES = tuple(_BUILT_IN)
 
 
 class Unnamed(str):
     """A default selector's name. A loss that has it goes on with the selector of any state that it loads."""
-
-
-DEFAULT_SELECTOR = Unnamed("axial")
 
 
 @dataclass

@@ -90,7 +90,9 @@ class Designed(Stateless):
     refresh_every = None
 
     def __init__(self, name: str, design: Callable[[int, int], np.ndarray], rotate: bool) -> None:
-        self.name, self.design, self.rotate = name, design, rotate
+        self.name = name
+        self.design = design
+        self.rotate = rotate
 
     def select(self, costs: Costs, *, n_projections: int, dim: int, **_: Any) -> Tensor:
         require_dimension(self.name, self.design in designs.ONLY_3D, dim)
@@ -103,7 +105,8 @@ class Redrawn(Stateless):
     refresh_every = None
 
     def __init__(self, name: str, draw: Callable[[int, int, Draws], np.ndarray]) -> None:
-        self.name, self.draw = name, draw
+        self.name = name
+        self.draw = draw
 
     def select(self, costs: Costs, *, n_projections: int, dim: int, generator: torch.Generator, **_: Any) -> Tensor:
         require_dimension(self.name, self.draw is randomise.scrambled_equal_area, dim)

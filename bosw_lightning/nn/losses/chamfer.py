@@ -20,7 +20,8 @@ from bosw_lightning.nn.ops.scaling import centre_of, unit_of
 from .base import CloudLoss
 from .sliced import SlicedWassersteinLoss
 
-_MOMENTUM, _RIDGE = 0.6, 0.1
+_MOMENTUM = 0.6
+_RIDGE = 0.1
 
 
 class ChamferLoss(CloudLoss):
@@ -70,7 +71,8 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
         super().__init__(selector, n_projections, p, seed, reduction, selector_options=selector_options, **options)
         require_number("weight", weight, 0)
         require_count("iterations", iterations, 0)
-        self.weight, self.iterations = float(weight), iterations
+        self.weight = float(weight)
+        self.iterations = iterations
 
     def distances(self, pair: Pair, step: int | None) -> Tensor:
         batch = batch_shape(pair)
@@ -86,21 +88,25 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
 
     @outside_compiler
     def _iterated(self, pair: Pair, scaled: Pair, unit: Tensor, step: int | None) -> Tensor:
-        directions, batch = self.choose_directions(pair, step), batch_shape(pair)
+        directions = self.choose_directions(pair, step)
+        batch = batch_shape(pair)
         thetas = flat(directions, batch, 2, shared=True)
-        x, wx = scaled.x, scaled.x_weights
+        x = scaled.x
+        wx = scaled.x_weights
         x = x if wx is None else x.where(wx[..., None] > 0, 0)
         with torch.no_grad():
             offset, costs = _moved(scaled._replace(x=x), thetas, min(self.iterations, thetas.shape[1]))
         self.record_slices(directions, (costs * unit[:, None] ** 2).to(x.dtype).reshape(*batch, thetas.shape[1]))
-        gaps, shares = x - x.detach() + offset, shares_of(x, wx)
+        gaps = x - x.detach() + offset
+        shares = shares_of(x, wx)
         return root_of_squares(gaps * shares**0.5) if self.p == 2 else power_mean(gaps, shares, self.p)
 
 
 def _moved(pair: Pair, directions: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """How far each point of x lies from its moved copy, and each direction's cost. The clouds measure about 1."""
     x, y, wx, wy = pair
-    centre, unit = centre_of(y, wy), x.new_ones(len(x))
+    centre = centre_of(y, wy)
+    unit = x.new_ones(len(x))
     shares = shares_of(x, wx)
     masses = 2 * (shares.where(shares > 0, 1) if isinstance(shares, Tensor) else shares)
     costs = x.new_empty(len(x), directions.shape[1], dtype=widest_float(x.device))

@@ -21,7 +21,8 @@ class EMDLoss(CloudLoss):
         super().__init__(reduction)
         require_number("p", p, 1)
         require_number("tolerance", tolerance, 0)
-        self.p, self.tolerance = float(p), float(tolerance)
+        self.p = float(p)
+        self.tolerance = float(tolerance)
 
     def distances(self, pair: Pair, step: int | None) -> Tensor:
         return pair_transport(pair, self.p, self.tolerance)

@@ -24,7 +24,8 @@ _TRAINING = 1  # the stream of random numbers; evaluation has another
 class Ranks:
     """The processes that train together. This one stands for a single process."""
 
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
     def sum(self, values: Tensor) -> Tensor:
         return values
@@ -53,10 +54,13 @@ class RefreshSchedule:
     """``clock`` is set by a ``SelectorCallback`` during a step. ``slices`` and ``seconds`` count the work so far."""
 
     def __init__(self, selector: Selector, name: str, seed: int) -> None:
-        self.selector, self.name, self.seed = selector, name, seed
+        self.selector = selector
+        self.name = name
+        self.seed = seed
         self.clock: Clock | None = None
         self.last: DirectionCosts | None = None
-        self.slices, self.seconds = 0, 0.0
+        self.slices = 0
+        self.seconds = 0.0
         self._step: int | None = None  # the last one that was seen
         self._ticks = -1  # the count that refreshes follow
         self._period = -1  # of the last refresh
@@ -67,16 +71,21 @@ class RefreshSchedule:
 
     def directions(self, pair: Pair, count: int, p: float, step: int | None, training: bool) -> Tensor:
         """``(count, d)``, or ``(..., count, d)`` where each cloud has its own."""
-        x, selector, self._observes = pair.x, self.selector, False
+        x = pair.x
+        selector = self.selector
+        self._observes = False
         if not training:
             return fixed_directions(count, x, self.seed)
         clock, is_new = self._advance(step)
-        every, by_epoch = selector.refresh_every, selector.refresh_unit == "epoch"
+        every = selector.refresh_every
+        by_epoch = selector.refresh_unit == "epoch"
         period = 0 if every is None else (clock.epoch if by_epoch else self._ticks) // every
         if self._selected is None or self._selected.shape != (count, x.shape[-1]) or period != self._period:
             if by_epoch and self.clock is None:
                 log.warning("Only a SelectorCallback knows the epoch: without one, the directions are never refreshed.")
-            self._selected, self._sent, self._period = self._select(pair, count, p, clock), {}, period
+            self._selected = self._select(pair, count, p, clock)
+            self._sent = {}
+            self._period = period
         self._observes = is_new and type(selector).observe is not Selector.observe
         if not is_unbiased(selector):
             key = (x.dtype, x.device, torch.is_inference_mode_enabled())
@@ -89,21 +98,23 @@ class RefreshSchedule:
             return Draws((self.seed, _TRAINING, step, clock.part), math.prod(batch), clock.ranks.rank, clock.ranks.size)
 
         if x.is_cpu:
-            own = directions_for(selector, self._selected, draws(clock.step)).to(x.dtype)
+            per_cloud = directions_for(selector, self._selected, draws(clock.step)).to(x.dtype)
         else:
-            own = self._ahead.at(selector, self._selected, draws, clock.step, x)
-        return own.reshape(*batch, *self._selected.shape)
+            per_cloud = self._ahead.at(selector, self._selected, draws, clock.step, x)
+        return per_cloud.reshape(*batch, *self._selected.shape)
 
     def _advance(self, step: int | None) -> tuple[Clock, bool]:
         if self.clock is not None:
-            clock, self._ticks = self.clock, self.clock.step
+            clock = self.clock
+            self._ticks = self.clock.step
         else:
             if step is not None:
                 step = int(step) if isinstance(step, Tensor) else step
                 require_count("step", step, 0)
             clock = Clock(int(step) if step is not None else 0 if self._step is None else self._step + 1)
             self._ticks = clock.step if self._step is None else self._ticks + (clock.step != self._step)
-        is_new, self._step = clock.step != self._step, clock.step
+        is_new = clock.step != self._step
+        self._step = clock.step
         return clock, is_new
 
     def _select(self, pair: Pair, count: int, p: float, clock: Clock) -> Tensor:
@@ -116,12 +127,13 @@ class RefreshSchedule:
             self.slices += each.numel() * clock.ranks.size
             return _mean_over_clouds(each, clock.ranks)
 
-        own = selection(self.selector, costs, count, pair.x.shape[-1], self.seed, clock.step, clock.progress)
+        selected = selection(self.selector, costs, count, pair.x.shape[-1], self.seed, clock.step, clock.progress)
         self.seconds += time.perf_counter() - began
-        return clock.ranks.from_first(own)
+        return clock.ranks.from_first(selected)
 
     def record(self, used: DirectionCosts, training: bool) -> None:
-        self.last, ranks = used, self.clock.ranks if self.clock else Ranks()
+        self.last = used
+        ranks = self.clock.ranks if self.clock else Ranks()
         self.slices += used.costs.numel() * ranks.size * training
         if self._observes:
             with torch.autocast("cpu", enabled=False):
@@ -150,8 +162,11 @@ class RefreshSchedule:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         require_version("the loss's state", state.get("format_version"), STATE_VERSION)
-        self._step, self._ticks, self.slices = state["step"], state["ticks"], state["slices"]
-        self._selected, self._sent = None, {}
+        self._step = state["step"]
+        self._ticks = state["ticks"]
+        self.slices = state["slices"]
+        self._selected = None
+        self._sent = {}
         if state["name"] == self.name:  # another selector's directions are of no use: choose afresh
             self._period = state["period"]
             self._selected = None if state["selected"] is None else state["selected"].cpu().double()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bosw_lightning.core.errors import BoswError, require_count, require_number
 from bosw_lightning.nn.directions import Selector, build_selector
-from bosw_lightning.nn.directions.names import DEFAULT_SELECTOR, NAMES, Unnamed
+from bosw_lightning.nn.directions.names import NAMES, Unnamed
 from bosw_lightning.nn.ops import Pair, pair_distance
 from bosw_lightning.nn.ops.differentiable import is_transformed, outside_compiler, outside_transforms, plain_values
 from bosw_lightning.nn.ops.moments import mean_of
@@ -25,7 +25,7 @@ class SlicedWassersteinLoss(CloudLoss):
 
     Args:
         selector: A name such as ``"axial"``, the import path of a :class:`Selector` subclass, or such an object. The
-            default is evenly spread and turned at random, so its values are unbiased.
+            default, ``axial``, is evenly spread and turned at random, so its values are unbiased.
         n_projections: L, the number of directions.
         p: The order, at least 1.
         seed: All randomness is derived from this and the step.
@@ -42,7 +42,7 @@ class SlicedWassersteinLoss(CloudLoss):
 
     def __init__(
         self,
-        selector: str | Selector = DEFAULT_SELECTOR,
+        selector: str | Selector | None = None,
         n_projections: int = 100,
         p: float = 2.0,
         seed: int = 0,
@@ -58,10 +58,14 @@ class SlicedWassersteinLoss(CloudLoss):
         require_count("seed", seed, 0)
         if exact_mean and p != 2:
             raise BoswError(f"exact_mean holds only for p = 2, and p is {p}. Leave one of them out.")
+        selector = Unnamed("axial") if selector is None else selector
         self._is_unnamed = isinstance(selector, Unnamed)
         self.selector_options = options | (selector_options or {})
         self.selector = build_selector(selector, **self.selector_options)
-        self.n_projections, self.p, self.seed, self.exact_mean = int(n_projections), float(p), int(seed), exact_mean
+        self.n_projections = int(n_projections)
+        self.p = float(p)
+        self.seed = int(seed)
+        self.exact_mean = exact_mean
         built_in = isinstance(selector, str) and "." not in selector
         name = str(selector).strip().lower() if built_in else type(self.selector).__name__
         self.schedule = RefreshSchedule(self.selector, name, self.seed)
@@ -77,7 +81,8 @@ class SlicedWassersteinLoss(CloudLoss):
     def distances(self, pair: Pair, step: int | None) -> Tensor:
         if not self.exact_mean:
             return self._sliced(pair, step)
-        x_mean, y_mean = mean_of(pair.x, pair.x_weights), mean_of(pair.y, pair.y_weights)
+        x_mean = mean_of(pair.x, pair.x_weights)
+        y_mean = mean_of(pair.y, pair.y_weights)
         rest = self._sliced(pair._replace(x=pair.x - x_mean, y=pair.y - y_mean), step)
         shift = (x_mean - y_mean)[..., 0, :].expand(*rest.shape, -1) / pair.x.shape[-1] ** 0.5
         return torch.linalg.vector_norm(torch.cat([rest[..., None], shift], -1), dim=-1)
@@ -90,8 +95,10 @@ class SlicedWassersteinLoss(CloudLoss):
 
     @outside_compiler
     def choose_directions(self, pair: Pair, step: int | None) -> Tensor:
-        schedule, transformed = self.schedule, is_transformed()
-        schedule.selector, schedule.seed = self.selector, self.seed  # a caller may have set these
+        schedule = self.schedule
+        transformed = is_transformed()
+        schedule.selector = self.selector
+        schedule.seed = self.seed  # a caller may have set these
         with outside_transforms():
             seen = Pair(*(part if part is None or not transformed else plain_values(part) for part in pair))  # type: ignore[arg-type]
             return schedule.directions(seen, self.n_projections, self.p, step, self.training)

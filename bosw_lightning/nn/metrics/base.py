@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torchmetrics import Metric
+
+from bosw_lightning.nn.ops.precision import WIDEST_FLOAT
 
 
 class WideMetric(Metric):
@@ -12,6 +15,11 @@ class WideMetric(Metric):
 
     full_state_update = False
     is_differentiable = False
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """torchmetrics takes this for the state of a rank that had no cloud."""
+        return WIDEST_FLOAT
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         def moved(values: Tensor) -> Tensor:

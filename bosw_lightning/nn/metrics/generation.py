@@ -21,7 +21,8 @@ def _unpacked(state: list[Tensor] | Tensor) -> list[np.ndarray]:
     for packed in state if isinstance(state, list) else [state]:
         rest = packed.cpu().double().numpy()
         while len(rest):
-            n, dim = int(rest[0]), int(rest[1])
+            n = int(rest[0])
+            dim = int(rest[1])
             clouds.append(rest[2 : 2 + n * dim].reshape(n, dim))
             rest = rest[2 + n * dim :]
     return clouds

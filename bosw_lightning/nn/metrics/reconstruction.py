@@ -100,7 +100,7 @@ class ReconstructionScores(WideMetric):
     Args:
         fscore_threshold: In the clouds' units. By default 0.01 times the power of ten nearest to each target's size.
             With several, the first gives ``fscore``, and each gives ``fscore@0.02`` and so on.
-        scores: Only these. ``emd`` and ``w2`` take nearly all of the time, so for clouds of over 32,768 points they
+        scores: Only these. ``emd`` and ``w2`` take nearly all of the time, so for clouds of over 25,000 points they
             must be named. ``emd_of_w2`` may be named too: the mean distance in the plan of ``w2``.
         tolerance: ``emd`` and ``w2`` are at most this share too high. With 0 they are exact.
         **kwargs: torchmetrics' own.

@@ -22,11 +22,12 @@ class EdgeLayer(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.maps, self.norm = nn.Linear(width, 2 * width, bias=False), nn.BatchNorm1d(width)
+        self.maps = nn.Linear(width, 2 * width, bias=False)
+        self.norm = nn.BatchNorm1d(width)
 
     def forward(self, features: Tensor, links: Tensor) -> Tensor:
-        own, offered = self.maps(features).chunk(2, 1)
-        return self.norm(own + _max_over(offered.contiguous(), links)).relu_()
+        kept, offered = self.maps(features).chunk(2, 1)
+        return self.norm(kept + _max_over(offered.contiguous(), links)).relu_()
 
 
 class GraphBranch(nn.Module):
@@ -67,7 +68,9 @@ class GraphEncoder(PatchEncoder):
         require_count("links", links, most=256)
         require_count("width", width, most=4096)
         require_count("depth", depth, most=64)
-        self.links, self.width, self.depth = links, width, depth
+        self.links = links
+        self.width = width
+        self.depth = depth
         super().__init__(dim, latent_dim, patches, neighbours, dropout, n_features)
 
     def _branch(self, inputs: int, outputs: int) -> nn.Module:

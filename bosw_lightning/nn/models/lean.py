@@ -13,7 +13,8 @@ from torch.autograd.function import once_differentiable
 
 from bosw_lightning.nn.ops.precision import without_autocast
 
-_CPU_SCORES, _DEVICE_SCORES = 1 << 20, 1 << 26  # how many outputs are held at once
+_CPU_SCORES = 1 << 20
+_DEVICE_SCORES = 1 << 26  # how many outputs are held at once
 _ROWS = 1 << 14
 
 
@@ -63,7 +64,8 @@ class _WinningOutputs(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple:
         features, weight, winners = ctx.saved_tensors
-        by_features, by_weight = torch.zeros_like(features), torch.zeros_like(weight)
+        by_features = torch.zeros_like(features)
+        by_weight = torch.zeros_like(weight)
         size = 4 if features.is_cpu else len(features)
         for part, out, places, slopes in zip(*(t.split(size) for t in (features, by_features, winners, upstream))):
             rows = (places + part.shape[1] * torch.arange(len(part), device=part.device)[:, None]).flatten()
@@ -75,7 +77,8 @@ class _WinningOutputs(torch.autograd.Function):
 
 def _scores(features: Tensor, weight: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
     """The layer's outputs (channels, clouds, points), for a few clouds at a time. Each overwrites the one before."""
-    points, weight = features.shape[1], weight.to(dtype)
+    points = features.shape[1]
+    weight = weight.to(dtype)
     size = max(1, (_CPU_SCORES if features.is_cpu else _DEVICE_SCORES) // (len(weight) * points))
     out = None
     for first in range(0, len(features), size):
@@ -101,11 +104,14 @@ def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tenso
     assert norm.running_mean is not None and norm.running_var is not None and norm.num_batches_tracked is not None
     dtype = torch.promote_types(features.dtype, torch.float32)  # a covariance needs more than 16 bits
     with without_autocast(features.device):
-        wide, weight, bias = features.to(dtype), linear.weight.to(dtype), linear.bias.to(dtype)
+        wide = features.to(dtype)
+        weight = linear.weight.to(dtype)
+        bias = linear.bias.to(dtype)
         rows = wide.flatten(0, 1)
         if norm.training:
             centre, covariance = _Moments.apply(rows)
-            mean, variance = weight @ centre + bias, ((weight @ covariance) * weight).sum(1).clamp(min=0)
+            mean = weight @ centre + bias
+            variance = ((weight @ covariance) * weight).sum(1).clamp(min=0)
             with torch.no_grad():
                 norm.num_batches_tracked += 1
                 unbiased = variance * (len(rows) / (len(rows) - 1))
@@ -113,7 +119,8 @@ def lean_max(features: Tensor, linear: nn.Linear, norm: nn.BatchNorm1d) -> Tenso
                 for running, value in ((norm.running_mean, mean), (norm.running_var, unbiased)):
                     running.lerp_(value.to(running.dtype), share)
         else:
-            mean, variance = norm.running_mean, norm.running_var
+            mean = norm.running_mean
+            variance = norm.running_var
         signs = 1 - 2 * (norm.weight < 0).to(dtype)  # a negative scale turns the max into a min
         if torch.is_grad_enabled() or features.dtype != dtype:
             outputs = _WinningOutputs.apply(wide, weight, signs, features.dtype) + bias

@@ -72,8 +72,11 @@ class PatchEncoder(nn.Module):
         require_count("patches", patches, most=4096)
         require_count("neighbours", neighbours, most=1024)
         require_number("dropout", dropout, 0, 0.99)
-        self.patches, self.neighbours, self.dropout = patches, neighbours, dropout
-        self.dim, inputs = dim, [2 * dim + 1 + dim * (dim + 1) // 2 + n_features]
+        self.patches = patches
+        self.neighbours = neighbours
+        self.dropout = dropout
+        self.dim = dim
+        inputs = [2 * dim + 1 + dim * (dim + 1) // 2 + n_features]
         if dim == 3:
             inputs.append(_UPRIGHT_FEATURES)
         width = -(-latent_dim // (2 * len(inputs)))
@@ -99,7 +102,8 @@ class PatchEncoder(nn.Module):
             described = _describe(values[..., : self.dim])
             if columns > self.dim:
                 described[0] = torch.cat([described[0], values[..., self.dim :].mean(1)], 1)
-        pooled, context = [], self._context(described[0][:, : self.dim].unflatten(0, (-1, members.shape[1])))
+        pooled = []
+        context = self._context(described[0][:, : self.dim].unflatten(0, (-1, members.shape[1])))
         for branch, features in zip(self.branches, described):
             outputs = branch(features.to(clouds.dtype), *context).view(batch, members.shape[1], -1)
             pooled += [outputs.amax(1), (outputs.mean(1) + 1e-4).sqrt()]
@@ -113,9 +117,13 @@ class PatchDecoder(nn.Module):
         super().__init__()
         require_count("patches", patches, most=65536)
         require_count("width", width, most=65536)
-        self.dim, self.n_points, self.patches, self.width = dim, n_points, min(patches, n_points), width
+        self.dim = dim
+        self.n_points = n_points
+        self.patches = min(patches, n_points)
+        self.width = width
         self.trunk = layers(latent_dim, width, width)
-        self.centres, self.features = nn.Linear(width, self.patches * dim), nn.Linear(width, self.patches * 32)
+        self.centres = nn.Linear(width, self.patches * dim)
+        self.features = nn.Linear(width, self.patches * 32)
         self.place = nn.Linear(dim, 32)
         self.unfold = nn.Sequential(layers(32, 128, 128), nn.Linear(128, -(-n_points // self.patches) * dim))
 

@@ -23,7 +23,8 @@ class PointNetEncoder(nn.Module):
     def __init__(self, dim: int, latent_dim: int, lean: bool = True, n_features: int = 0) -> None:
         super().__init__()
         self.pointwise = layers(dim + n_features, 64, 64, 64, 128)
-        self.widen, self.norm = nn.Linear(128, 1024), nn.BatchNorm1d(1024)
+        self.widen = nn.Linear(128, 1024)
+        self.norm = nn.BatchNorm1d(1024)
         self.project = nn.Linear(1024, latent_dim)
         self.lean = lean
 

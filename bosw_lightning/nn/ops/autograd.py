@@ -44,7 +44,8 @@ def _transport(given: SliceInput, p: float, factors: Tensor | None, need_x: bool
 
 def _formulas(costs: Any, unit: Any, p: float) -> tuple[Any, Any, Any]:
     """For arrays and tensors alike. For equal clouds the slope is 0, and not NaN."""
-    mean, column = costs.sum(-1) / costs.shape[-1], unit[:, None]
+    mean = costs.sum(-1) / costs.shape[-1]
+    column = unit[:, None]
     root = mean ** (1 / p)
     true_costs = costs * column * column if p == 2 else (costs ** (1 / p) * column) ** p
     return root * unit, root / (p * mean + (mean == 0)), true_costs
@@ -106,7 +107,8 @@ class Distance(torch.autograd.Function):
         found = _transport(SliceInput(x, y, directions, wx, wy), p, None, *needs)
         value, slope, costs = _summary(found, p)
         ctx.save_for_backward(x, y, directions, wx, wy, found.x_gradient, found.y_gradient, slope)
-        ctx.p, ctx.needs = p, needs
+        ctx.p = p
+        ctx.needs = needs
         ctx.mark_non_differentiable(costs)
         return value, costs
 

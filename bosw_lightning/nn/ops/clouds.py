@@ -85,7 +85,8 @@ def _warn_of_misread_axes(x: Tensor, y: Tensor) -> None:
 
 def _weights(name: str, weights: object, lengths: object, cloud: Tensor) -> Tensor | None:
     """Weights below 2, scaled by a power of two so that whole numbers keep their exact ratios."""
-    size, real = cloud.shape[-2], None
+    size = cloud.shape[-2]
+    real = None
     if lengths is not None:
         lengths = as_tensor(f"{name}_lengths", lengths)
         if lengths.shape != cloud.shape[:-2] or lengths.is_floating_point():
@@ -116,7 +117,8 @@ def as_pair(
     y_lengths: Array | None = None,
 ) -> Pair:
     """In float64 if either cloud is, and otherwise in float32."""
-    (x, x_sizes), (y, y_sizes) = _padded("x", x, 2), _padded("y", y, 2)
+    x, x_sizes = _padded("x", x, 2)
+    y, y_sizes = _padded("y", y, 2)
     for name, cloud in (("x", x), ("y", y)):
         if cloud.ndim < 2 or cloud.is_complex():
             raise BoswError(
@@ -131,7 +133,8 @@ def as_pair(
     if x.device != y.device:
         raise BoswError(f"x is on {x.device} and y is on {y.device}. Move them to one device.")
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) or _is_large(x) or _is_large(y) else torch.float32
-    x, y = x if x.dtype == dtype else x.to(dtype), y if y.dtype == dtype else y.to(dtype)
+    x = x if x.dtype == dtype else x.to(dtype)
+    y = y if y.dtype == dtype else y.to(dtype)
     wx = _weights("x", x_weights, x_sizes if x_lengths is None else x_lengths, x)
     return Pair(x, y, wx, _weights("y", y_weights, y_sizes if y_lengths is None else y_lengths, y))
 

@@ -57,7 +57,8 @@ def plain_values(values: Tensor) -> Tensor:
     functorch = torch._C._functorch
     if not functorch.is_functorch_wrapped_tensor(values):
         return values.detach()
-    axis, inner = functorch.maybe_get_bdim(values), plain_values(functorch.get_unwrapped(values))
+    axis = functorch.maybe_get_bdim(values)
+    inner = plain_values(functorch.get_unwrapped(values))
     return inner.select(axis, 0) if axis >= 0 else inner
 
 

@@ -58,7 +58,8 @@ def _without_padding(cloud: Tensor, weights: Tensor | None) -> Tensor:
 
 def nearest_gaps(pair: Pair) -> tuple[Tensor, Tensor]:
     """For clouds with one batch axis: to each point of x from its nearest in y, and the other way."""
-    x, y = _without_padding(pair.x, pair.x_weights), _without_padding(pair.y, pair.y_weights)
+    x = _without_padding(pair.x, pair.x_weights)
+    y = _without_padding(pair.y, pair.y_weights)
     in_y, in_x = nearest(x, y)
     return x - gather(y, in_y), y - gather(x, in_x)
 

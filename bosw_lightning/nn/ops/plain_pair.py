@@ -57,5 +57,5 @@ class PlainPair(torch.autograd.Function):
             found = differentiable.gradients(value[0], given, upstream, ctx.needs)
             return *(None if gradient is None else gradient[0] for gradient in found), None, None
         scale = upstream * ctx.slope
-        gradients = [None if own is None else torch.from_numpy(own) * scale for own in ctx.gradients]
+        gradients = [None if of_cloud is None else torch.from_numpy(of_cloud) * scale for of_cloud in ctx.gradients]
         return *gradients, None, None

@@ -76,7 +76,8 @@ def centre_and_unit(given: SliceInput) -> tuple[Tensor, Tensor]:
 
 def solve_scaled(given: SliceInput, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:
     """Powers above 2 need the largest gap as their unit, which takes one more pass. Autograd must be off."""
-    x, (centre, unit) = given.x, centre_and_unit(given)
+    x = given.x
+    centre, unit = centre_and_unit(given)
     problem = SliceProblem(*given, centre, unit, p, factors, need_x, need_y)
     if p > 2:
         gaps = solve(problem._replace(p=math.inf, need_x=False, need_y=False)).costs.amax(1)

@@ -15,7 +15,8 @@ from .scaling import SliceInput
 def _checked(pair: Pair, directions: Array, p: float) -> tuple[tuple[int, ...], SliceInput]:
     if not torch.compiler.is_compiling():
         require_number("p", p, 1)
-    directions, dim = as_tensor("directions", directions), pair.x.shape[-1]
+    directions = as_tensor("directions", directions)
+    dim = pair.x.shape[-1]
     if directions.ndim < 2 or directions.shape[-1] != dim or directions.shape[-2] == 0:
         raise BoswError(f"directions must have shape (..., L, {dim}) with L >= 1, not {tuple(directions.shape)}.")
     batch = batch_shape(pair, tuple(directions.shape[:-2]))

@@ -14,7 +14,9 @@ from bosw_lightning.nn.ops.clouds import as_tensor
 
 from .pairs import cloud_list
 
-_STEPS, _SLICES, _MOMENTUM = 300, 24, 0.7
+_STEPS = 300
+_SLICES = 24
+_MOMENTUM = 0.7
 _BATCH_VALUES = 1 << 22
 
 
@@ -40,30 +42,37 @@ def barycenter(
             f"weights must be {len(parts)} finite numbers, one for each cloud: none negative, and not all zero."
         )
     shares = shares.double() / shares.max()
-    shares, size, dim = (shares / shares.sum()).to(parts[0]), max(map(len, parts)), parts[0].shape[1]
+    shares = (shares / shares.sum()).to(parts[0])
+    size = max(map(len, parts))
+    dim = parts[0].shape[1]
     require_count("n_points", n_points := size if n_points is None else n_points)
     require_count("seed", seed, 0)
 
     # The means separate exactly, so the search is among centred clouds. It starts from the heaviest.
     means = torch.stack([cloud.mean(0) for cloud in parts])
-    parts, rng = [cloud - mean for cloud, mean in zip(parts, means)], stream(seed, _STEPS)
+    parts = [cloud - mean for cloud, mean in zip(parts, means)]
+    rng = stream(seed, _STEPS)
     points = parts[int(shares.argmax())]
     if len(points) != n_points:
         noise = torch.from_numpy(rng.standard_normal((n_points, dim))).to(points) * 1e-4 * points.abs().max()
         points = points[np.resize(rng.permutation(len(points)), n_points)] + noise
-    batch, count = max(1, _BATCH_VALUES // (max(size, n_points) * dim)), dim * -(-_SLICES // dim)
-    unit, velocity = max(float(cloud.abs().max()) for cloud in parts) or 1.0, torch.zeros_like(points)
+    batch = max(1, _BATCH_VALUES // (max(size, n_points) * dim))
+    count = dim * -(-_SLICES // dim)
+    unit = max(float(cloud.abs().max()) for cloud in parts) or 1.0
+    velocity = torch.zeros_like(points)
     with torch.inference_mode(False), torch.enable_grad():
-        points, shares = points / unit, shares.clone()
+        points = points / unit
+        shares = shares.clone()
         targets = [
-            as_pair(points, [cloud / unit for cloud in parts[at : at + batch]]) for at in range(0, len(parts), batch)
+            as_pair(points, [cloud / unit for cloud in parts[start : start + batch]])
+            for start in range(0, len(parts), batch)
         ]
         for step in range(_STEPS):
             directions = torch.from_numpy(orthonormal(count, dim, Draws((seed, step), 1))[0])
             moving = points.clone().requires_grad_()
-            for pair, own in zip(targets, shares.split(batch)):
+            for pair, its_shares in zip(targets, shares.split(batch)):
                 distances, _ = pair_distance(pair._replace(x=moving), directions, 2.0)
-                (distances.square() * own).sum().backward()
+                (distances.square() * its_shares).sum().backward()
             assert moving.grad is not None
             velocity = _MOMENTUM * velocity + moving.grad * (n_points * dim / 2)
             points = points - velocity * (1 + math.cos(math.pi * step / _STEPS)) / 2

@@ -16,9 +16,12 @@ def corrected_means(values: Tensor, controls: Tensor) -> Tensor:
 
     A draw's coefficients are fitted to the other draws, so no bias enters.
     """
-    a, b = controls - controls.mean(1, keepdim=True), (values - values.mean(1, keepdim=True))[..., None]
-    grams, rights = a.mT @ a, a.mT @ b
-    grams, rights = grams.sum(0) - grams, rights.sum(0) - rights
+    a = controls - controls.mean(1, keepdim=True)
+    b = (values - values.mean(1, keepdim=True))[..., None]
+    grams = a.mT @ a
+    rights = a.mT @ b
+    grams = grams.sum(0) - grams
+    rights = rights.sum(0) - rights
     scales = grams.diagonal(dim1=1, dim2=2).sqrt()[..., None]
     scales = scales.where(scales > 0, 1)
     ridge = 1e-6 * torch.eye(a.shape[2], dtype=a.dtype, device=a.device)
@@ -28,8 +31,10 @@ def corrected_means(values: Tensor, controls: Tensor) -> Tensor:
 
 class Moments:
     def __init__(self, x_covariance: Tensor, y_covariance: Tensor) -> None:
-        self.total, self.difference = x_covariance + y_covariance, x_covariance - y_covariance
-        dim, trace = len(self.total), self.difference.trace()
+        self.total = x_covariance + y_covariance
+        self.difference = x_covariance - y_covariance
+        dim = len(self.total)
+        trace = self.difference.trace()
         square = (trace**2 + 2 * self.difference.square().sum()) / (dim * (dim + 2))
         self.means = torch.stack([self.total.trace() / dim, trace / dim, square])
 
@@ -48,7 +53,8 @@ def controlled_means(costs: Tensor, draws: list[Tensor], moments: Moments, extra
 
     Each draw finds its own from ``extra`` times as many directions, unsorted.
     """
-    generator, (count, dim) = stream(seed, len(draws)), draws[0].shape  # the draws have the keys before it
+    generator = stream(seed, len(draws))
+    count, dim = draws[0].shape  # the draws have the keys before it
 
     def more() -> Tensor:
         normal = torch.from_numpy(generator.standard_normal((min(extra * count, 20_000), dim), np.float32)).to(costs)

@@ -18,8 +18,11 @@ from .control_variates import Moments, controlled_means
 from .pairs import each_pair, in_own_unit
 
 DRAWS = 16  # so a 95% interval is ± 2.13 standard errors, by Student's t
-_FEWER_DRAWS, _WIDER = 8, 2.365 / 2.131  # with half as many draws, the error is scaled so that 2.13 still holds
-_WARPED_DIM, _WARP, _THINNEST = 4, 0.15, 1e-3
+_FEWER_DRAWS = 8
+_WIDER = 2.365 / 2.131  # with half as many draws, the error is scaled so that 2.13 still holds
+_WARPED_DIM = 4
+_WARP = 0.15
+_THINNEST = 1e-3
 _CONTROLLED_DIM = 2048
 
 
@@ -42,7 +45,7 @@ def _standardised(pair: Pair) -> Pair:
 
 
 def _draws(chosen: Selector, selected: Tensor, count: int, seed: int, like: Tensor) -> list[Tensor]:
-    return [directions_for(chosen, selected, Draws((seed, at), 1))[0].to(like.device) for at in range(count)]
+    return [directions_for(chosen, selected, Draws((seed, draw), 1))[0].to(like.device) for draw in range(count)]
 
 
 def _warped_means(pair: Pair, draws: list[Tensor], spread: Tensor, p: float) -> Tensor:
@@ -60,11 +63,14 @@ def _warped_means(pair: Pair, draws: list[Tensor], spread: Tensor, p: float) -> 
 
 def _best_means(pair: Pair, count: int, p: float, seed: int) -> Tensor:
     """Independent, unbiased estimates of the mean cost, from ``DRAWS * count`` slices in all."""
-    dim, known = pair.x.shape[1], 0.0
-    x_mean, y_mean = mean_of(pair.x, pair.x_weights), mean_of(pair.y, pair.y_weights)
+    dim = pair.x.shape[1]
+    known = 0.0
+    x_mean = mean_of(pair.x, pair.x_weights)
+    y_mean = mean_of(pair.y, pair.y_weights)
     centred = pair._replace(x=pair.x - x_mean, y=pair.y - y_mean)
     if p == 2:  # the means' share is known exactly
-        pair, known = centred, float((x_mean - y_mean).square().sum()) / dim
+        pair = centred
+        known = float((x_mean - y_mean).square().sum()) / dim
     # In few dimensions a design's error falls much faster than 1 / sqrt(L), so fewer and larger draws are better.
     repeats, count = (_FEWER_DRAWS, 2 * count) if dim <= _WARPED_DIM and count <= 1000 else (DRAWS, count)
     chosen = build_selector(most_accurate(count, dim))
@@ -86,7 +92,8 @@ def _estimate(pair: Pair, selector: str | Selector | None, count: int, p: float,
     pair, unit = in_own_unit(pair)
     if p > 2:  # in the unit of the distance itself, so that high powers of small gaps do not vanish
         size = float(pair_distance(pair, fixed_directions(16, pair.x, seed), p)[0]) or 1.0
-        pair, unit = pair._replace(x=pair.x / size, y=pair.y / size), unit * size
+        pair = pair._replace(x=pair.x / size, y=pair.y / size)
+        unit = unit * size
     if selector is None:
         means = _best_means(pair, count, p, seed)
     else:
@@ -139,7 +146,7 @@ def estimate_distance(
     ]
     if not (batch := batch_shape(given)):
         return found[0]
-    columns = [[each[at] for each in found] for at in range(2)]
+    columns = [[each[field] for each in found] for field in range(2)]
     return Estimate(
         *(None if None in column else torch.tensor(column, dtype=torch.float64).view(batch) for column in columns)
     )

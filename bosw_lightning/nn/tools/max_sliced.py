@@ -14,7 +14,9 @@ from bosw_lightning.nn.ops.moments import mean_of
 
 from .pairs import each_pair, in_own_unit
 
-_DESIGN, _STARTS, _STEPS = 128, 5, 200
+_DESIGN = 128
+_STARTS = 5
+_STEPS = 200
 
 
 class MaxSliced(NamedTuple):
@@ -27,7 +29,9 @@ def _starts(pair: Pair, p: float, seed: int) -> Tensor:
     design = fixed_directions(_DESIGN, pair.x, seed)
     best = design[pair_costs(pair, design, p).topk(_STARTS).indices]
     means = mean_of(pair.x, pair.x_weights), mean_of(pair.y, pair.y_weights)
-    x, y, spread = pair.x - means[0], pair.y - means[1], best[:2]
+    x = pair.x - means[0]
+    y = pair.y - means[1]
+    spread = best[:2]
     for _ in range(30):  # power iteration on the difference of the covariances
         spread = normalize(spread @ x.T @ x / len(x) - spread @ y.T @ y / len(y), dim=1, eps=1e-300)
     starts = torch.cat([best, normalize(means[0] - means[1], dim=1, eps=1e-300), spread])
@@ -37,18 +41,22 @@ def _starts(pair: Pair, p: float, seed: int) -> Tensor:
 def _ascend(pair: Pair, directions: Tensor, p: float) -> Tensor:
     """Each start turns uphill by an angle that grows after a success and shrinks after a failure."""
 
-    def height_and_slope(at: Tensor) -> tuple[Tensor, Tensor]:
-        costs = pair_costs(pair, at.requires_grad_(), p)
-        (slope,), at = torch.autograd.grad(costs.sum(), at), at.detach()
-        return costs.detach(), normalize(slope - at * (slope * at).sum(1, keepdim=True), dim=1, eps=1e-300)
+    def height_and_slope(place: Tensor) -> tuple[Tensor, Tensor]:
+        costs = pair_costs(pair, place.requires_grad_(), p)
+        (slope,) = torch.autograd.grad(costs.sum(), place)
+        place = place.detach()
+        return costs.detach(), normalize(slope - place * (slope * place).sum(1, keepdim=True), dim=1, eps=1e-300)
 
-    (heights, slopes), angles = height_and_slope(directions.clone()), torch.full_like(directions[:, :1], 0.3)
+    heights, slopes = height_and_slope(directions.clone())
+    angles = torch.full_like(directions[:, :1], 0.3)
     for _ in range(_STEPS):
         trial = normalize(directions + angles * slopes, dim=1)
         new_heights, new_slopes = height_and_slope(trial.clone())
         is_better = (new_heights > heights)[:, None]
-        directions, slopes = trial.where(is_better, directions), new_slopes.where(is_better, slopes)
-        heights, angles = torch.maximum(heights, new_heights), (angles * torch.where(is_better, 1.3, 0.5)).clamp(max=1)
+        directions = trial.where(is_better, directions)
+        slopes = new_slopes.where(is_better, slopes)
+        heights = torch.maximum(heights, new_heights)
+        angles = (angles * torch.where(is_better, 1.3, 0.5)).clamp(max=1)
         if angles.max() < 1e-4:
             break
     return directions[heights.argmax()]
@@ -75,11 +83,12 @@ def max_sliced_wasserstein(
     """
     require_number("p", p, 1)
     require_count("seed", seed, 0)
-    given, found = as_pair(x, y, x_weights, y_weights), []
+    given = as_pair(x, y, x_weights, y_weights)
+    found = []
     with torch.inference_mode(False), torch.enable_grad():
         for pair in each_pair(given):
-            own = in_own_unit(Pair(*(part if part is None else part.clone() for part in pair)))[0]  # type: ignore[arg-type]
-            found.append(_ascend(own, _starts(own, p, seed), p))
+            scaled = in_own_unit(Pair(*(part if part is None else part.clone() for part in pair)))[0]  # type: ignore[arg-type]
+            found.append(_ascend(scaled, _starts(scaled, p, seed), p))
     direction = torch.stack(found).to(given.x) if found else given.x.new_empty(0)
     direction = direction.view(*batch_shape(given), given.x.shape[-1])
     value, _ = pair_distance(given, direction[..., None, :], p)

@@ -41,16 +41,19 @@ def morph(source: Array, target: Array, *, seed: int = 0, max_slices: int = 200_
     source, target = single_pair(source, target)
     centre = target.mean(0)
     unit = float((target - centre).square().mean().sqrt()) or 1.0
-    points, goal = (source - source.mean(0)) / unit, (target - centre) / unit
+    points = (source - source.mean(0)) / unit
+    goal = (target - centre) / unit
     dim = goal.shape[1]
     count = min(max_slices, dim * -(-_SLICES_PER_STEP // dim))
 
-    def offsets(at: Tensor, step: int) -> tuple[float, Tensor]:
+    def offsets(place: Tensor, step: int) -> tuple[float, Tensor]:
         """SW2, and each point's mean offset from its sorted partners, scaled so that a shift is undone in one step."""
-        at = at.detach().requires_grad_()
+        place = place.detach().requires_grad_()
         with torch.enable_grad():
-            value = sliced_wasserstein(at, goal, torch.from_numpy(orthonormal(count, dim, Draws((seed, step), 1))[0]))
-        return value.item(), torch.autograd.grad(value, at)[0] * (value.item() * len(at) * dim)
+            value = sliced_wasserstein(
+                place, goal, torch.from_numpy(orthonormal(count, dim, Draws((seed, step), 1))[0])
+            )
+        return value.item(), torch.autograd.grad(value, place)[0] * (value.item() * len(place) * dim)
 
     points, steps = _descend(points, offsets, max_slices // count, can_land=len(points) == len(goal))
     return Morphed(points * unit + centre, steps * count)
@@ -60,7 +63,10 @@ def _descend(
     points: Tensor, offsets: Callable[[Tensor, int], tuple[float, Tensor]], most_steps: int, can_land: bool
 ) -> tuple[Tensor, int]:
     velocity = torch.zeros_like(points)
-    rate, best, total, stalls = 1.0, float("inf"), 0.0, 0
+    rate = 1.0
+    best = float("inf")
+    total = 0.0
+    stalls = 0
     for step in range(1, most_steps + 1):
         value, offset = offsets(points, step)
         if value < _LANDED:
@@ -70,9 +76,11 @@ def _descend(
         total += value
         if step % _WINDOW == 0:
             stalls = 0 if total < 0.98 * best else stalls + 1
-            best, total = min(best, total), 0.0
+            best = min(best, total)
+            total = 0.0
             if stalls >= (_PATIENCE if can_land else 1):  # only the noise of the directions is left: cool it down
-                rate, can_land = rate / 4, False
+                rate = rate / 4
+                can_land = False
                 if rate < 0.01:
                     return points, step
     return points, most_steps

@@ -34,7 +34,8 @@ def each_pair(pair: Pair) -> list[Pair]:
     pairs = []
     for number in range(len(x)):
         u, v = (None if w is None else w[number % len(w)] for w in (wx, wy))
-        a, b = x[number] if u is None else x[number][u > 0], y[number] if v is None else y[number][v > 0]
+        a = x[number] if u is None else x[number][u > 0]
+        b = y[number] if v is None else y[number][v > 0]
         require_finite(a, b)
         pairs.append(Pair(a, b, None if u is None else u[u > 0], None if v is None else v[v > 0]))
     return pairs
@@ -43,7 +44,8 @@ def each_pair(pair: Pair) -> list[Pair]:
 def in_own_unit(pair: Pair) -> tuple[Pair, float]:
     """Moved to the origin and scaled, so that powers of huge or tiny gaps stay in range."""
     origin = middle_of(pair.y)
-    x, y = pair.x - origin, pair.y - origin
+    x = pair.x - origin
+    y = pair.y - origin
     unit = float(torch.maximum(x.abs().max(), y.abs().max())) or 1.0
     return pair._replace(x=x / unit, y=y / unit), unit
 

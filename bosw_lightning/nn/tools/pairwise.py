@@ -16,7 +16,8 @@ from bosw_lightning.nn.ops.moments import middle_of
 
 from .pairs import cloud_list
 
-_CPU_VALUES, _DEVICE_VALUES = 1 << 21, 1 << 25  # sorted projections held at once, unless one direction needs more
+_CPU_VALUES = 1 << 21
+_DEVICE_VALUES = 1 << 25  # sorted projections held at once, unless one direction needs more
 _BLOCK_VALUES = 1 << 20  # of the result, worked on at once
 _CANCELLED = 1e-9  # a squared distance below this share of the squared lengths has lost too many digits
 
@@ -46,8 +47,10 @@ def _by_products(clouds: list[Tensor], count: int, directions: Tensor, origin: T
     They are Euclidean distances between sorted projections, so one matmul gives all pairs. That cancels for twins,
     which get NaN. To cancel less, it leaves out each cloud's mean, which adds in exactly, and what all clouds share.
     """
-    rows, columns = slice(count), slice(count if count < len(clouds) else 0, None)
-    squares, means = origin.new_zeros(len(clouds)), []
+    rows = slice(count)
+    columns = slice(count if count < len(clouds) else 0, None)
+    squares = origin.new_zeros(len(clouds))
+    means = []
     costs = origin.new_zeros(count, len(squares[columns]))
     size = max(1, (_CPU_VALUES if origin.is_cpu else _DEVICE_VALUES) // (len(clouds) * len(clouds[0])))
     for part in progress_bar(directions.split(size), "Comparing", shown=costs.numel() > 1, unit="block"):
@@ -71,14 +74,16 @@ def _by_merging(clouds: list[Tensor], count: int, directions: Tensor, origin: Te
     from bosw_lightning.core.kernels.quantiles import add_costs
     from bosw_lightning.core.kernels.vectors import WIDTH
 
-    starts, is_one_set = np.cumsum([0, *map(len, clouds)]), count == len(clouds)
+    starts = np.cumsum([0, *map(len, clouds)])
+    is_one_set = count == len(clouds)
     costs = np.zeros((count, count if is_one_set else len(clouds) - count))
     values = np.empty((starts[-1], WIDTH))
 
     def compare(row: int) -> None:
         first = row + 1 if is_one_set else 0
-        own, others = values[starts[row] : starts[row + 1]], starts[first if is_one_set else count :]
-        add_costs(own, values, others, p, costs[row, first:])
+        projections = values[starts[row] : starts[row + 1]]
+        others = starts[first if is_one_set else count :]
+        add_costs(projections, values, others, p, costs[row, first:])
 
     for part in progress_bar(directions.split(WIDTH), "Comparing", shown=costs.size > 1, unit="block"):
         lanes = torch.nn.functional.pad(part, (0, 0, 0, WIDTH - len(part))).double().numpy() / unit
@@ -120,7 +125,8 @@ def pairwise_distances(
     if (rows[0].shape[1], rows[0].device) != (columns[0].shape[1], columns[0].device):
         raise BoswError("xs and ys differ in their number of coordinates, or in their device. Make them agree.")
     dtype = torch.promote_types(rows[0].dtype, columns[0].dtype)
-    rows, columns = [cloud.to(dtype) for cloud in rows], [cloud.to(dtype) for cloud in columns]
+    rows = [cloud.to(dtype) for cloud in rows]
+    columns = [cloud.to(dtype) for cloud in columns]
     directions = fixed_directions(n_projections, rows[0], seed)
     clouds = rows if ys is None else rows + columns
     has_products = p == 2 and len(set(map(len, clouds))) == 1 and not directions.is_mps
@@ -139,8 +145,9 @@ def pairwise_distances(
         for block in _row_blocks(distances):
             lost = distances[block].isnan()
             lost = lost.triu(block.start + 1) if ys is None else lost
-            for at in lost.any(1).nonzero()[:, 0].tolist():
-                row, places = block.start + at, lost[at].nonzero()[:, 0]
+            for offset in lost.any(1).nonzero()[:, 0].tolist():
+                row = block.start + offset
+                places = lost[offset].nonzero()[:, 0]
                 others = [columns[place] for place in places.tolist()]
                 distances[row, places] = sliced_wasserstein(rows[row], others, directions, p).double()
         if ys is None:

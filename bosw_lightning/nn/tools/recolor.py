@@ -17,10 +17,13 @@ from bosw_lightning.nn.ops import slice_costs
 
 _NODES = 25  # along each side of the table
 _SAMPLES = 16384
-_STEPS, _DIRECTIONS = 100, 24
-_SLOPE_PENALTY, _BEND_PENALTY = 0.003, 0.1  # for each node, where one of 16,384 samples weighs 1
+_STEPS = 100
+_DIRECTIONS = 24
+_SLOPE_PENALTY = 0.003
+_BEND_PENALTY = 0.1  # for each node, where one of 16,384 samples weighs 1
 _CHUNK_PIXELS = 1 << 20
-_CELL, _WINDOW = 4, 5  # noise is judged over 5 x 5 cells of 4 x 4 pixels
+_CELL = 4
+_WINDOW = 5  # noise is judged over 5 x 5 cells of 4 x 4 pixels
 _NOISE = (4.0, 8.0, 8.0)  # the deviation that counts as noise, in brightness and in the two differences of colour
 _OPPONENT = functional.normalize(torch.tensor([[1.0, 1, 1], [1, -1, 0], [1, 1, -2]]), dim=1)
 
@@ -41,7 +44,8 @@ def recolored(picture: Picture, colours: np.ndarray, moved: np.ndarray) -> Pictu
 
 def _transported(colours: np.ndarray, style: np.ndarray, seed: int) -> np.ndarray:
     """Full steps on SW², without the momentum of ``morph``, which would let neighbouring colours overtake."""
-    points, goal = torch.from_numpy(colours).float(), torch.from_numpy(style).float()
+    points = torch.from_numpy(colours).float()
+    goal = torch.from_numpy(style).float()
     for step in range(_STEPS):
         directions = torch.from_numpy(orthonormal(_DIRECTIONS, 3, Draws((seed, step), 1))[0])
         cost = slice_costs(points.requires_grad_(), goal, directions).mean()
@@ -55,7 +59,8 @@ def _denoised(rgb: np.ndarray) -> Tensor:
     def window(cells: Tensor) -> Tensor:
         return functional.avg_pool2d(functional.pad(cells, [_WINDOW // 2] * 4, "replicate"), _WINDOW, 1)
 
-    pixels, result = torch.from_numpy(rgb), torch.zeros(rgb.shape)
+    pixels = torch.from_numpy(rgb)
+    result = torch.zeros(rgb.shape)
     for axis, noise in zip(_OPPONENT, _NOISE):
         plane = sum(pixels[..., channel] * axis[channel] for channel in range(3))[None, None]  # type: ignore[index]
         mean, square = (window(functional.avg_pool2d(part, _CELL, ceil_mode=True)) for part in (plane, plane.square()))

@@ -76,9 +76,13 @@ def _objection(name: str, device: torch.device, timed: bool) -> str:
     problem = sample(device, 32, 2048, 100)
     if fault := _fault_of_triton(problem):
         return fault
-    own = seconds_of(lambda: solver.solve(problem), device)
+    kernel_seconds = seconds_of(lambda: solver.solve(problem), device)
     plain = seconds_of(lambda: solver_of("torch", problem).solve(problem), device)
-    return f"it is slower on this device ({1000 * own:.2g} ms against {1000 * plain:.2g})" if own > plain else ""
+    return (
+        f"it is slower on this device ({1000 * kernel_seconds:.2g} ms against {1000 * plain:.2g})"
+        if kernel_seconds > plain
+        else ""
+    )
 
 
 @functools.cache

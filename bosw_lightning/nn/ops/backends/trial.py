@@ -25,7 +25,8 @@ def sample(device: torch.device, count: int, points: int, directions: int, dim: 
         torch.randn(count, size, dim, generator=generator, dtype=torch.float32, device="cpu").to(device)
         for size in (points, points, directions)
     )
-    y, thetas = 0.5 * y + 1, torch.nn.functional.normalize(thetas, dim=2)
+    y = 0.5 * y + 1
+    thetas = torch.nn.functional.normalize(thetas, dim=2)
     return SliceProblem(x, y, thetas, None, None, y[:, 0], x.new_full((count,), 4), 2.0, None, True, False)
 
 

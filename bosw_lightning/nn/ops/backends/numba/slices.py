@@ -35,14 +35,22 @@ def solve(problem: SliceProblem) -> Solution:
 
 def _solve_fused(problem: SliceProblem, by_axis: bool = False) -> Solution:
     """With ``by_axis``, the clouds lie in memory as (B, d, n), and so will the gradients."""
-    (count, n, dim), m, slices = problem.x.shape, problem.y.shape[1], problem.directions.shape[1]
-    wx, wy, dtype = problem.x_weights, problem.y_weights, problem.x.dtype
+    count, n, dim = problem.x.shape
+    m = problem.y.shape[1]
+    slices = problem.directions.shape[1]
+    wx = problem.x_weights
+    wy = problem.y_weights
+    dtype = problem.x.dtype
     u, v = (even_weights(size) if w is None else array_of(w, np.float64) for w, size in ((wx, n), (wy, m)))
-    xs, ys, finite = np.empty((count, dim, n)), np.empty((count, dim, m)), np.ones(count, np.bool_)
-    centre, unit = array_of(problem.centre), array_of(problem.unit)
+    xs = np.empty((count, dim, n))
+    ys = np.empty((count, dim, m))
+    finite = np.ones(count, np.bool_)
+    centre = array_of(problem.centre)
+    unit = array_of(problem.unit)
     for cloud, weights, out in ((problem.x, u, xs), (problem.y, v, ys)):
         general.load(cloud.numpy(force=True) if by_axis else array_of(cloud), weights, centre, unit, out, finite)
-    costs, directions = np.full((count, slices), np.nan), array_of(problem.directions, np.float64)
+    costs = np.full((count, slices), np.nan)
+    directions = array_of(problem.directions, np.float64)
     shares = np.full((1, slices), 1 / slices) if problem.factors is None else array_of(problem.factors, np.float64)
     batch = general.Batch(xs, ys, finite, u, v, directions, shares, costs, problem.p, dtype == torch.float64)
 
@@ -54,7 +62,8 @@ def _solve_fused(problem: SliceProblem, by_axis: bool = False) -> Solution:
 
 
 def _gather(copies: np.ndarray, finite: np.ndarray, dtype: torch.dtype, by_axis: bool) -> Tensor:
-    (_, count, dim, n), kind = copies.shape, np.float64 if dtype == torch.float64 else np.float32
+    _, count, dim, n = copies.shape
+    kind = np.float64 if dtype == torch.float64 else np.float32
     total = np.empty((count, dim, n), kind).swapaxes(1, 2) if by_axis else np.empty((count, n, dim), kind)
     if n:
         general.add_copies(copies, finite, total)
@@ -63,13 +72,17 @@ def _gather(copies: np.ndarray, finite: np.ndarray, dtype: torch.dtype, by_axis:
 
 def _solve_projected(problem: SliceProblem) -> Solution:
     """Projects by a matmul. Each eight projections of a cloud then go to the kernel as a cloud in eight dimensions."""
-    x, y = centred(problem.x, problem.x_weights, problem.centre), centred(problem.y, problem.y_weights, problem.centre)
-    (count, n, _), m, slices = x.shape, y.shape[1], problem.directions.shape[1]
+    x = centred(problem.x, problem.x_weights, problem.centre)
+    y = centred(problem.y, problem.y_weights, problem.centre)
+    count, n, _ = x.shape
+    m = y.shape[1]
+    slices = problem.directions.shape[1]
     factors = x.new_full((count, slices), 1 / slices) if problem.factors is None else problem.factors
     thetas = torch.nn.functional.pad(problem.directions, (0, 0, 0, -slices % LANES))
     factors = torch.nn.functional.pad(factors, (0, -slices % LANES))
     size = LANES * max(1, _CHUNK_PROJECTIONS // (LANES * max(1, count) * (n + m)))
-    costs, gradients = [], [x[:, :0], y[:, :0]]
+    costs = []
+    gradients = [x[:, :0], y[:, :0]]
     for part, shares in zip(thetas.split(size, 1), factors.split(size, 1)):
         groups = part.shape[1] // LANES
         a, b = (exact_matmul(part, cloud.mT).view(-1, LANES, cloud.shape[1]).mT for cloud in (x, y))

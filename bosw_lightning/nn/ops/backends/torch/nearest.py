@@ -5,7 +5,8 @@ from torch import Tensor
 
 from bosw_lightning.nn.ops.backends.interface import NearestProblem
 
-_CPU_PAIRS, _DEVICE_PAIRS = 1 << 20, 1 << 25  # distances held at once
+_CPU_PAIRS = 1 << 20
+_DEVICE_PAIRS = 1 << 25  # distances held at once
 _UNROLLED_DIM = 8
 
 

@@ -12,7 +12,8 @@ def covers(problem: PatchProblem) -> bool:
 
 def solve(problem: PatchProblem) -> tuple[Tensor]:
     clouds = problem.clouds
-    apart, rows = clouds.square().sum(2), []
+    apart = clouds.square().sum(2)
+    rows = []
     for _ in range(problem.centres):
         farthest = apart.argmax(1, keepdim=True)
         centre = clouds.gather(1, farthest[..., None].expand(-1, -1, clouds.shape[2]))

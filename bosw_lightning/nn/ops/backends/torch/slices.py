@@ -9,7 +9,8 @@ from torch import Tensor
 from bosw_lightning.nn.ops.backends.interface import SliceProblem, Solution
 from bosw_lightning.nn.ops.precision import exact_matmul, widest_float
 
-_CPU_PROJECTIONS, _DEVICE_PROJECTIONS = 1 << 20, 1 << 24  # in one chunk
+_CPU_PROJECTIONS = 1 << 20
+_DEVICE_PROJECTIONS = 1 << 24  # in one chunk
 
 
 class Coupling(NamedTuple):
@@ -31,10 +32,12 @@ def _ends(weights: Tensor | None, order: Tensor) -> Tensor:
 def match(x: Tensor, y: Tensor, directions: Tensor, wx: Tensor | None, wy: Tensor | None) -> Coupling:
     a, order_a = exact_matmul(directions, x.mT).sort(-1)
     b, order_b = exact_matmul(directions, y.mT).sort(-1)
-    n, m = a.shape[-1], b.shape[-1]
+    n = a.shape[-1]
+    m = b.shape[-1]
     if wx is None and wy is None and n == m:
         return Coupling(a - b, 1 / n, order_a, order_b)
-    ends_a, ends_b = _ends(wx, order_a), _ends(wy, order_b)
+    ends_a = _ends(wx, order_a)
+    ends_b = _ends(wy, order_b)
     ends = torch.cat([ends_a, ends_b], -1).sort(-1).values
     mass = ends.diff(dim=-1, prepend=torch.zeros_like(ends[..., :1])).to(x.dtype)
     i = torch.searchsorted(ends_a.contiguous(), ends.contiguous()).clamp(max=n - 1)
@@ -53,9 +56,14 @@ def covers(problem: SliceProblem) -> bool:
 
 
 def solve(problem: SliceProblem) -> Solution:
-    x, y = centred(problem.x, problem.x_weights, problem.centre), centred(problem.y, problem.y_weights, problem.centre)
-    (count, n, dim), m, slices, p = x.shape, y.shape[1], problem.directions.shape[1], problem.p
-    gx, gy = x.new_zeros(count, n * problem.need_x, dim), y.new_zeros(count, m * problem.need_y, dim)
+    x = centred(problem.x, problem.x_weights, problem.centre)
+    y = centred(problem.y, problem.y_weights, problem.centre)
+    count, n, dim = x.shape
+    m = y.shape[1]
+    slices = problem.directions.shape[1]
+    p = problem.p
+    gx = x.new_zeros(count, n * problem.need_x, dim)
+    gy = y.new_zeros(count, m * problem.need_y, dim)
     size = max(1, (_CPU_PROJECTIONS if x.is_cpu else _DEVICE_PROJECTIONS) // max(1, count * (n + m)))
     costs = x.new_empty(count, slices, dtype=widest_float(x.device))
     for first in range(0, slices, size):

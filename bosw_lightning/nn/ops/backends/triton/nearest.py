@@ -8,7 +8,8 @@ from bosw_lightning.nn.ops.backends.interface import NearestProblem
 from . import launch, searching
 
 MOST_DIM = 8
-_QUERIES, _TARGETS = 128, 16
+_QUERIES = 128
+_TARGETS = 16
 _INTERPRETED_TARGETS = 512  # the interpreter pays for each turn of a loop
 
 
@@ -31,5 +32,6 @@ def solve(problem: NearestProblem) -> tuple[Tensor, Tensor]:
         program.run(count * -(-n // _QUERIES), queries, targets, found, n, targets.shape[1])
         return found
 
-    x, y = problem.x.contiguous(), problem.y.contiguous()
+    x = problem.x.contiguous()
+    y = problem.y.contiguous()
     return search(x, y), search(y, x)

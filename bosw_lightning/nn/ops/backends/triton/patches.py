@@ -7,7 +7,8 @@ from bosw_lightning.nn.ops.backends.interface import PatchProblem
 
 from . import launch, searching
 
-MOST_POINTS, MOST_DIM = 8192, 3  # a cloud stays in one program's registers
+MOST_POINTS = 8192
+MOST_DIM = 3  # a cloud stays in one program's registers
 
 
 def programs_of(problem: PatchProblem) -> tuple[launch.Program, ...]:
@@ -24,7 +25,9 @@ def covers(problem: PatchProblem) -> bool:
 
 
 def solve(problem: PatchProblem) -> tuple[Tensor]:
-    clouds, count, size = problem.clouds.contiguous(), problem.centres, problem.size
+    clouds = problem.clouds.contiguous()
+    count = problem.centres
+    size = problem.size
     batch, n, _ = clouds.shape
     sampling, filling = programs_of(problem)
     centres = launch.new_buffer(clouds, batch, count, dtype=torch.int32)

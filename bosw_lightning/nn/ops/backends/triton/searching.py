@@ -3,7 +3,8 @@
 import triton
 import triton.language as tl
 
-_INFINITY, _LARGEST = tl.constexpr(float("inf")), tl.constexpr(3e38)
+_INFINITY = tl.constexpr(float("inf"))
+_LARGEST = tl.constexpr(3e38)
 
 
 @triton.jit(do_not_specialize=["n", "m"], do_not_specialize_on_alignment=["x", "y", "found"])
@@ -18,10 +19,11 @@ def nearest(
     TARGETS: tl.constexpr,
 ):
     """One program takes QUERIES points of x through all of y, TARGETS points at a time."""
-    job, blocks = tl.program_id(0), tl.cdiv(n, QUERIES)
+    job = tl.program_id(0)
+    blocks = tl.cdiv(n, QUERIES)
     pair = (job // blocks).to(tl.int64)
     queries = job % blocks * QUERIES + tl.arange(0, QUERIES)
-    own = x + (pair * n + tl.minimum(queries, n - 1)[:, None]) * DIM
+    query_rows = x + (pair * n + tl.minimum(queries, n - 1)[:, None]) * DIM
     best = tl.full((QUERIES, TARGETS), _INFINITY, tl.float32)
     winners = tl.zeros((QUERIES, TARGETS), tl.int32)
     first = 0
@@ -29,7 +31,7 @@ def nearest(
         targets = tl.minimum(first + tl.arange(0, TARGETS), m - 1)[None, :]
         squares = tl.zeros((QUERIES, TARGETS), tl.float32)
         for axis in tl.static_range(DIM):
-            gaps = tl.load(own + axis) - tl.load(y + (pair * m + targets) * DIM + axis)
+            gaps = tl.load(query_rows + axis) - tl.load(y + (pair * m + targets) * DIM + axis)
             squares += gaps * gaps
         is_nearer = squares < best  # never for NaN, so every index stays within y
         winners = tl.where(is_nearer, targets, winners)
@@ -62,7 +64,8 @@ def farthest_points(
 ):
     """One program samples one cloud, and keeps each point's distance to the centres so far in its registers."""
     job = tl.program_id(0).to(tl.int64)
-    cloud, is_point = clouds + job * n * DIM, tl.arange(0, SIZE) < n
+    cloud = clouds + job * n * DIM
+    is_point = tl.arange(0, SIZE) < n
     centre = tl.argmax(tl.where(is_point, _squares_to(cloud, tl.full((), -1, tl.int32), n, DIM, SIZE), -1.0), 0)
     apart = tl.where(is_point, _INFINITY, -1.0)
     done = 0
@@ -85,7 +88,8 @@ def nearest_members(
     SIZE: tl.constexpr,
 ):
     """One program fills one patch: it takes the nearest point that is left, ``size`` times."""
-    job, points = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
+    job = tl.program_id(0).to(tl.int64)
+    points = tl.arange(0, SIZE)
     squares = _squares_to(clouds + job // count * n * DIM, tl.load(centres + job), n, DIM, SIZE)
     left = tl.where(points < n, squares, _INFINITY)
     done = 0

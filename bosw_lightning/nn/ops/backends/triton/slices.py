@@ -9,7 +9,8 @@ from bosw_lightning.nn.ops.precision import exact_matmul
 
 from . import launch, sorting
 
-MOST_POINTS, MOST_DIM = 4096, 8
+MOST_POINTS = 4096
+MOST_DIM = 8
 _BUFFER_VALUES = 1 << 26
 
 
@@ -31,7 +32,8 @@ def covers(problem: SliceProblem) -> bool:
 
 def solve(problem: SliceProblem) -> Solution:
     count, n, _ = problem.x.shape
-    slices, size = problem.directions.shape[1], max(1, _BUFFER_VALUES // (count * n))
+    slices = problem.directions.shape[1]
+    size = max(1, _BUFFER_VALUES // (count * n))
     total = _solve_chunk(problem, slice(size))
     for first in range(size, slices, size):
         costs, x_gradient, y_gradient = _solve_chunk(problem, slice(first, first + size))
@@ -42,7 +44,8 @@ def solve(problem: SliceProblem) -> Solution:
 def _solve_chunk(problem: SliceProblem, chunk: slice) -> Solution:
     x, y, centre, unit = (part.contiguous() for part in (problem.x, problem.y, problem.centre, problem.unit))
     thetas = problem.directions[:, chunk].contiguous()
-    (count, n, dim), slices = x.shape, thetas.shape[1]
+    count, n, dim = x.shape
+    slices = thetas.shape[1]
     stride = slices * dim if len(thetas) > 1 else 0
     needs = problem.need_x, problem.need_y
     costs = launch.new_buffer(x, count, slices, dtype=torch.float64)

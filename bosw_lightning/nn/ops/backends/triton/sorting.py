@@ -12,7 +12,9 @@ those bits, with the point's index in the lowest twelve; any other sorts the bit
 import triton
 import triton.language as tl
 
-SQUARE, POWER, LARGEST = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+SQUARE = tl.constexpr(0)
+POWER = tl.constexpr(1)
+LARGEST = tl.constexpr(2)
 
 
 @triton.constexpr_function
@@ -114,7 +116,8 @@ def transport(
 ):
     job = tl.program_id(0).to(tl.int64)
     pair = job // slices
-    theta, centre = thetas + pair * theta_stride + job % slices * DIM, centres + pair * DIM
+    theta = thetas + pair * theta_stride + job % slices * DIM
+    centre = centres + pair * DIM
     unit = tl.load(units + pair).to(tl.float64)
     scale = 1.0 / unit
     spoilt = unit - unit  # NaN where a cloud is not finite, whichever place the sort gives that point
