@@ -12,18 +12,22 @@ from measure import print_table
 from scipy.ndimage import minimum_filter
 from scipy.spatial.transform import Rotation
 
-from bosw_lightning import ReconstructionScores, load_model
+from bosw_lightning import load_model, score
 from bosw_lightning.core.datasets.demo import demo_cloud
 from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.core.frames import in_unit_ball
+from bosw_lightning.core.io.read import read_shape
+from bosw_lightning.core.io.shape import Shape
 from bosw_lightning.core.plotting import Drawn, draw_clouds
 from bosw_lightning.core.rendering import ADDED, PLAIN
+from bosw_lightning.core.scoring.distances import voxel_means
 
 DENSE = 100_000
 PIXELS = 160
 SCORED = 16_384
 NOISE = 0.005
+GRID = 0.008  # of the whole shape's longest side
 SIDES = {"one view": [0], "three views, nearly whole": [0, 110, -110]}  # the cameras' headings
 
 
@@ -54,10 +58,24 @@ def scans_of(shapes, headings, rng):
         yield scan + NOISE * rng.standard_normal(scan.shape), rng.permutation(whole)[:SCORED]
 
 
+def error(cloud, whole, grid):
+    """With a ``grid``, the cloud is first thinned, so that dense measured points cannot outnumber the added ones."""
+    points = voxel_means(Shape(cloud), grid * np.ptp(whole, axis=0).max()).points if grid else cloud
+    return score(points, whole, no_emd=True, n_points=64)["cd_l1"]
+
+
+def rows_for(name, scans, completions, wholes):
+    for grid, label in ((0, name), (GRID, f"{name}, on a grid")):
+        before, after = (np.array([error(*pair, grid) for pair in zip(side, wholes)]) for side in (scans, completions))
+        yield [label, len(scans), before.mean(), after.mean(), after.mean() / before.mean(), max(after / before)]
+
+
 def draw(path, pairs, completions):
     rows = {
         "scan": [scan for scan, _ in pairs],
-        "completed": [Drawn(own.points, np.where(own.added[:, None], ADDED, PLAIN)) for own in completions],
+        "completed": [
+            Drawn(completion.points, np.where(completion.added[:, None], ADDED, PLAIN)) for completion in completions
+        ],
         "whole": [whole for _, whole in pairs],
     }
     draw_clouds(path, {name: clouds[:7] for name, clouds in rows.items()})
@@ -68,21 +86,28 @@ def main():
     parser.add_argument("run")
     parser.add_argument("meshes", type=Path, nargs="?")
     parser.add_argument("--picture", type=Path)
+    parser.add_argument(
+        "--real", type=Path, help="a folder with real scans in partial/, and their objects in complete/"
+    )
     options = parser.parse_args()
     rng = np.random.default_rng(1)
     model = load_model(options.run)
     shapes = dense_shapes(options.meshes)
     rows = []
-    score = ReconstructionScores(scores="cd_l1").each
+
     for name, headings in SIDES.items():
         pairs = list(scans_of(shapes, headings, rng))
         scans, wholes = map(list, zip(*pairs))
         completions = [model.complete(scan) for scan in scans]
-        before = score(scans, wholes)["cd_l1"].numpy()
-        after = score([own.points for own in completions], wholes)["cd_l1"].numpy()
-        rows.append([name, len(pairs), before.mean(), after.mean(), after.mean() / before.mean(), max(after / before)])
+        rows += rows_for(name, scans, [completion.points for completion in completions], wholes)
         if options.picture and len(headings) == 1:
             draw(options.picture, pairs, completions)
+    if options.real:
+        names = sorted(path.name for path in (options.real / "partial").iterdir())
+        scans, wholes = (
+            [read_shape(options.real / side / name).points for name in names] for side in ("partial", "complete")
+        )
+        rows += rows_for("real scans", scans, [model.complete(scan).points for scan in scans], wholes)
     print_table(["cd_l1", "scans", "of the scan", "completed", "ratio", "worst ratio"], rows)
 
     scan = seen_from(shapes[0], 0)

@@ -1,28 +1,40 @@
 """Times optimal transport and the scores of a generator against POT, with one thread on each side.
 
-python benchmarks/transport.py --shapes SHAPENET --chairs MODELNET40 [--run RUN] [--only PART ...]
+python benchmarks/transport.py --shapes SHAPENET --chairs MODELNET40 [--run RUN] [--only PART ...] [--picture grid.png]
 
 SHAPENET holds clouds of 2048 points. With RUN, an autoencoder of that size, half of the pairs are reconstructions.
 """
 
 import argparse
+import itertools
 import resource
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import ot
 import torch
-from measure import print_table
+from measure import print_table, side_by_side
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
-from bosw_lightning import GenerationScores, load_model, optimal_matching
+from bosw_lightning import GenerationScores, load_model, optimal_matching, optimal_transport, solve_transport
 from bosw_lightning.core.datasets.demo import demo_cloud
 from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.core.frames import in_unit_ball
+from bosw_lightning.core.plotting import new_figure, save_figure
 
 PAIRS = 5
+KINDS = [
+    ("2048 against 1500", 1500, False),
+    ("2048 against 2047", 2047, False),
+    ("2048 each, with weights", 2048, True),
+]
+SIZES = (64, 128, 256, 1024, 4096)
+DIMENSIONS = (2, 3, 8, 32, 128, 512, 3072)
 
 
 def timed(function, *args, **options):
@@ -31,9 +43,81 @@ def timed(function, *args, **options):
     return time.perf_counter() - began, result
 
 
-def by_pot(x, y, p=1):
+def by_pot(x, y, p=1, a=(), b=()):
     costs = ot.dist(x, y, "euclidean" if p == 1 else "sqeuclidean")
-    return ot.emd2([], [], costs, numItermax=10**9) ** (1 / p)
+    return ot.emd2(np.asarray(a, x.dtype), np.asarray(b, x.dtype), costs, numItermax=10**9) ** (1 / p)
+
+
+def shares(count, rng):
+    weights = rng.random(count)
+    return weights / weights.sum()
+
+
+def geometric_mean(values):
+    return float(np.exp(np.log(values).mean()))
+
+
+def general(options):
+    """Real pairs with weights or unequal sizes, and their bare matrices."""
+    shapes = clouds_of(options.shapes)
+    rng = np.random.default_rng(0)
+    rows = []
+    for (name, size, has_weights), p in itertools.product(KINDS, (1, 2)):
+        seconds = []
+        for first, second in rng.choice(len(shapes), (PAIRS, 2), replace=False):
+            x = shapes[first]
+            y = shapes[second][:size]
+            a, b = (shares(len(cloud), rng) if has_weights else np.full(len(cloud), 1 / len(cloud)) for cloud in (x, y))
+            weights = {"x_weights": a, "y_weights": b} if has_weights else {}
+            costs = cdist(x, y) ** p
+            runs = [timed(ot.emd2, a, b, costs, numItermax=10**9), timed(solve_transport, costs, **weights)]
+            runs += [timed(optimal_transport, x, y, p=p, tolerance=tolerance, **weights) for tolerance in (1e-3, 0)]
+            assert (
+                abs(runs[1][1].distance / runs[0][1] - 1) < 1e-9
+                and abs(runs[3][1].distance ** p / runs[0][1] - 1) < 1e-9
+            )
+            seconds.append([taken for taken, _ in runs])
+        pot, matrix, usual, exact = np.array(seconds).T
+        rows.append(
+            [f"{name}, p = {p}", 1000 * pot.mean(), *(geometric_mean(pot / ours) for ours in (usual, exact, matrix))]
+        )
+    rows.append(["all", *map(geometric_mean, np.array([row[1:] for row in rows]).T)])
+    print_table(["pairs", "POT, ms", "faster by", "exact, by", "bare matrix, exact, by"], rows)
+
+
+def against_pot(n, dim, has_weights, dtype=np.float64):
+    """How many times faster an exact plan is, for Gaussian points against uniform ones."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((n, dim)).astype(dtype)
+    y = 2 * rng.random((n, dim)).astype(dtype)
+    a, b = (shares(n, rng), shares(n, rng)) if has_weights else (None, None)
+    jobs = {
+        "pot": partial(by_pot, x, y, 2, *([a, b] if has_weights else [])),
+        "ours": partial(optimal_transport, x, y, p=2, tolerance=0, x_weights=a, y_weights=b),
+    }
+    seconds = side_by_side(jobs, 0.5) if n <= 512 else {name: timed(job)[0] for name, job in jobs.items()}
+    return seconds["pot"] / seconds["ours"]
+
+
+def grid(options):
+    print_table(
+        ["n = 256, d = 3072", "faster by"],
+        [[dtype.__name__, against_pot(256, 3072, False, dtype)] for dtype in (np.float64, np.float32)],
+    )
+    figure = new_figure(10, 3.8)
+    for has_weights, axes in zip((False, True), figure.subplots(1, 2)):
+        ratios = np.array([[against_pot(n, dim, has_weights) for dim in DIMENSIONS] for n in SIZES])
+        title = "random weights" if has_weights else "no weights"
+        print_table([title, *map(str, DIMENSIONS)], [[n, *row] for n, row in zip(SIZES, ratios.tolist())])
+        axes.imshow(np.log(ratios), cmap="RdBu", vmin=-5, vmax=5, aspect="auto")
+        for (row, column), ratio in np.ndenumerate(ratios):
+            text = f"{ratio:.1f}" if ratio < 10 else f"{ratio:.0f}"
+            axes.text(column, row, text, ha="center", va="center", color="white" if ratio > 20 else "black")
+        axes.set_xticks(range(len(DIMENSIONS)), DIMENSIONS)
+        axes.set_yticks(range(len(SIZES)), SIZES)
+        axes.set(title=f"Times as fast as POT, {title}", xlabel="dimensions", ylabel="points in each cloud")
+    if options.picture:
+        save_figure(figure, options.picture)
 
 
 def clouds_of(path, category=None):
@@ -45,7 +129,7 @@ def clouds_of(path, category=None):
 def pairs(options):
     shapes = clouds_of(options.shapes)
     rows = []
-    shapes = [shapes[at] for at in np.random.default_rng(0).permutation(len(shapes))[: 3 * PAIRS]]
+    shapes = [shapes[number] for number in np.random.default_rng(0).permutation(len(shapes))[: 3 * PAIRS]]
     kinds = {"unrelated shapes": list(zip(shapes[:PAIRS], shapes[PAIRS:]))}
     if options.run:
         kinds["reconstructions"] = list(zip(load_model(options.run).reconstruct(shapes[-PAIRS:]), shapes[-PAIRS:]))
@@ -68,13 +152,19 @@ def pairs(options):
 
 def large(options):
     """Run it first, since the peak of memory only ever rises."""
-    chosen = [(demo_cloud(at, 16_384), demo_cloud(at + 1, 16_384)) for at in range(0, 2 * PAIRS, 2)]
+    rng = np.random.default_rng(0)
+    rows = []
+    problems = [("16,384 each", 16_384, 16_384, False), ("20,000 against 15,000, with weights", 20_000, 15_000, True)]
+    chosen = [(demo_cloud(first, 20_000), demo_cloud(first + 1, 20_000)) for first in range(0, 2 * PAIRS, 2)]
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    ours = [np.mean([timed(optimal_matching, x, y, p=p)[0] for x, y in chosen]) for p in (1, 2)]
-    added = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
-    pots = [np.mean([timed(by_pot, x[::8], y[::8], p)[0] for x, y in chosen]) for p in (1, 2)]
-    rows = [[p, own, pot, own / pot, added] for p, own, pot in zip((1, 2), ours, pots)]
-    print_table(["p", "16,384 points, s", "POT on 2048 of them", "ratio", "MB added to the peak"], rows)
+    for (name, n, m, has_weights), p in itertools.product(problems, (1, 2)):
+        weights = {"x_weights": shares(n, rng), "y_weights": shares(m, rng)} if has_weights else {}
+        seconds = np.mean([timed(optimal_transport, x[:n], y[:m], p=p, **weights)[0] for x, y in chosen])
+        rows.append([f"{name}, p = {p}", seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024])
+    for row, ((*_, has_weights), p) in zip(rows, itertools.product(problems, (1, 2))):
+        weights = [shares(2048, rng), shares(2048, rng)] if has_weights else []
+        row.append(row[1] / np.mean([timed(by_pot, x[:2048], y[:2048], p, *weights)[0] for x, y in chosen]))
+    print_table(["points", "seconds", "MB added to the peak", "times POT's time for 2048"], rows)
 
 
 def score_sets(samples, reference):
@@ -108,15 +198,19 @@ def protocol(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (large, pairs, generation, protocol)}
+    parts = {part.__name__: part for part in (large, pairs, general, grid, generation, protocol)}
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("--shapes", "--chairs", "--run"):
-        parser.add_argument(name, type=Path, required=name != "--run")
+    for name in ("--shapes", "--chairs", "--run", "--picture"):
+        parser.add_argument(name, type=Path, required=name in ("--shapes", "--chairs"))
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     torch.set_num_threads(1)
     for tolerance in (1e-3, 0):  # not timed: compiling
         optimal_matching(*torch.rand(2, 300, 3).double(), tolerance=tolerance)
+    threadpool_limits(1)
+    for dim, dtype in itertools.product((3, 600), (np.float32, np.float64)):
+        x = np.random.default_rng(0).random((300, dim)).astype(dtype)
+        optimal_transport(x[:200], x[100:] + 1, x_weights=np.arange(200.0), tolerance=0)
     warm = GenerationScores()
     for real in (False, True):
         warm.update(torch.rand(3, 300, 3).double(), real=real)

@@ -37,6 +37,7 @@ from .up_axis import find_up_axis
 from .viewpoint import Direction
 
 _BATCH_POINTS = 1 << 16
+_LEAST_FOR_AXIS = 3  # clouds. An autoencoder may well rebuild one shape best when it lies on its side.
 Input = Clouds | str | os.PathLike
 
 
@@ -138,6 +139,8 @@ class TrainedModel:
         """The axis with which the network knows the clouds best. A model that aligns its input needs none."""
         preprocessing = self.preprocessing
         if preprocessing.dim != 3 or preprocessing.align or not preprocessing.normalise:
+            return usual
+        if self.task == "autoencoder" and len(clouds) < _LEAST_FOR_AXIS:
             return usual
         return find_up_axis(self.familiarity, clouds, usual)
 

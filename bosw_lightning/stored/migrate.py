@@ -50,8 +50,7 @@ def _unrecord(checkpoint: Checkpoint, *keys: str) -> None:
 
 def _from_version_1(checkpoint: Checkpoint, folder: Path | None) -> None:
     settings = checkpoint.get("settings", {})
-    if "selector.name" in settings:
-        checkpoint["hyper_parameters"] = _arguments_in(checkpoint) | checkpoint.get("hyper_parameters", {})
+
     if settings.get("model.schedule") == "cosine":
         checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"]}]
     checkpoint.get("callbacks", {}).pop("Timer", None)
@@ -94,6 +93,8 @@ _UPGRADES = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
 
 def migrated_checkpoint(checkpoint: Checkpoint, folder: Path | None) -> Checkpoint:
     """``folder`` is its run's, if it has one."""
+    if "selector.name" in checkpoint.get("settings", {}):  # version 1 has the module's arguments only there
+        checkpoint["hyper_parameters"] = _arguments_in(checkpoint) | checkpoint.get("hyper_parameters", {})
     for version in range(checkpoint["format_version"], CHECKPOINT_VERSION):
         _UPGRADES[version](checkpoint, folder)
     checkpoint["format_version"] = CHECKPOINT_VERSION

@@ -21,7 +21,7 @@ from bosw_lightning.nn.models import Network
 from bosw_lightning.nn.models.network import load_weights, output_shape
 from bosw_lightning.nn.models.parts import describe
 from bosw_lightning.nn.models.trial import require_as_trained, trials_of
-from bosw_lightning.stored.migrate import Checkpoint, migrated_checkpoint
+from bosw_lightning.stored.migrate import CHECKPOINT_VERSION, Checkpoint, migrated_checkpoint
 
 from .schedule import WarmUpCosine
 from .task import Task
@@ -191,7 +191,9 @@ class Learner(Task):
         checkpoint["trials"] = trials_of(self.network, self.hparams)
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
-        if "format_version" in checkpoint:  # a stock Trainer reads the file by itself
+        if (
+            checkpoint.get("format_version", CHECKPOINT_VERSION) < CHECKPOINT_VERSION
+        ):  # a stock Trainer reads the file by itself
             migrated_checkpoint(checkpoint, None)
         self.data_notes = {key: checkpoint[key] for key in ("preprocessing", "data", "shapes") if key in checkpoint}
         if isinstance(data := datamodule_of(self), PointCloudDataModule):

@@ -36,7 +36,7 @@ def scheduled_folder() -> Path | None:
 def named_folder(run_dir: str | None) -> Path | None:
     """The run's folder, unless it is to be a new one."""
     name = os.environ.get(PARENT_FOLDER) or run_dir
-    return Path(name).expanduser() if name else scheduled_folder()
+    return Path(str(name)).expanduser() if name else scheduled_folder()
 
 
 def new_folder(task: str, selector: str) -> Path:

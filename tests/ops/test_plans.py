@@ -3,6 +3,7 @@
 import _thread
 import bisect
 import os
+import signal
 import threading
 
 import numpy as np
@@ -139,12 +140,18 @@ def test_a_high_power_comes_close_to_the_longest_pair_that_any_plan_needs(p, m):
     assert longest * 256 ** (-1 / p) <= optimal_transport(x, y[:m], p=p).distance <= longest * 1.001
 
 
-@pytest.mark.parametrize("m", [150_000, 120_000])
+@pytest.mark.parametrize("m", [50_000, 30_000])
 def test_ctrl_c_ends_a_long_solve(m):
     rng = np.random.default_rng(0)
-    threading.Timer(1.0, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        optimal_transport(rng.random((150_000, 3)), rng.standard_normal((m, 3)), tolerance=0)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    timer = threading.Timer(0.5, _thread.interrupt_main)
+    timer.start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            optimal_transport(rng.random((50_000, 3)), rng.standard_normal((m, 3)), tolerance=0)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize(

@@ -243,7 +243,7 @@ def test_a_prediction_writer_is_told_the_indices(clouds):
 def test_a_stock_cli_sees_the_arguments(clouds, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", "--model.lr=0.02", f"--data.root={clouds}", "--data.batch_size=6"])
     cli = LightningCLI(Autoencoder, PointCloudDataModule, run=False)
-    assert cli.model.hparams["lr"] == 0.02 and len(next(iter(cli.datamodule.train_dataloader()))) == 6
+    assert cli.model.hparams["lr"] == 0.02 and len(next(iter(cli.datamodule.train_dataloader())).points) == 6
 
 
 def test_a_loss_object_comes_back_with_its_settings(data):

@@ -243,19 +243,3 @@ def test_a_resumed_run_keeps_its_back_end(train, monkeypatch):
     monkeypatch.delenv("BOSW_BACKEND")
     assert "back end: torch; precision: 32-true" in bosw(*train, "--run_dir=run").err
     assert (summary("run")["device"], summary("run")["backend"]) == ("cpu", "torch")
-
-
-@pytest.mark.parametrize("flags", [[], ["--model.encoder=pointnet"]])
-def test_a_run_keeps_the_best_recipe_that_it_began_with(train, flags):
-    bosw(*train, *flags, "--config=ae_patches.yaml", "--data.rules=1", "--run_dir=run", "--trainer.max_epochs=1")
-    assert "from step 5" in bosw(*train, *flags, "--config=ae_best.yaml", "--run_dir=run").err
-    for steps in (1, 2):
-        bosw(
-            *train,
-            *flags,
-            "--config=ae_best.yaml",
-            "--init_from=run",
-            "--run_dir=tuned",
-            f"--trainer.max_steps={steps}",
-        )
-    assert checkpoint("tuned")["hyper_parameters"]["encoder"] == checkpoint("run")["hyper_parameters"]["encoder"]

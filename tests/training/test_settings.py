@@ -64,7 +64,7 @@ def test_a_job_never_falls_back_to_the_demo(variable, monkeypatch):
 def test_the_default_roots_are_found(clouds):
     for name in ("shapenet", "modelnet40"):
         Path("data", name).mkdir(parents=True)
-        np.save(f"data/{name}/all_of_it.npy", np.load(clouds)[: 20 if name == "shapenet" else 7])
+        np.save(f"data/{name}/all_of_it.npy", np.load(clouds)[slice(20) if name == "shapenet" else slice(20, 27)])
     err = bosw("train", *TINY, "--run_dir=run").err
     assert "on 20 clouds" in err and "on 7 of" in err and summary("run")["demo"] is False
 

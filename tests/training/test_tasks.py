@@ -66,7 +66,8 @@ def test_the_autoencoder_learns(trained):
 def test_unusual_sets_and_precisions_train(shape, dtype, flags):
     np.save("set.npy", (100 * np.random.default_rng(0).random(shape)).astype(dtype))
     bosw("train", *TINY, "--data.root=set.npy", "--run_dir=run", *flags)
-    assert 0 < summary("run")["metrics"]["val/sw2"] < 2
+    is_held_out = shape[0] > 2 and shape[1] > 2  # all clouds of one or two points are copies, once they are normalised
+    assert 0 < summary("run")["metrics"]["val/sw2" if is_held_out else "train/loss"] < 2
     bosw("reconstruct", "run", "set.npy", "-o", "out.npy")
     assert np.load("out.npy").shape[:2] == (shape[0], 32)
 

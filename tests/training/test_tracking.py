@@ -55,7 +55,7 @@ def test_the_offline_log_has_all_that_the_dashboard_shows():
     ((run, logged),), ((_, flow),) = segments("ae"), segments("flow")
     for name, value in summary("ae")["metrics"].items():
         assert logged[name] == pytest.approx(value)
-    assert json.loads({item.key: item.value_json for item in run.config.update}["selector"])["name"] == "abosw"
+    assert json.loads({item.key: item.value_json for item in run.config.update}["selector"])["name"] == "axial"
     assert logged["selector/slices"] == 8 * (22 + 4 * 12) and logged["speed/clouds_per_second"] > 0
 
     files = next(Path("ae/wandb").glob("offline-run-*/files"))

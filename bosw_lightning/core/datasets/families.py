@@ -109,8 +109,11 @@ def _points_in(path: Path) -> np.ndarray | None:
         return None
 
 
-def _are_versions(root: Path, roles: Roles) -> bool:
-    """Whether partners show one object: their means and spreads are far nearer to each other's than to any others."""
+def _are_versions(root: Path, roles: Roles, may_be_equal: bool) -> bool:
+    """Whether partners show one object: their means and spreads are far nearer to each other's than to any others.
+
+    Classes whose points are all equal differ in something else, such as colour.
+    """
     first, second, *_ = sorted(roles.values(), key=len, reverse=True)
     rests = sorted(first.keys() & second.keys())[:_LOOKED_AT]
     clouds = [_points_in(root / members[rest]) for members in (first, second) for rest in rests]
@@ -119,6 +122,8 @@ def _are_versions(root: Path, roles: Roles) -> bool:
         return False
     firsts, seconds = np.split(np.array(moments), 2)
     apart = np.linalg.norm(firsts[:, None] - seconds, axis=2)
+    if not may_be_equal and not apart.diagonal().any():
+        return False
     return bool(apart.diagonal().max() < np.median(apart[~np.eye(len(rests), dtype=bool)]) / 4)
 
 
@@ -252,9 +257,8 @@ def require_one_family(root: Path, files: list[str], options: ReadOptions) -> No
             continue
         families = {role: list(members.values()) for role, members in paired.items() if role}
         are_classes = _are_classes(paired, by_name)
-        may_differ_in_features = bool(options.features)  # as when colour alone tells the classes apart
-        may_be_versions = not are_classes or (not by_name and _hold_splits(paired) and not may_differ_in_features)
-        if may_be_versions and _are_versions(root, paired):
+        may_be_versions = not are_classes or (not by_name and _hold_splits(paired))
+        if may_be_versions and _are_versions(root, paired, may_be_equal=not are_classes):
             raise _question(root, files, families)
         if not are_classes or len({forms[role] for role in paired}) > 1:
             candidates.append(families)

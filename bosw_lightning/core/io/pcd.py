@@ -50,7 +50,8 @@ def read_pcd(path: Path, options: ReadOptions) -> Shape:
     viewpoint = number_rows([" ".join(pose)], range(7))[0] if len(pose) == 7 else None
     shape = Shape(found.pop("points").astype(np.float64), features=found, viewpoint=viewpoint)
     is_organised = header.get("HEIGHT", ["1"])[:1] != ["1"] and header.get("WIDTH", ["1"])[:1] != ["1"]
-    return shape.without_absent(~shape.points.any(1)) if is_organised else shape
+    is_zero = ~shape.points.any(1)
+    return shape.without_absent(is_zero) if is_organised and np.count_nonzero(is_zero) > 1 else shape
 
 
 def _field_groups(names: list[str], options: ReadOptions) -> dict[str, list[int]]:
