@@ -17,7 +17,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("outputs", nargs="+", help="what your program made; or one for each method")
     parser.add_argument("targets", type=path, help="what it should have made, or the reference set")
     parser.add_argument("--unpaired", action="store_true", help="score a generator: mmd, cov and nna")
-    parser.add_argument("--up_axis", choices=("x", "y", "z"), type=str.lower, help="for pictures (default: y)")
+    parser.add_argument(
+        "--up_axis", choices=("x", "y", "z"), type=str.lower, help="for pictures; by default the layout's"
+    )
     add_scoring(parser)
     add_choice(parser, "the targets", "all")
     add_reading(parser)

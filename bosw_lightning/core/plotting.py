@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -58,29 +58,40 @@ def largest_shown(errors: np.ndarray) -> float:
     return float(min(errors.max(), 3 * np.quantile(errors, 0.999)))
 
 
-def clouds_figure(rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequence[str] = ()) -> "Figure":
-    """A labelled row for each entry, and a title over each column. A column has one camera, and so has a single row."""
+def _draw_scale(figure: "Figure", axes: Any, largest: float) -> None:
     from matplotlib import cm, colors
 
+    scale = cm.ScalarMappable(colors.Normalize(0, largest or 1), colors.ListedColormap(heat(np.arange(256), 255)))
+    figure.colorbar(scale, ax=axes, shrink=0.7, label="distance to the other shape")
+
+
+def clouds_figure(rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequence[str] = ()) -> "Figure":
+    """A labelled row for each entry, and a title over each column. A column has one camera, and so has a single row.
+
+    Errors share one scale of colour. In a single row each has its own, so that a sparse side cannot drown a small dent.
+    """
     cells = [[cloud if isinstance(cloud, Drawn) else Drawn(cloud) for cloud in row] for row in rows.values()]
-    groups = list(zip(*cells)) if len(cells) > 1 else [[cell for row in cells for cell in row]]
-    cameras = [Camera.around([cell.points for cell in group]) for group in groups]
+    is_one_row = len(cells) == 1
+    cameras = [Camera.around([cell.points for cell in group]) for group in (cells if is_one_row else zip(*cells))]
     errors = [cell.errors for row in cells for cell in row if cell.errors is not None]
     largest = max(map(largest_shown, errors), default=0.0)
     inches = 2.0 if len(cells[0]) > 3 else 3.6
-    figure = new_figure(inches * len(cells[0]) + 0.3 + bool(errors), inches * len(cells) + 0.4)
+    scales = len(errors) if is_one_row else bool(errors)
+    figure = new_figure(inches * len(cells[0]) + 0.3 + scales, inches * len(cells) + 0.4)
     grid = figure.subplots(len(cells), len(cells[0]), squeeze=False)
     for label, row, line in zip(rows, cells, grid):
         line[0].set_ylabel(_short(label), parse_math=False)
         for column, (cell, axes) in enumerate(zip(row, line)):
+            if cell.errors is not None and is_one_row:
+                largest = largest_shown(cell.errors)
+                _draw_scale(figure, axes, largest)
             shades = cell.colors if cell.errors is None else heat(cell.errors, largest)
             axes.imshow(render(cell.points, shades, cameras[column % len(cameras)], round(130 * inches)))
             axes.set(xticks=[], yticks=[], frame_on=False)
     for title, axes in zip(titles, grid[0]):
         axes.set_title(_short(title), fontsize=9, parse_math=False)
-    if errors:
-        scale = cm.ScalarMappable(colors.Normalize(0, largest or 1), colors.ListedColormap(heat(np.arange(256), 255)))
-        figure.colorbar(scale, ax=grid, shrink=0.7, label="distance to the other cloud")
+    if errors and not is_one_row:
+        _draw_scale(figure, grid, largest)
     return figure
 
 

@@ -12,11 +12,13 @@ checkpoint  what the next version changed
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 
 CHECKPOINT_VERSION = 4
 
 Checkpoint = dict[str, Any]
+
 _PRECISIONS = {"None": "32-true", "32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}
 
 
@@ -81,6 +83,8 @@ def _from_version_3(checkpoint: Checkpoint, folder: Path | None) -> None:
             _unrecord(checkpoint, "data.evaluation_set")
     if checkpoint["task"] == "color" and checkpoint["hyper_parameters"].pop("rules", 2) == 1:
         _unrecord(checkpoint, "data.fingerprint", "data.n_colors")  # it knew its data by the palettes
+    if checkpoint["task"] in ("autoencoder", "classifier") and checkpoint["hyper_parameters"].get("encoder") == "graph":
+        checkpoint["state_dict"]["network.encoder._extra_state"] = torch.tensor(False)  # rounding settled its ties
     for key in ("data", "datamodule_hyper_parameters"):
         checkpoint.get(key, {}).pop("rules", None)
 

@@ -163,3 +163,11 @@ def test_the_doctor_checks_and_times():
         and 0 < found["max_error"] < 1e-3
         and found["speedup"] > 0
     )
+
+
+def test_an_export_keeps_survey_coordinates_and_holds_no_path(clouds):
+    bosw("train", "--config=ae_best.yaml", *TINY, f"--data.root={clouds}", "--data.n_points=256", "--run_dir=run")
+    bosw("export", "run", "-o=encoder.onnx")
+    batch = make_clouds(2, 300).astype(float)
+    np.testing.assert_allclose(onnx_codes(batch + 5e6), load_model("run").encode(batch), atol=1e-3)
+    assert b".py" not in Path("encoder.onnx").read_bytes()

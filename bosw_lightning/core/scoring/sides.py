@@ -67,8 +67,7 @@ def open_side(path: Path, options: ScoreOptions) -> CloudSet:
     table = table_of(path, sampling)
     if table and not shards_in(table, dataclasses.replace(sampling, key=sampling.key or table.layout.key)):
         clouds = _unread(str(path), table.layout.name, table.rows, [table.root / row.path for row in table.rows])
-        clouds.key = table.layout.key
-        return clouds
+        return dataclasses.replace(clouds, key=table.layout.key, up_axis=table.layout.up_axis or None)
     if not table and not is_stack(path, sampling):
         return _unread(str(path), "file", [Row(path.name)], [path])
     try:

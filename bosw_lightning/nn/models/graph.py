@@ -9,12 +9,23 @@ from bosw_lightning.nn.ops.differentiable import is_exporting
 from .patches import PatchEncoder
 from .pointnet import layers
 
+_SAME_CENTRE = 1e-10  # a squared distance, in a cloud that fills the unit ball
+_TIE_STEP = 1e-6
+
 
 def _max_over(rows: Tensor, links: Tensor) -> Tensor:
     """``rows[links].amax(1)``. The fused form has no deterministic gradient on a GPU, and no export."""
     if rows.is_cpu and not torch.compiler.is_compiling() and not is_exporting() and not torch.jit.is_tracing():
         return nn.functional.embedding_bag(links, rows, mode="max")
     return rows.index_select(0, links.flatten()).unflatten(0, (-1, links.shape[1])).max(1).values
+
+
+def _with_ties_settled(apart: Tensor) -> Tensor:
+    """Where points are sparse, several patches hold the same ones. The earlier then counts as the nearer."""
+    is_twin = (apart < _SAME_CENTRE).float()
+    earlier_twins = is_twin.tril(-1).sum(2)[:, None]
+    to_first_twin = apart.float().gather(2, is_twin.argmax(2)[:, None].expand_as(apart))
+    return to_first_twin + earlier_twins * (_TIE_STEP * to_first_twin + _SAME_CENTRE)
 
 
 class EdgeLayer(nn.Module):
@@ -71,16 +82,25 @@ class GraphEncoder(PatchEncoder):
         self.links = links
         self.width = width
         self.depth = depth
+        self.settles_ties = True
         super().__init__(dim, latent_dim, patches, neighbours, dropout, n_features)
 
     def _branch(self, inputs: int, outputs: int) -> nn.Module:
         return GraphBranch(inputs, self.width, outputs, self.depth)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.settles_ties)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.settles_ties = bool(state)
 
     def _context(self, centres: Tensor) -> tuple[Tensor, ...]:
         """For each patch of the batch, the numbers of those that it is linked to."""
         batch, count, _ = centres.shape
         links = max(1, round(self.links * (1 - self.dropout))) if self.training else self.links
         apart = (centres[:, :, None] - centres[:, None]).square().sum(3)
+        if self.settles_ties and not self.training:
+            apart = _with_ties_settled(apart)
         nearest = apart.topk(min(links, count), 2, largest=False, sorted=False).indices
         firsts = torch.arange(0, batch * count, count, device=centres.device)
         return ((nearest + firsts[:, None, None]).flatten(0, 1),)
