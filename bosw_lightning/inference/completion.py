@@ -42,6 +42,7 @@ _MARGIN = 0.9  # a less likely viewpoint must bring the network's error down to 
 # guesses' disagreement there. Its gap to the scan must exceed a multiple of that doubt.
 _LEAST_GAP = 1.5
 _CAUTION = 1.0  # what a point's doubt costs, against what it gains
+_LEAST_UNSEEN = 0.06  # of the guessed surface. Less than this is as likely the network's error as a gap in the scan.
 _MOST_ADDED = 4096
 
 
@@ -175,6 +176,8 @@ def _unseen(rebuild: Rebuild, scan: np.ndarray, size: int, view: Viewpoint) -> n
     gaps = _distances(hidden, scan)
     doubts = _error(scan, guesses) + np.mean([_distances(hidden, guess) for guess in guesses], 0)
     is_unseen = gaps > _LEAST_GAP * doubts
+    if is_unseen.sum() <= _LEAST_UNSEEN * len(points):
+        return points[:0]
     return _worth_adding(hidden[is_unseen], gaps[is_unseen], doubts[is_unseen], len(points), len(scan))
 
 

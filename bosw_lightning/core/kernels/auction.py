@@ -45,10 +45,11 @@ def _bid(market: Market, partners: np.ndarray, step: float, patience: int, budge
     thresholds = market.thresholds
     owners = np.full(n, -1, np.int32)
     scans = wanted = 0
-    next_rise = budget[MADE] + patience
+    bids = budget[MADE]
+    next_rise = bids + patience
     for first in range(n):
         bidder = first
-        while bidder >= 0 and budget[MADE] < budget[ALLOWED]:
+        while bidder >= 0 and bids < budget[ALLOWED]:
             best = second = np.inf
             if thresholds[bidder] != UNSCANNED:
                 wanted, best, second = best_two(market, bidder)
@@ -63,10 +64,11 @@ def _bid(market: Market, partners: np.ndarray, step: float, patience: int, budge
             outbid = owners[wanted]
             owners[wanted] = bidder
             bidder = outbid
-            budget[MADE] += 1
-            if budget[MADE] > next_rise:
+            bids += 1
+            if bids > next_rise:
                 step *= _SHRINK
                 next_rise += patience
+    budget[MADE] = bids
     return step
 
 

@@ -66,7 +66,7 @@ def _split(points: np.ndarray, order: np.ndarray, keys: np.ndarray, first: int, 
 
 
 @entry
-def _halve(points: np.ndarray, order: np.ndarray, keys: np.ndarray, first: int, cell: int, leaf: int) -> None:
+def halve(points: np.ndarray, order: np.ndarray, keys: np.ndarray, first: int, cell: int, leaf: int) -> None:
     """Halve the cell that starts at ``first``, and its halves, until they hold ``leaf`` points."""
     last = min(first + cell, len(order))
     half = cell // 2
@@ -84,7 +84,7 @@ def tree_order(points: np.ndarray, leaf: int) -> np.ndarray:
     cell = 1 << (count - 1).bit_length()
     while cell > leaf:
         smaller = cell // 2 if cell > _CACHED_POINTS else leaf
-        on_threads(partial(_halve, points, order, keys, cell=cell, leaf=smaller), range(0, count, cell))
+        on_threads(partial(halve, points, order, keys, cell=cell, leaf=smaller), range(0, count, cell))
         cell = smaller
     return order
 

@@ -12,7 +12,7 @@ import numpy as np
 from bosw_lightning.core.clouds import for_kernels
 from bosw_lightning.core.progress import on_threads_with_progress
 
-from .blocks import boxes_of, tree_order
+from .blocks import boxes_of, halve, tree_order
 from .jit import compiled, entry, inlined
 from .vectors import WIDTH, bits_of, filled, greatest, least, load, lowest_bit, store, with_lane
 
@@ -80,6 +80,17 @@ def _tree_in_order(cloud: np.ndarray, order: np.ndarray) -> Tree:
             blocks[place // WIDTH, k, place % WIDTH] = cloud[point, k]
     lows, highs = boxes_of(blocks)
     return Tree(order, blocks, boxes_around(lows, highs))
+
+
+@compiled
+def small_tree_of(cloud: np.ndarray) -> Tree:
+    """``tree_of``, for a kernel to call."""
+    cell = 1
+    while cell < len(cloud):
+        cell *= 2
+    order = np.arange(len(cloud)).astype(np.uint32)
+    halve(cloud, order, np.empty(len(cloud), np.int64), np.int64(0), cell, np.int64(WIDTH))
+    return _tree_in_order(cloud, order)
 
 
 def tree_of(cloud: np.ndarray) -> Tree:

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .boxes import Tree, Walk, for_all_blocks, new_walk, next_item, start_walk, tree_of
+from bosw_lightning.core.clouds import for_kernels
+
+from .boxes import Tree, Walk, for_all_blocks, new_walk, next_item, small_tree_of, start_walk, tree_of
 from .jit import entry, inlined
 from .vectors import WIDTH, bits_of, filled, least, load, lowest_bit, store, total, where
 
 _ROUNDING_STEPS = 4
+_SMALL_POINTS = 1 << 14
 
 
 @inlined
@@ -98,7 +101,23 @@ def nearest_points(x: Tree, y: Tree) -> Nearest:
     return found
 
 
+@entry
+def _small_both_ways(x: np.ndarray, y: np.ndarray, indices: np.ndarray, distances: np.ndarray) -> None:
+    """In one call, since Python's share would be a tenth of the time. The answers for x come first."""
+    x_tree = small_tree_of(x)
+    y_tree = small_tree_of(y)
+    first = np.int64(0)
+    _nearest(x_tree, y_tree, indices[: len(x)], distances[: len(x)], first, len(x_tree.blocks))
+    _nearest(y_tree, x_tree, indices[len(x) :], distances[len(x) :], first, len(y_tree.blocks))
+
+
 def nearest_both_ways(x: np.ndarray, y: np.ndarray) -> tuple[Nearest, Nearest]:
+    n = len(x)
+    if n + len(y) <= _SMALL_POINTS:
+        indices = np.empty(n + len(y), np.int32)
+        distances = np.empty(len(indices), x.dtype)
+        _small_both_ways(for_kernels(x), for_kernels(y), indices, distances)
+        return Nearest(distances[:n], indices[:n]), Nearest(distances[n:], indices[n:])
     x_tree = tree_of(x)
     y_tree = tree_of(y)
     return nearest_points(x_tree, y_tree), nearest_points(y_tree, x_tree)
