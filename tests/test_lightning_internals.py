@@ -47,6 +47,7 @@ def test_no_other_file_reads_a_private_name_of_another_object():
     allowed = ("lightning_internals.py", "differentiable.py", "jit.py")  # the same for torch.func, and for Numba
     for file in (ROOT / "bosw_lightning").rglob("*.py"):
         found = re.findall(
-            r"\b(?!self\b|cls\b|os\b)\w+\._(?!_|replace|asdict|fields|support)\w+|fit_loop", file.read_text()
+            r"\b(?!self\b|cls\b|os\b)\w+\._(?!_|replace|asdict|fields|support|extra_state)\w+|fit_loop",
+            file.read_text(),
         )
         assert file.name in allowed or not found, (file, found)

@@ -55,19 +55,31 @@ def _misfit(error: Exception) -> BoswError:
 
 
 _INTERFACE = "If that fails or hangs, set GLOO_SOCKET_IFNAME to the interface between the nodes, such as ib0"
+_DEAD_WORKER = "a data loader's worker died, perhaps for lack of memory"
+_LOST_RANK = "the connection to another rank was lost"
+
+# Torch raises a plain RuntimeError for most of these, so only its words tell them apart.
 _CRASHES = {
     f"the ranks' CPUs could not connect. {_INTERFACE}": ("connectFullMesh", "Unable to find address"),
-    "a data loader's worker died, perhaps for lack of memory": ("DataLoader worker",),
+    _DEAD_WORKER: ("DataLoader worker",),
     "the device ran out of memory; lower the batch size": ("out of memory",),
-    "the connection to another rank was lost": (
-        "gloo",
-        "by peer",
-        "NCCL",
-        "Connection was likely closed",
-        "Broken pipe",
-    ),
+    _LOST_RANK: ("gloo", "by peer", "NCCL", "Connection was likely closed", "Broken pipe"),
     "the GPU failed": ("CUDA error",),
 }
+_HANDOVER_MODULES = ("multiprocessing.connection", "multiprocessing.reduction")  # by these, a worker's batch arrives
+_LONGEST_DETAIL = 300
+
+
+def _raising_module(error: Exception) -> str:
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return frame.f_globals.get("__name__", "")
+
+
+def _crash(cause: str, error: Exception) -> Crash:
+    _, _, of_nccl = str(error).partition("Last error:")
+    detail = " ".join(of_nccl.split())[:_LONGEST_DETAIL]
+    said = "; ".join(filter(None, [first_line(error), detail]))
+    return Crash(f"{cause} ({said}). The same command resumes from the last checkpoint.")
 
 
 @contextlib.contextmanager
@@ -77,18 +89,16 @@ def explaining_failures() -> Iterator[None]:
         yield
     except RuntimeError as error:
         for cause, signs in _CRASHES.items():
-            if any(sign in str(error) for sign in signs) or (
-                "rank" in cause and isinstance(error, distributed.DistError)
-            ):
-                detail = " ".join(str(error).partition("Last error:")[2].split())[:300]  # where NCCL gives the cause
-                raise Crash(
-                    f"{cause} ({first_line(error)}{detail and f'; {detail}'}). "
-                    "The same command resumes from the last checkpoint."
-                ) from None
+            has_sign = any(sign in str(error) for sign in signs)
+            if has_sign or (cause == _LOST_RANK and isinstance(error, distributed.DistError)):
+                raise _crash(cause, error) from None
+        raise
+    except (OSError, EOFError) as error:
+        if _raising_module(error) in _HANDOVER_MODULES:
+            raise _crash(_DEAD_WORKER, error) from None
         raise
     except (MisconfigurationException, ValueError) as error:
-        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__", "").startswith("lightning."):
+        if _raising_module(error).startswith("lightning."):
             raise _misfit(error) from None
         raise
 

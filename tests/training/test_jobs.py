@@ -1,5 +1,6 @@
 """What goes wrong on clusters: a GPU that torch cannot use, processes that die, sweeps and requeues."""
 
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -10,7 +11,9 @@ import pytest
 import torch
 from support import BOSW, ROOT, TINY, bosw, callback, process, refusal
 
+from bosw_lightning.core.errors import Crash
 from bosw_lightning.core.storage import stamp_of
+from bosw_lightning.training.cluster import explaining_failures
 from bosw_lightning.training.folder import named_folder
 
 
@@ -41,6 +44,15 @@ def test_a_gpu_that_torch_cannot_use_is_an_error(clouds, monkeypatch):
 def test_a_crash_is_one_line_and_the_process_ends(clouds, flags, cause):
     err = process(*BOSW, "train", *TINY, f"--data.root={clouds}", *flags, code=1).err
     assert cause in err.splitlines()[-1] and "Traceback" not in err
+
+
+def test_a_worker_that_dies_while_it_hands_over_a_batch_is_named():
+    ours, workers = multiprocessing.Pipe()
+    workers.close()
+    with pytest.raises(Crash, match="worker died"), explaining_failures():
+        ours.recv_bytes()
+    with pytest.raises(FileNotFoundError), explaining_failures():
+        Path("absent").read_bytes()
 
 
 @pytest.mark.parametrize("when", ["starting", "training"])

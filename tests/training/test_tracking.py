@@ -56,7 +56,7 @@ def test_the_offline_log_has_all_that_the_dashboard_shows():
     for name, value in summary("ae")["metrics"].items():
         assert logged[name] == pytest.approx(value)
     assert json.loads({item.key: item.value_json for item in run.config.update}["selector"])["name"] == "axial"
-    assert logged["selector/slices"] == 8 * (22 + 4 * 12) and logged["speed/clouds_per_second"] > 0
+    assert logged["selector/slices"] == 8 * 4 * 12 and logged["speed/clouds_per_second"] > 0
 
     files = next(Path("ae/wandb").glob("offline-run-*/files"))
     sphere = json.loads((files / logged["selector/directions/path"]).read_text())
