@@ -31,6 +31,8 @@ _NONE = np.empty(0, np.int64)
 _PRODUCTS_PER_JOB = 1 << 29  # of a scan that can rule nothing out: about a tenth of a second
 _MEASURED_PRODUCTS = 1 << 22
 _CENTRE_POINTS = 16
+_GUESSED_DIMENSIONS = 40  # in more, a few points stand badly for the rest, so a coarser problem tells little
+_GUESSED_POINTS = 400  # in a larger cloud, it still tells enough to pay
 
 Places = np.ndarray | slice
 
@@ -78,6 +80,10 @@ class Costs(ABC):
             found.values[is_capped, 0] = 1 + prices[cheapest]
             found.columns[is_capped, 0] = cheapest
         return found
+
+    def guessed_prices(self, masses: np.ndarray) -> np.ndarray | None:
+        """For rows of these masses, if some prices are as good a start as those of a coarser problem."""
+        return None
 
     def standing_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of pairs that belong on every list."""
@@ -205,8 +211,18 @@ class ProductCosts(Costs):
     def of_pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.bounds.lengths(rows, columns)
 
+    @property
+    def _bounds_by_row(self) -> np.ndarray:
+        return self.bounds.matrix.T if self.bounds.is_transposed else self.bounds.matrix
+
+    def guessed_prices(self, masses: np.ndarray) -> np.ndarray | None:
+        """Minus each column's mean cost, so that all columns are equally tempting on average."""
+        if self.x.shape[1] <= _GUESSED_DIMENSIONS or max(len(self.x), len(self.y)) > _GUESSED_POINTS:
+            return None
+        return -(masses @ self._bounds_by_row) / masses.sum()
+
     def sharpen(self, limits: np.ndarray, prices: np.ndarray) -> bool:
-        bounds = self.bounds.matrix.T if self.bounds.is_transposed else self.bounds.matrix
+        bounds = self._bounds_by_row
         has_changed = False
         step = max(1, _PRODUCTS_PER_JOB // self.y.size)
         for first in range(0, len(bounds), step):

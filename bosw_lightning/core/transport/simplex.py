@@ -165,6 +165,9 @@ def _first_prices(costs: Costs, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The least prices at which no column tempts a row of a coarser problem away from its place in that one's plan."""
     if len(a) * len(b) <= _ALL_PAIRS:
         return -costs.transposed().scan(np.zeros(len(a)), 1).values[:, 0]
+    guessed = costs.guessed_prices(a)
+    if guessed is not None:
+        return guessed
     coarse_rows, coarse_a = costs.with_coarser_rows(a) if len(a) > _COARSEST else (costs, a)
     by_column = coarse_rows.transposed()
     coarse, coarse_b = by_column.with_coarser_rows(b) if len(b) > _COARSEST else (by_column, b)
