@@ -3,6 +3,7 @@
 import _thread
 import bisect
 import os
+import pickle
 import signal
 import threading
 
@@ -171,3 +172,30 @@ def test_ctrl_c_ends_a_long_solve(m):
 def test_bad_input_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("offset", [-1e9, 1e9])
+def test_a_constant_in_the_costs_changes_no_plan(offset):
+    costs = np.random.default_rng(0).random((150, 120)) + offset
+    plan = solve_transport(costs)
+    assert (plan.dense() * (costs - offset)).sum() == pytest.approx(ot.emd2([], [], costs - offset), rel=1e-9)
+
+
+def test_the_costs_of_a_point_of_no_weight_change_nothing():
+    costs = np.random.default_rng(0).random((100, 80))
+    costs[0] = -1e18
+    plan = solve_transport(costs, np.arange(100) > 0)
+    assert plan.distance == pytest.approx(ot.emd2([], [], costs[1:]), rel=1e-9)
+
+
+def test_a_plan_outlives_its_input_and_can_go_to_another_process():
+    x, y = np.random.default_rng(0).random((2, 90, 3))
+    costs = cdist(x, y)
+    changed = costs.copy()
+    plans = optimal_transport(x, y, tolerance=0), solve_transport(changed), optimal_transport(torch.from_numpy(x), y)
+    x += 5
+    changed *= 3
+    for plan in plans:
+        f, g = map(np.asarray, pickle.loads(pickle.dumps(plan)).potentials)
+        assert (f[:, None] + g <= costs + 1e-12).all()
+        assert f.mean() + g.mean() == pytest.approx(ot.emd2([], [], costs), rel=1e-3)

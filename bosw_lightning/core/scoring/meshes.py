@@ -14,11 +14,18 @@ from bosw_lightning.core.kernels.surfaces import corner_weights, nearest_triangl
 _CHUNK_POINTS = 1 << 20
 
 
+def _points_in_space(name: str, given: Any) -> np.ndarray:
+    points = one_cloud(name, given).astype(np.float64, copy=False)
+    if points.shape[1] != 3:
+        raise BoswError(f"{name} must have shape (n, 3); their shape is {points.shape}.")
+    if not np.isfinite(points).all():
+        raise BoswError(f"{name} must be finite. Drop those that hold NaN or infinity.")
+    return points
+
+
 def checked_mesh(vertices: Any, faces: Any) -> Shape:
-    points = one_cloud("vertices", vertices).astype(np.float64, copy=False)
+    points = _points_in_space("vertices", vertices)
     corners = real_array("faces", faces)
-    if points.shape[1] != 3 or not np.isfinite(points).all():
-        raise BoswError(f"vertices must be finite, and of shape (v, 3); their shape is {points.shape}.")
     if corners.ndim != 2 or corners.shape[1] != 3 or not len(corners):
         raise BoswError(f"faces must have shape (f, 3), with at least one triangle; it is {corners.shape}.")
     if not (corners.min() >= 0 and corners.max() < len(points)) or (corners % 1).any():
@@ -27,9 +34,7 @@ def checked_mesh(vertices: Any, faces: Any) -> Shape:
 
 
 def nearest_on_mesh(points: Any, mesh: Shape) -> Nearest:
-    cloud = one_cloud("points", points).astype(np.float64, copy=False)
-    if cloud.shape[1] != 3 or not np.isfinite(cloud).all():
-        raise BoswError(f"points must be finite, and of shape (n, 3); their shape is {cloud.shape}.")
+    cloud = _points_in_space("points", points)
     return nearest_triangles(tree_of(cloud), surface_of(mesh.points, mesh.triangles))
 
 

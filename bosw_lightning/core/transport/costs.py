@@ -135,34 +135,33 @@ class PointCosts(Costs):
 
 @dataclass
 class MatrixCosts(Costs):
-    """A pair's length is its entry less the ``floor``, which makes negative entries fit."""
+    """A pair's length is its entry."""
 
     matrix: np.ndarray
     reach: float
-    floor: float = 0.0
     is_transposed: bool = False
     p: float = 1.0
 
     def lengths(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         down, across = (columns, rows) if self.is_transposed else (rows, columns)
-        return self.matrix.take(down * self.matrix.shape[1] + across) - self.floor
+        return self.matrix.take(down * self.matrix.shape[1] + across)
 
     def scan_uncapped(self, prices: np.ndarray, count: int) -> Scan:
         kernel = scan_columns if self.is_transposed else scan_rows
-        return Scan(*kernel(self.matrix, prices - self.floor / self.reach, 1 / self.reach, count))
+        return Scan(*kernel(self.matrix, prices, 1 / self.reach, count))
 
     def with_reach(self, reach: float) -> Costs:
-        return MatrixCosts(self.matrix, reach, self.floor, self.is_transposed)
+        return MatrixCosts(self.matrix, reach, self.is_transposed)
 
     def transposed(self) -> Costs:
-        return MatrixCosts(self.matrix, self.reach, self.floor, not self.is_transposed)
+        return MatrixCosts(self.matrix, self.reach, not self.is_transposed)
 
-    def part(self, rows: Places, columns: Places) -> Costs:
+    def part(self, rows: Places, columns: Places) -> "MatrixCosts":
         down, across = (columns, rows) if self.is_transposed else (rows, columns)
         matrix = self.matrix[down]
         if not isinstance(across, slice):
             matrix = matrix.take(across, axis=1)
-        return MatrixCosts(matrix, self.reach, self.floor, self.is_transposed)
+        return MatrixCosts(matrix, self.reach, self.is_transposed)
 
     def with_coarser_rows(self, masses: np.ndarray) -> tuple[Costs, np.ndarray]:
         """Rows are drawn at even steps of the mass."""

@@ -9,6 +9,8 @@ import numpy as np
 
 from bosw_lightning.core.errors import BoswError
 
+Potentials = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -29,15 +31,19 @@ class Plan:
     columns: Any
     mass: Any
     shape: tuple[int, int]
-    # The potentials for costs of (length / unit) ** p, and the unit. They take two scans, so they wait until needed.
-    scaled_potentials: Callable[[], tuple[np.ndarray, np.ndarray]] = field(repr=False)
+    dual: Potentials | Callable[[], Potentials] = field(repr=False)  # the scaled potentials, or how to find them
     unit: float = field(repr=False)
     p: float = field(repr=False)
 
     @cached_property
+    def scaled_potentials(self) -> Potentials:
+        """For costs of ``(length / unit) ** p``, which stay in the range of float64 at any p."""
+        return self.dual() if callable(self.dual) else self.dual
+
+    @cached_property
     def potentials(self) -> tuple[Any, Any]:
         """``(f, g)``, such that ``f[i] + g[j]`` is at most the cost of pair i, j: for points, their distance ** p."""
-        f, g = self.scaled_potentials()
+        f, g = self.scaled_potentials
         scale = np.float64(self.unit) ** self.p
         return f * scale, g * scale
 

@@ -9,7 +9,6 @@ a matrix                                      the simplex
 ============================================  =====================================================
 """
 
-import functools
 import math
 import sys
 from collections.abc import Callable
@@ -27,7 +26,7 @@ from .auction import Auction
 from .costs import RUN, Costs, MatrixCosts, PartialCosts, Places, PointCosts, ProductCosts, extent_of
 from .limits import require_solvable
 from .line import solve_on_line
-from .plan import Plan
+from .plan import Plan, Potentials
 from .repeats import has_many_repeats, repeats_in
 from .simplex import solve_by_simplex
 from .solution import Solution
@@ -173,12 +172,17 @@ def _between(
     return solve(x, y, supply, demand)
 
 
-def _potentials(costs: Costs, columns: Places, found: Solution) -> tuple[np.ndarray, np.ndarray]:
+def _potentials(costs: Costs, columns: Places, found: Solution) -> Potentials:
     """The highest that the prices of the counted columns allow, for all rows and then for all columns."""
     prices = np.asarray(found.prices, np.float64)
     f = np.minimum(_least(costs.part(slice(None), columns), prices), found.ceiling)
     g = _least(costs.transposed(), -f)
     return f, g if found.ceiling == math.inf else np.minimum(g, -prices.min())
+
+
+def _potentials_of_points(x: np.ndarray, y: np.ndarray, p: float, columns: Places, found: Solution) -> Potentials:
+    x, y = (np.nan_to_num(cloud / np.float64(found.unit), posinf=0, neginf=0) for cloud in (x, y))
+    return _potentials(PointCosts(x, y, p, 1.0), columns, found)
 
 
 def _least(costs: Costs, prices: np.ndarray) -> np.ndarray:
@@ -208,13 +212,25 @@ def plan_between(
     columns = _counted(b)
     found = _between(first[rows], second[columns], a[rows], b[columns], float(p), float(tolerance), float(mass))
 
-    @functools.cache
-    def potentials() -> tuple[np.ndarray, np.ndarray]:
-        x, y = (np.nan_to_num(cloud / np.float64(found.unit), posinf=0, neginf=0) for cloud in (first, second))
-        return _potentials(PointCosts(x, y, float(p), 1.0), columns, found)
-
+    # They are worked out only if asked for. By then, an optimiser may have moved the caller's points in place.
+    potentials = partial(_potentials_of_points, first.copy(), second.copy(), float(p), columns, found)
     pieces = _in_place(rows, found.rows), _in_place(columns, found.columns), found.mass
     return Plan(found.distance, found.lower_bound, *pieces, (len(a), len(b)), potentials, found.unit, float(p))
+
+
+def _floor_and_span(matrix: np.ndarray) -> tuple[float, float]:
+    """What to take off every cost, which changes no plan, and the highest finite cost that is then left.
+
+    The simplex needs costs of at least 0. Costs such as 1e9 + 0.1 and 1e9 + 0.2 would also look alike to it.
+    """
+    lowest = float(matrix.min())
+    if lowest == math.inf:
+        return 0.0, 0.0
+    highest = float(matrix.max())
+    if highest == math.inf:
+        highest = float(matrix.max(where=matrix < math.inf, initial=lowest))
+    floor = 0.0 if 0 <= lowest <= highest / 2 else lowest
+    return floor, highest - floor
 
 
 @hearing_signals()
@@ -235,27 +251,23 @@ def plan_for_matrix(
     b = masses_of("y_weights", y_weights, matrix.shape[1])
     rows = _counted(a)
     columns = _counted(b)
-    lowest = float(matrix.min())
-    if not lowest > -math.inf:
+    if not matrix.min() > -math.inf:
         raise BoswError("cost holds NaN or minus infinity. Give each pair a number, or infinity to forbid it.")
-    floor = min(lowest, 0.0)
-    highest = float(matrix.max())
-    if highest == math.inf:
-        highest = float(matrix.max(where=matrix < math.inf, initial=floor))
+
+    counted = MatrixCosts(matrix, 1.0).part(rows, columns).matrix
+    floor, span = _floor_and_span(counted)
+    if floor:
+        counted = counted - floor
 
     # A way around one forbidden pair takes at most this many others, so a higher cap never pays.
-    reach = 2 * (highest - floor) or 1.0
+    reach = 2 * span or 1.0
     most_reach = reach * min(matrix.shape)
-    whole = MatrixCosts(matrix, reach, floor)
     supply = a[rows] * b.sum()
     demand = b[columns] * a.sum()
-    found = _by_simplex(whole.part(rows, columns), supply, demand, 0.0 if floor else tolerance, mass, most_reach)
+    found = _by_simplex(MatrixCosts(counted, reach), supply, demand, 0.0 if floor else tolerance, mass, most_reach)
 
-    @functools.cache
-    def potentials() -> tuple[np.ndarray, np.ndarray]:
-        f, g = _potentials(whole.with_reach(found.unit), columns, found)
-        return f + floor / found.unit, g
-
+    f, g = _potentials(MatrixCosts(matrix - floor if floor else matrix, found.unit), columns, found)
+    potentials = f + floor / found.unit, g
     pieces = _in_place(rows, found.rows), _in_place(columns, found.columns), found.mass
     total = float(matrix[pieces[0], pieces[1]] @ found.mass)
     lower_bound = total - mass * (found.distance - found.lower_bound)

@@ -42,7 +42,7 @@ def weights_term(plan: Plan, both_weights: Sequence[Tensor | None], slope: float
     for side, weights in enumerate(both_weights):
         if weights is not None and weights.requires_grad and torch.is_grad_enabled():
             wide = weights.to(widest_float(weights.device))
-            mean = (torch.from_numpy(slope * plan.scaled_potentials()[side]).to(wide) * wide).sum() / wide.sum()
+            mean = (torch.from_numpy(slope * plan.scaled_potentials[side]).to(wide) * wide).sum() / wide.sum()
             term = term + (mean - mean.detach())
     return term
 
@@ -64,7 +64,7 @@ def _in_tensors(plan: Plan, distance: Tensor, dtype: torch.dtype) -> TensorPlan:
     distance = distance.to(dtype)
     lower_bound = torch.minimum(distance.new_tensor(plan.lower_bound), distance.detach())
     pieces = rows, columns, mass.to(dtype)
-    return TensorPlan(distance, lower_bound, *pieces, plan.shape, plan.scaled_potentials, plan.unit, plan.p)
+    return TensorPlan(distance, lower_bound, *pieces, plan.shape, plan.dual, plan.unit, plan.p)
 
 
 def of_points(plan: Plan, *points_and_weights: Any) -> TensorPlan:
