@@ -166,4 +166,4 @@ class UnpairedReport:
         return [Grid(["score", "value", "sampling error"], rows, "Scores")]
 
     def text(self) -> str:
-        return f"{self.grids()[0].text()}\n\n{textwrap.fill(' '.join(self.notes()), 120)}"
+        return f"{self.grids()[0].text()}\n\n{textwrap.fill(' '.join(self.notes()), 120, break_on_hyphens=False)}"

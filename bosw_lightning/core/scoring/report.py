@@ -156,11 +156,12 @@ class Report:
         if self.scoring.missing:
             names = some_of(list(self.scoring.missing))
             notes.append(f"{len(self.scoring.missing):,} targets are missing an output, and are not scored: {names}.")
-        names_by_reason: dict[str, dict[str, None]] = defaultdict(dict)
         for method, summary in self.summaries.items():
             whose = f" of {method}" if self.has_several else ""
+            names_by_reason = defaultdict(list)
             for name, reason in summary["left_out"].items():
-                names_by_reason[reason][name] = None
+                names_by_reason[reason].append(name)
+            notes += [f"Left out {', '.join(scores)}{whose}: {reason}." for reason, scores in names_by_reason.items()]
             if floors := ", ".join(f"{name} {_number(floor)}" for name, floor in summary["floor"].items()):
                 notes.append(
                     f"Some scores{whose} are of samples. Their floor, between two samples of one shape: {floors}."
@@ -168,7 +169,7 @@ class Report:
             if "transform" in summary:
                 matrix = "; ".join(" ".join(f"{value:.9g}" for value in row) for row in summary["transform"])
                 notes.append(f"The transform{whose} is [{matrix}].")
-        return notes + [f"Left out {', '.join(names)}: {reason}." for reason, names in names_by_reason.items()]
+        return notes
 
     def notes(self) -> list[str]:
         options = self.options
