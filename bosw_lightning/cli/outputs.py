@@ -52,28 +52,41 @@ def _require_writable(output: Path) -> None:
         raise write_error(output, error) from error
 
 
+def _require_no_run_file(output: Path) -> None:
+    """A run owns its files, and those in its own folders. Only a new picture may join its ``figures``."""
+    place = output.resolve()
+    for folder in place.parents[:2]:
+        name = place.relative_to(folder).parts[0]
+        is_new_figure = name == "figures" and not output.exists()
+        if name in RUN_FILES and not is_new_figure and is_run_folder(folder):
+            raise BoswError(f"{output} belongs to the run in {folder}, and would be lost. Choose another name.")
+
+
+def _require_replaceable(output: Path, sources: list[Path], overwrite: bool) -> None:
+    if any(_holds(given, output) for given in sources):
+        raise BoswError(f"{output} is also an input, or lies inside the input, and would be lost. Choose another name.")
+    if output.is_dir():
+        raise BoswError(f"{output} is a folder. Name a file, or a folder that does not exist yet.")
+    if not overwrite:
+        raise BoswError(f"{output} exists. Choose another name, or add --overwrite.")
+
+
 def check_outputs(options: Namespace, outputs: Sequence[Path | None], *inputs: Path | None) -> None:
     """Call this before the work, so that a refusal comes at once."""
     named = [output for output in outputs if output is not None]
-    for output in {output.parent: output for output in named}.values():
+    one_in_each_folder = {output.parent: output for output in named}
+    for output in one_in_each_folder.values():
         _require_writable(output)
-    existing = [output for output in named if output.exists()]
-    sources = [given for given in inputs if given]
-    sources += [file for given in sources if existing for file in _files_behind(given)]
     for output in named:
-        for folder in output.resolve().parents[:2]:
-            name = output.resolve().relative_to(folder).parts[0]
-            if name in RUN_FILES and (output.exists() or name != "figures") and is_run_folder(folder):
-                raise BoswError(f"{output} belongs to the run in {folder}, and would be lost. Choose another name.")
+        _require_no_run_file(output)
+
+    existing = [output for output in named if output.exists()]
+    if not existing:
+        return
+    sources = [given for given in inputs if given]
+    sources += [file for given in sources for file in _files_behind(given)]
     for output in existing:
-        if any(_holds(given, output) for given in sources):
-            raise BoswError(
-                f"{output} is also an input, or lies inside the input, and would be lost. Choose another name."
-            )
-        if output.is_dir():
-            raise BoswError(f"{output} is a folder. Name a file, or a folder that does not exist yet.")
-        if not options.overwrite:
-            raise BoswError(f"{output} exists. Choose another name, or add --overwrite.")
+        _require_replaceable(output, sources, options.overwrite)
 
 
 def wrote(*outputs: Path | None) -> list[str]:

@@ -1,5 +1,6 @@
 """Pictures of clouds and images. Figures are made without pyplot, so no screen or global state is involved."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -114,7 +115,7 @@ def draw_confusion(path: Path, counts: np.ndarray, classes: Sequence[str]) -> No
 
 
 def draw_images(path: Path, images: dict[str, np.ndarray], columns: int) -> None:
-    rows = -(-len(images) // columns)
+    rows = math.ceil(len(images) / columns)
     first = next(iter(images.values()))
     figure = new_figure(2.8 * columns, rows * (2.8 * min(first.shape[0] / first.shape[1], 1.5) + 0.3))
     grid = figure.subplots(rows, columns, squeeze=False).ravel()

@@ -110,7 +110,13 @@ def as_cloud_batch(batch: Any) -> CloudBatch:
     if isinstance(batch, Mapping) and "points" in batch:
         return CloudBatch(*(batch.get(name) for name in CloudBatch._fields))  # type: ignore[arg-type]
     points, *rest = batch if isinstance(batch, list | tuple) else [batch]
-    tensors = [item for item in rest if isinstance(item, Tensor)]
-    targets = [t for t in tensors if t.ndim == 3 and t.is_floating_point() and t.shape[2] == np.shape(points)[-1]]
-    labels = [t.flatten().long() for t in tensors if not t.is_floating_point() and t.numel() == len(points)]
+    targets = []
+    labels = []
+    for item in rest:
+        if not isinstance(item, Tensor):
+            continue
+        if item.is_floating_point() and item.ndim == 3 and item.shape[2] == np.shape(points)[-1]:
+            targets.append(item)
+        if not item.is_floating_point() and item.numel() == len(points):
+            labels.append(item.flatten().long())
     return CloudBatch(points, target=next(iter(targets), None), label=next(iter(labels), None))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -159,7 +160,7 @@ class PointCloudDataModule(DataOptions, RunData, LightningDataModule):
             return []
         _, is_kept, workers = self._placement(scored.clouds, 2 * self.n_points)
         batches = ScoringBatches(self.sets, scored, is_kept)
-        size = -(-self.batch_size // rank_and_ranks()[1])
+        size = math.ceil(self.batch_size / rank_and_ranks()[1])
         return loader_of(batches, OrderedClouds(len(batches), is_filled), size, workers)
 
     def val_dataloader(self) -> DataLoader:

@@ -12,7 +12,8 @@ from bosw_lightning.core.io import ReadOptions
 
 
 def _words(given: list[str] | str | None) -> list[str]:
-    return [word.strip() for word in (given.split(",") if isinstance(given, str) else given or ()) if word.strip()]
+    words = given.split(",") if isinstance(given, str) else given or []
+    return [word.strip() for word in words if word.strip()]
 
 
 @dataclass(eq=False)

@@ -1,5 +1,6 @@
 """Samplers that keep no state that a checkpoint would need."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,7 +21,7 @@ def global_batch(size: int, clouds: int, ranks: int) -> int:
             f"{option('data.batch_size')} is the global batch, and {size} does not split evenly into at least two "
             f"clouds for each of {ranks} ranks. Use {max(2, round(size / ranks)) * ranks}."
         )
-    return min(size, ranks * max(2, -(-clouds // ranks)))
+    return min(size, ranks * max(2, math.ceil(clouds / ranks)))
 
 
 def rank_and_ranks() -> tuple[int, int]:

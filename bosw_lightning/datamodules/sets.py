@@ -1,6 +1,7 @@
 """The sets to train, validate and test on, which the ``data:`` settings stand for."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ from .preprocessing import Preprocessing
 from .transforms import Normalise
 
 _HELD_OUT_SHARE = 0.1
+_LOOKED_AT_CLOUDS = 8
+_LOOKED_AT_POINTS = 256
+_MOST_SCAN_COLUMNS = 11  # points, normals, colours and two more. A wider table is of features.
+_DWARFING = 20  # times the coordinates' spread
 _OF_EACH_SET = ("key", "variant", "include", "exclude")  # the set of eval_root has its own
 
 
@@ -89,7 +94,8 @@ def open_sets(options: DataOptions, spare_root: Path | None = None, earlier: Pre
     _require_coordinates(whole, options)
     if options.categories:
         whole = whole.of_classes(options.categories, "data.categories")
-    up_axis = options.up_axis or (earlier.up_axis_of(whole) if earlier else whole.up_axis or "y")
+    usual_axis = earlier.up_axis_of(whole) if earlier else whole.up_axis
+    up_axis = options.up_axis or usual_axis or "y"
     preprocessing = dataclasses.replace(preprocessing, dim=whole.dim, layout=whole.layout, up_axis=up_axis)
 
     eval_root = options.eval_root or (None if whole.held_out() else spare_root)
@@ -101,18 +107,28 @@ def open_sets(options: DataOptions, spare_root: Path | None = None, earlier: Pre
     scale = None
     if options.shared_scale:
         scale = (earlier and earlier.scale) or _largest_radius(splits.train)
-    classes = _classes(list(splits)) if options.labels else ()
+    classes = _classes(splits) if options.labels else ()
     preprocessing = dataclasses.replace(
         preprocessing, crop=options.crop, depth_views=options.depth_views, classes=classes, scale=scale
     )
 
     def placed(clouds: CloudSet) -> Scored:
-        if other is not None and clouds.source == other.source:
+        if other is None:
+            return Scored(clouds, options.eval_up_axis or up_axis)
+        if clouds.source == other.source:
             return Scored(clouds, options.eval_up_axis or preprocessing.up_axis_of(clouds))
-        return Scored(clouds, up_axis if other is not None else options.eval_up_axis or up_axis)
+        return Scored(clouds, up_axis)
 
     used_root = str(eval_root) if eval_root else None
     return Sets(splits.train, placed(splits.validation), placed(splits.test), preprocessing, used_root)
+
+
+def _has_colour_columns(values: np.ndarray) -> bool:
+    """Whether three later columns hold whole numbers from 0 to 255, while the coordinates do not."""
+    is_level = ((values >= 0) & (values <= 255) & (values % 1 == 0)).all(0)
+    if values.shape[1] > _MOST_SCAN_COLUMNS or is_level[:3].all():
+        return False
+    return bool(is_level[3:].sum() >= 3 and values[:, is_level].max() > 1)
 
 
 def _require_coordinates(clouds: CloudSet, options: DataOptions) -> None:
@@ -125,28 +141,31 @@ def _require_coordinates(clouds: CloudSet, options: DataOptions) -> None:
         )
     if clouds.dim <= 3:
         return
-    values = np.concatenate([clouds[row][:256] for row in range(0, len(clouds), -(-len(clouds) // 8))])
-    is_level = ((values >= 0) & (values <= 255) & (values % 1 == 0)).all(0)
-    if clouds.dim <= 11 and is_level[3:].sum() >= 3 and values[:, is_level].max() > 1 and not is_level[:3].all():
+    rows = range(0, len(clouds), math.ceil(len(clouds) / _LOOKED_AT_CLOUDS))
+    values = np.concatenate([clouds[row][:_LOOKED_AT_POINTS] for row in rows])
+    if _has_colour_columns(values):
         raise BoswError(
             f"{clouds.source}: three of its columns look like colours from 0 to 255, which {columns} all would take "
             f"for coordinates. Use {features} colors in its place; if they are coordinates, scale them like the others."
         )
-    if values[:, 3:].std(0).max() > 20 * values[:, :3].std(0).max():
+    spreads = values.std(0)
+    if spreads[3:].max() > _DWARFING * spreads[:3].max():
         log.warning(f"{clouds.source}: with {columns} all, later columns dwarf the first three. Scale them alike.")
 
 
-def _classes(parts: list[CloudSet]) -> tuple[str, ...]:
-    classes = tuple(parts[0].classes())
-    for clouds in parts:
-        for entry in (entry for entry in clouds.entries if not entry.label):
+def _classes(splits: _Splits) -> tuple[str, ...]:
+    trained = splits.train.classes()
+    entries = []
+    for clouds in splits:
+        if unlabelled := [entry.name for entry in clouds.entries if not entry.label]:
             raise BoswError(
-                f"{clouds.source}: {entry.name} has no class, which {option('data.labels')} needs. "
+                f"{clouds.source}: {unlabelled[0]} has no class, which {option('data.labels')} needs. "
                 "Give each class a folder, or list the shapes in a manifest with a label column."
             )
-        if unseen := [name for name in clouds.classes() if name not in classes]:
+        if unseen := [name for name in clouds.classes() if name not in trained]:
             log.warning(f"{clouds.source}: the class '{unseen[0]}' is scored, but has no shape to train on.")
-    return tuple(dataclasses.replace(parts[0], entries=[e for part in parts for e in part.entries]).classes())
+        entries += clouds.entries
+    return tuple(dataclasses.replace(splits.train, entries=entries).classes())
 
 
 def _largest_radius(clouds: CloudSet) -> float:

@@ -16,6 +16,7 @@ from .plots import Panel, panels_figure
 _DRAWN = ("train/loss", "val/sw2", "val/chamfer", "val/w2", "val/accuracy", "flow/sw2", "flow/w2_squared")
 _OF_TRAINER = ("precision", "max_", "accum", "gradient_clip", "limit_train", "devices")
 _COMPARED = ("task", "init_from", "selector.", "model.", "data.", *(f"trainer.{name}" for name in _OF_TRAINER))
+_LONGEST_NAMES = 40  # characters, of all runs in a group
 _OF_DATA = {"data.root", "data.eval_root", "data.n_points", "data.crop", "data.depth_views"}
 
 
@@ -32,9 +33,10 @@ def _read(folder: Path, name: str) -> RunRecord:
     rows = read_rows(folder / "metrics.csv") if folder.is_dir() else []
     if not rows:
         raise BoswError(f"{folder} has no rows in a metrics.csv. Name the folder of a run that has taken some steps.")
-    latest = {
-        key: value if math.isfinite(value) else None for row in rows for key, value in row.items() if key != "step"
-    }
+    latest: dict[str, float | None] = {}
+    for row in rows:
+        latest |= {key: value if math.isfinite(value) else None for key, value in row.items()}
+    del latest["step"]
     config = read_config(folder / "config.yaml").values if (folder / "config.yaml").is_file() else {}
     settings = {key: None if value == {} else value for key, value in config.items() if key.startswith(_COMPARED)}
     return RunRecord(name, int(rows[-1]["step"]), latest, rows, settings, config.get("seed_everything"))
@@ -86,27 +88,42 @@ def _draw(path: Path, groups: dict[str, list[RunRecord]], metrics: list[str]) ->
     save_figure(panels_figure(panels, 2), path)
 
 
+def _differing_settings(runs: list[RunRecord]) -> list[str]:
+    first = runs[0].settings
+    shared = [key for key in first if all(key in run.settings for run in runs)]
+    return [key for key in shared if any(run.settings[key] != first[key] for run in runs)]
+
+
+def _table(groups: dict[str, list[RunRecord]], differing: list[str], metrics: list[str]) -> Grid:
+    """With a column for each group."""
+    columns = []
+    for group in groups.values():
+        names = ", ".join(run.name for run in group)[:_LONGEST_NAMES]
+        settings = [str(group[0].settings[key]) for key in differing]
+        scores = [_cell(_spread(group, metric)) for metric in metrics]
+        columns.append([names, *settings, f"{group[0].step:,}", *scores])
+    titles = ["runs", *differing, "step", *metrics]
+    return Grid(["", *groups], [list(row) for row in zip(titles, *columns)])
+
+
+def _as_dict(label: str, group: list[RunRecord], metrics: list[str]) -> dict[str, Any]:
+    spreads = {metric: _spread(group, metric) for metric in metrics}
+    return {"label": label, "runs": [run.name for run in group], "metrics": spreads}
+
+
 def compare(folders: list[Path], figure: Path) -> tuple[dict[str, Any], Grid]:
-    has_clear_names = len({folder.resolve().name for folder in folders}) == len(folders)
-    runs = [_read(folder, folder.resolve().name if has_clear_names else str(folder)) for folder in folders]
-    shared = [key for key in runs[0].settings if all(key in run.settings for run in runs)]
-    differing = [key for key in shared if any(run.settings[key] != runs[0].settings[key] for run in runs)]
+    names = [folder.resolve().name for folder in folders]
+    if len(set(names)) < len(names):
+        names = list(map(str, folders))
+    runs = list(map(_read, folders, names))
+    differing = _differing_settings(runs)
     if _OF_DATA & set(differing):
         log.warning("These runs differ in their data, so their scores may not be comparable.")
     groups = _grouped(runs, differing)
     metrics = sorted({key for run in runs for key in run.metrics})
-    spreads = {label: {metric: _spread(group, metric) for metric in metrics} for label, group in groups.items()}
     _draw(figure, groups, metrics)
-
-    rows = [["runs", *(", ".join(run.name for run in group)[:40] for group in groups.values())]]
-    rows += [[key, *(str(group[0].settings[key]) for group in groups.values())] for key in differing]
-    rows.append(["step", *(f"{group[0].step:,}" for group in groups.values())])
-    rows += [[metric, *(_cell(spread[metric]) for spread in spreads.values())] for metric in metrics]
     found = {
         "runs": [{"name": run.name, "step": run.step, "metrics": run.metrics} for run in runs],
-        "groups": [
-            {"label": label, "runs": [run.name for run in group], "metrics": spreads[label]}
-            for label, group in groups.items()
-        ],
+        "groups": [_as_dict(label, group, metrics) for label, group in groups.items()],
     }
-    return found, Grid(["", *groups], rows)
+    return found, _table(groups, differing, metrics)

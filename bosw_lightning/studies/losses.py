@@ -49,12 +49,8 @@ class Losses(AutoencoderStudy):
             for row in rows
         ]
         draw_reconstructions(folder / "figures" / "reconstructions_by_loss", named, "loss", folder)
-        lines = {
-            loss: {
-                label: [factor * row[key] for row in members]
-                for key, (label, factor) in _COLUMNS.items()
-                if key in rows[0]
-            }
-            for loss, members in grouped(named, "loss").items()
-        }
+        columns = [(key, label, factor) for key, (label, factor) in _COLUMNS.items() if key in rows[0]]
+        lines = {}
+        for loss, members in grouped(named, "loss").items():
+            lines[loss] = {label: [factor * row[key] for row in members] for key, label, factor in columns}
         return [Table(f"After {rows[0]['step']:,} steps", "loss", lines, None)]

@@ -103,9 +103,10 @@ class Study(ABC):
                 raise BoswError(f"this study does not use {option(field.name)}. Its own options are {taken}.")
         self.request = request
         self.quick = request.quick
-        listed = request.selectors or self.default_selectors[self.quick]
-        named = [part for text in listed for part in ([text] if ":" in text else text.split(",")) if part.strip()]
-        self.selectors = list(dict.fromkeys(map(_plain_name, named)))
+        named = []
+        for text in request.selectors or self.default_selectors[self.quick]:
+            named += [text] if ":" in text else text.split(",")  # after a colon, commas part a selector's options
+        self.selectors = list(dict.fromkeys(_plain_name(name) for name in named if name.strip()))
         self.seeds = list(dict.fromkeys(request.seeds or range(self.default_seeds[self.quick])))
         self.projections = sorted(set(request.n_projections or self.default_projections[self.quick]))
         if not self.selectors:

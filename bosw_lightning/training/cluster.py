@@ -120,12 +120,47 @@ def _require_resumable(options: dict[str, Any]) -> None:
         raise BoswError(f"{refused[0]} does not go with exact resume. Leave it out, or use a Trainer of your own.")
 
 
+def _require_launched_size(trainer: Trainer, launched: Launch) -> None:
+    if (trainer.num_devices, trainer.num_nodes) != (launched.tasks, launched.nodes):
+        raise BoswError(
+            f"{launched.launcher} started {launched.tasks} task(s) per node on {launched.nodes} node(s), but "
+            f"{option('trainer.devices')} is {trainer.num_devices} and {option('trainer.num_nodes')} is "
+            f"{trainer.num_nodes}. Make them equal."
+        )
+    visible = torch.cuda.device_count()
+    if visible > trainer.num_devices and trainer.is_global_zero:
+        log.warning(
+            f"{launched.launcher} started {launched.tasks} task(s) on a node with {visible} GPUs. Each task drives one."
+        )
+
+
+def _require_supported_devices(trainer: Trainer, options: dict[str, Any]) -> None:
+    device = trainer.strategy.root_device
+    if not isinstance(trainer.strategy, SingleDeviceStrategy) and not is_plain_ddp(trainer):
+        raise BoswError(f"{option('trainer.strategy')} {options['strategy']} is not supported. Use auto or ddp.")
+    if options["sync_batchnorm"] and trainer.world_size > 1 and device.type == "cpu":
+        raise BoswError(f"{option('trainer.sync_batchnorm')} needs GPUs. Leave it out on CPUs.")
+    if device.type == "cuda":
+        require_usable_gpu("cuda", device)
+
+
+def _require_steps(trainer: Trainer) -> None:
+    require_count(option("trainer.accumulate_grad_batches"), trainer.accumulate_grad_batches)
+    if trainer.check_val_every_n_epoch is not None:
+        require_count(option("trainer.check_val_every_n_epoch"), trainer.check_val_every_n_epoch)
+    if 0 in (trainer.max_epochs, trainer.max_steps, trainer.limit_train_batches):
+        raise BoswError(
+            f"{option('trainer.max_epochs')}, max_steps and limit_train_batches cannot be 0. Train at least one step."
+        )
+
+
 def build_trainer(options: dict[str, Any]) -> Trainer:
     options = dict(options)
     launched = _launched()
-    if launched:
-        options["devices"] = launched.tasks if options["devices"] == "auto" else options["devices"]
-        options["num_nodes"] = launched.nodes if options["num_nodes"] == 1 else options["num_nodes"]
+    if launched and options["devices"] == "auto":
+        options["devices"] = launched.tasks
+    if launched and options["num_nodes"] == 1:
+        options["num_nodes"] = launched.nodes
     _require_resumable(options)
     options["plugins"] = plain_environment(options["plugins"])
     require_usable_gpu(options["accelerator"], None)
@@ -136,30 +171,11 @@ def build_trainer(options: dict[str, Any]) -> Trainer:
         trainer = Trainer(**options)
     except (MisconfigurationException, ValueError, TypeError, ImportError, RuntimeError) as error:
         raise _misfit(error) from None
-    if launched and (trainer.num_devices, trainer.num_nodes) != (launched.tasks, launched.nodes):
-        raise BoswError(
-            f"{launched.launcher} started {launched.tasks} task(s) per node on {launched.nodes} node(s), but "
-            f"{option('trainer.devices')} is {trainer.num_devices} and {option('trainer.num_nodes')} is "
-            f"{trainer.num_nodes}. Make them equal."
-        )
-    if launched and (visible := torch.cuda.device_count()) > trainer.num_devices and trainer.is_global_zero:
-        log.warning(
-            f"{launched.launcher} started {launched.tasks} task(s) on a node with {visible} GPUs. Each task drives one."
-        )
-    strategy = trainer.strategy
-    if not isinstance(strategy, SingleDeviceStrategy) and not is_plain_ddp(trainer):
-        raise BoswError(f"{option('trainer.strategy')} {options['strategy']} is not supported. Use auto or ddp.")
-    if options["sync_batchnorm"] and trainer.world_size > 1 and strategy.root_device.type == "cpu":
-        raise BoswError(f"{option('trainer.sync_batchnorm')} needs GPUs. Leave it out on CPUs.")
-    if strategy.root_device.type == "cuda":
-        require_usable_gpu("cuda", strategy.root_device)
-    require_count(option("trainer.accumulate_grad_batches"), trainer.accumulate_grad_batches)
-    if trainer.check_val_every_n_epoch is not None:
-        require_count(option("trainer.check_val_every_n_epoch"), trainer.check_val_every_n_epoch)
-    if 0 in (trainer.max_epochs, trainer.max_steps, trainer.limit_train_batches):
-        raise BoswError(
-            f"{option('trainer.max_epochs')}, max_steps and limit_train_batches cannot be 0. Train at least one step."
-        )
+
+    if launched:
+        _require_launched_size(trainer, launched)
+    _require_supported_devices(trainer, options)
+    _require_steps(trainer)
     leave_signals_alone(trainer)
     return trainer
 

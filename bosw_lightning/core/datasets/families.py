@@ -5,6 +5,7 @@ Several families show as files that pair up: their paths differ in one part, suc
 of the files then decides.
 """
 
+import math
 import re
 import shlex
 from collections import Counter, defaultdict
@@ -25,6 +26,9 @@ from .splits import folder_split
 _NUMBER = re.compile(r"(?<![a-z])(?=[a-f]*\d)[\da-f]{8,}(?![a-z])|\d+")
 _MOST_ROLES = 64
 _LOOKED_AT = 4  # files of a role, whose content stands for all
+_MOST_FILES = 0.8  # as a share
+_SAME_BOX = 0.1  # of its longest side, by which two samples of one shape may differ
+
 Families = dict[str, list[str]]  # files, by a glob that picks them
 Roles = dict[str, dict[str, str]]  # for each role that files may have, its files by the rest of their paths
 
@@ -50,24 +54,41 @@ def _by_last_word(files: list[str]) -> Roles:
             roles[""][stems[file]] = file
         elif end and not folder_split(end[2]):
             roles[f"*{file[end.end(1) :]}"][end[1]] = file
-    return roles if sum(map(len, _paired(roles).values())) >= 0.8 * len(files) else {}
+    partnered = sum(map(len, _paired(roles).values()))
+    return roles if partnered >= _MOST_FILES * len(files) else {}
+
+
+def _by_name(files: list[str]) -> Roles:
+    """``7/cloud_3.ply`` has the role ``cloud_*.ply``, and the rest is ``7/3``."""
+    roles: Roles = defaultdict(dict)
+    for file in files:
+        *folders, name = file.split("/")
+        numbers = _NUMBER.findall(name.lower().rpartition(".")[0])
+        roles[pattern_of(name)]["/".join(folders + numbers)] = file
+    return roles
+
+
+def _by_folder(files: list[str], depth: int) -> Roles:
+    """At depth 0, ``noisy/mug_noisy.ply`` has the role ``noisy/*``, and the rest is ``mug_``."""
+    roles: Roles = defaultdict(dict)
+    for file in files:
+        parts = file.split("/")
+        if depth >= len(parts) - 1 or folder_split(parts[depth]):
+            continue
+        folder = parts.pop(depth)
+        rest = "/".join(parts).rpartition(".")[0]
+        if len(folder) > 2 and not folder.isdigit():
+            rest = rest.replace(folder, "")
+        roles[f"{folder}/*"][rest] = file
+    return roles
 
 
 def _cuts(files: list[str]) -> Iterator[tuple[bool, Roles]]:
     """Each way to cut a role out of the paths, and whether it cuts the file's name."""
-    paths = [(file, *file.split("/")) for file in files]
-    by_name: Roles = defaultdict(dict)
-    for file, *folders, name in paths:
-        by_name[pattern_of(name)]["/".join([*folders, *_NUMBER.findall(name.lower().rpartition(".")[0])])] = file
-    yield True, by_name
+    yield True, _by_name(files)
     yield True, _by_last_word(files)
-    for depth in range(max(map(len, paths)) - 2):
-        by_folder: Roles = defaultdict(dict)
-        for file, *parts in paths:
-            if depth < len(parts) - 1 and not folder_split(role := parts.pop(depth)):
-                rest = "/".join(parts).rpartition(".")[0]
-                by_folder[f"{role}/*"][rest.replace(role, "") if len(role) > 2 and not role.isdigit() else rest] = file
-        yield False, by_folder
+    for depth in range(max(file.count("/") for file in files)):
+        yield False, _by_folder(files, depth)
 
 
 def _paired(roles: Roles) -> Roles:
@@ -145,20 +166,30 @@ def _resolutions(root: Path, files: list[str]) -> Families:
     return families if len(objects) > 1 and objects[0] & objects[1] else {}
 
 
-def _nested(files: list[str]) -> Families:
-    """A folder that recurs beside the shapes' own files, as ``parts`` does in ``7/model.obj`` and ``7/parts/1.obj``."""
-    folders = Counter(file.rpartition("/")[0] for file in files)
-    inner = defaultdict(set)
+def _recurring_folders(folders: Iterable[str]) -> dict[str, set[str]]:
+    """The names that folders in several places have, each with those places. Splits and numbers do not count."""
+    places = defaultdict(set)
     for folder in folders:
         parent, _, name = folder.rpartition("/")
-        if parent and not folder_split(name) and not folder_split(parent.rpartition("/")[2]):
-            inner[name].add(parent)
-    recurring = {name: parents for name, parents in inner.items() if len(parents) > 1 and not name.isdigit()}
+        parent_name = parent.rpartition("/")[2]
+        if parent and not name.isdigit() and not folder_split(name) and not folder_split(parent_name):
+            places[name].add(parent)
+    return {name: parents for name, parents in places.items() if len(parents) > 1}
+
+
+def _nested(files: list[str]) -> Families:
+    """A folder that recurs beside the shapes' own files, as ``parts`` does in ``7/model.obj`` and ``7/parts/1.obj``.
+
+    Folders that recur side by side count too if one has a single file each time, as ``7/whole`` beside ``7/parts``.
+    """
+    file_counts = Counter(file.rpartition("/")[0] for file in files)
+    recurring = _recurring_folders(file_counts)
     for name, parents in recurring.items():
-        beside = [other for other, their_parents in recurring.items() if other != name and their_parents & parents]
-        has_one_each = all(folders[f"{parent}/{name}"] == 1 for parent in parents)
-        if sum(parent in folders for parent in parents) > 1 or (has_one_each and beside):
-            return {f"{role}/*": [file for file in files if f"/{role}/" in file] for role in (name, *beside)}
+        siblings = [other for other, places in recurring.items() if other != name and places & parents]
+        is_beside_files = sum(parent in file_counts for parent in parents) > 1
+        has_one_each = all(file_counts[f"{parent}/{name}"] == 1 for parent in parents)
+        if is_beside_files or (has_one_each and siblings):
+            return {f"{role}/*": [file for file in files if f"/{role}/" in file] for role in (name, *siblings)}
     return {}
 
 
@@ -166,8 +197,8 @@ def _offer(files: list[str], members: list[str], glob: str, all_globs: list[str]
     """The flags that pick just these members, or come nearest to it. Files of no family have no ``glob``."""
     names = sorted({pattern_of(file.rpartition("/")[2]) for file in members})[:8]
     numbered = [name.replace("*.", "*[0-9].") for name in names]
-    tries = [("include", [glob]), ("include", [f"*{glob}"]), ("include", names), ("include", numbered)]
-    tries = [*tries[0 if glob else 2 :], ("exclude", all_globs)]
+    tries = [("include", [glob]), ("include", [f"*{glob}"])] if glob else []
+    tries += [("include", names), ("include", numbered), ("exclude", all_globs)]
 
     def picks_them(flag: str, globs: list[str]) -> bool:
         return {file for file in files if is_picked(file, globs) == (flag == "include")} == set(members)
@@ -195,7 +226,7 @@ def _fill_one_box(root: Path, *pair: str) -> bool:
     if a is None or b is None or a.shape[1] != b.shape[1]:
         return False
     gaps = np.abs([a.min(0) - b.min(0), a.max(0) - b.max(0)])
-    return bool(gaps.max() <= 0.1 * np.ptp(a, axis=0).max())
+    return bool(gaps.max() <= _SAME_BOX * np.ptp(a, axis=0).max())
 
 
 def _second_copies(root: Path, files: list[str]) -> list[str]:
@@ -220,7 +251,7 @@ def _second_copies(root: Path, files: list[str]) -> list[str]:
 def _form_of_group(root: Path, files: Iterable[str], options: ReadOptions) -> Form | None:
     """Judged by three of the files. If any of them is a shape, the group is."""
     files = list(files)
-    forms = [form_of(root / file, options) for file in files[:: -(-len(files) // 3)]]
+    forms = [form_of(root / file, options) for file in files[:: math.ceil(len(files) / 3)]]
     return Form.SHAPE if Form.SHAPE in forms else forms[0]
 
 

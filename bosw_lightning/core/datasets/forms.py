@@ -17,6 +17,10 @@ from .splits import words_of
 NO_SHAPE = "no shape: notes, labels, a matrix or poses"
 _FEW = 16  # points, as in a box or a skeleton
 _MOST_LOOKED_AT_BYTES = 1 << 24
+_MATRIX_ROWS = 4
+_WIDTHS_OF_CLOUDS = (3, 4, 6, 9)  # points alone, or with an intensity, normals or colours
+_COLOUR_WORDS = {"color", "colors", "colour", "colours", "rgb"}
+_NORMAL_WORDS = {"normal", "normals", "nrm"}
 
 
 class Form(enum.Enum):
@@ -62,16 +66,20 @@ def form_of(path: Path, options: ReadOptions) -> Form | None:
     except BoswError as error:
         return None if is_note or isinstance(error, NoShape) else Form.SHAPE
 
-    values = shape.points
-    count, columns = values.shape
-    words = set(words_of(f"{path.parent.name} {path.stem}"))
+    count, columns = shape.points.shape
     if columns == 1 and options.columns != "all":
         return None
-    if is_note and (count <= 4 or columns not in (3, 4, 6, 9)):
+    if is_note and (count <= _MATRIX_ROWS or columns not in _WIDTHS_OF_CLOUDS):
         return None
-    is_named_colours = words & {"color", "colors", "colour", "colours", "rgb"}
-    if values.min() >= 0 and values.max() <= 255 and (is_named_colours or not (values % 1).any()):
+    return _form_of_values(shape.points, set(words_of(f"{path.parent.name} {path.stem}")))
+
+
+def _form_of_values(values: np.ndarray, words: set[str]) -> Form:
+    """``words`` are those of the file's name and of its folder's."""
+    fits_a_byte = values.min() >= 0 and values.max() <= 255
+    is_whole = not (values % 1).any()
+    if fits_a_byte and (is_whole or words & _COLOUR_WORDS):
         return Form.COLOURS
-    if words & {"normal", "normals", "nrm"} and np.allclose(np.linalg.norm(values, axis=1), 1, atol=0.02):
+    if words & _NORMAL_WORDS and np.allclose(np.linalg.norm(values, axis=1), 1, atol=0.02):
         return Form.NORMALS
-    return Form.FEW_POINTS if count <= _FEW else Form.SHAPE
+    return Form.FEW_POINTS if len(values) <= _FEW else Form.SHAPE

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 SYNSET = r"0\d{7}"
 COPY = "a second copy in another format"
+_NOTHING = "(?!)"  # a pattern that never matches
 Matches = dict[str, dict[str, str]]  # files, with the groups of the pattern that they match
 
 
 class Layout(NamedTuple):
     name: str
     shapes: str = "."
-    views: str = "(?!)"
+    views: str = _NOTHING
     companions: dict[str, str] = {}
     up_axis: str = "y"
     key: str | None = None
@@ -44,27 +45,45 @@ def without_format(file: str) -> tuple[str, ...]:
     return tuple(part for part in stem.split("/") if part.lower().removesuffix("s") != suffix.lower().removesuffix("s"))
 
 
+def _matches(root: Path, pattern: str, files: Iterable[str]) -> Matches:
+    """A pattern sees the root's own name too, as in ``/ModelNet10/bed/train/bed_0001.off``."""
+    above = f"/{root.resolve().name}/"
+    search = re.compile(pattern, re.IGNORECASE).search
+    return {file: found.groupdict("") for file in files if (found := search(above + file))}
+
+
+def _companions(root: Path, layout: Layout, shapes: Matches, rest: list[str]) -> dict[str, str]:
+    """The files among the ``rest`` that the layout accounts for, each with the first reason that fits."""
+    stems = set(map(without_format, shapes))
+    reasons = {file: COPY for file in rest if without_format(file) in stems}
+    for reason, pattern in layout.companions.items():
+        for file in _matches(root, pattern, rest):
+            reasons.setdefault(file, reason)
+    return reasons
+
+
+def _roles_in(layout: Layout, root: Path, files: list[str], others: list[str]) -> Roles | None:
+    """None unless the layout's shapes outnumber the files that it cannot account for."""
+    shapes = _matches(root, layout.shapes, files)
+    if not shapes:
+        return None
+    views = _matches(root, layout.views, (file for file in files + others if file not in shapes))
+    rest = [file for file in files if file not in shapes and file not in views]
+    companions = _companions(root, layout, shapes, rest)
+    strangers = [file for file in rest if file not in companions]
+    is_named_by_chance = layout.views != _NOTHING and not views and not layout.up_axis
+    if len(shapes) <= len(strangers) or is_named_by_chance:
+        return None
+    if layout.is_open:
+        return Roles(
+            layout, {file: shapes.get(file, {}) for file in files if file not in companions}, views, companions
+        )
+    return Roles(layout, shapes, views, dict.fromkeys(strangers, "not a shape of this layout") | companions)
+
+
 def roles_of(root: Path, files: list[str], others: list[str]) -> Roles:
     """The shapes are among ``files``. Their views may also be among the ``others``, which the user has left out."""
-    above = f"/{root.resolve().name}/"
-
-    def matches(pattern: str, among: Iterable[str]) -> Matches:
-        search = re.compile(pattern, re.IGNORECASE).search
-        return {file: found.groupdict("") for file in among if (found := search(above + file))}
-
     for layout in _layouts():
-        if not (shapes := matches(layout.shapes, files)):
-            continue
-        views = matches(layout.views, (file for file in files + others if file not in shapes))
-        rest = [file for file in files if file not in shapes and file not in views]
-        stems = set(map(without_format, shapes))
-        why = {
-            file: reason for reason, pattern in reversed(layout.companions.items()) for file in matches(pattern, rest)
-        }
-        why |= {file: COPY for file in rest if without_format(file) in stems}
-        is_named_by_chance = layout.views != "(?!)" and not views and not layout.up_axis
-        if len(shapes) > len(rest) - len(why) and not is_named_by_chance:
-            if layout.is_open:
-                return Roles(layout, {file: shapes.get(file, {}) for file in files if file not in why}, views, why)
-            return Roles(layout, shapes, views, dict.fromkeys(rest, "not a shape of this layout") | why)
+        if roles := _roles_in(layout, root, files, others):
+            return roles
     return Roles(Layout("folder", up_axis=""), {file: {} for file in files}, {}, {})

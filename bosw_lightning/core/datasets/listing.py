@@ -152,7 +152,8 @@ def _rows(files: list[str], roles: Roles, listed: Assignment) -> list[Row]:
 
 def list_folder(root: Path, sampling: Sampling) -> Table:
     everything = _walk(root)
-    lists = [found for file, reason in everything.items() if reason != "hidden" and (found := read_list(root, file))]
+    visible = [file for file, reason in everything.items() if reason != "hidden"]
+    lists = [found for file in visible if (found := read_list(root, file))]
     why = {file: reason for file, reason in everything.items() if reason}  # each file is passed over
     why |= {each.file: "lists that are not used" for each in lists}
     clouds = [file for file in everything if file not in why]

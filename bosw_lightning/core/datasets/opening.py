@@ -95,8 +95,9 @@ def _add_files(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampli
             clouds.passed_over[reason] = clouds.passed_over.get(reason, []) + names
 
     views: dict[str, StoredCloud] = {}
-    if sampling.views and (names := [name for row in rows for name in row.partial]):
-        seen = read_files(table.root, names, sampling, "views")
+    view_files = [name for row in rows for name in row.partial]
+    if sampling.views and view_files:
+        seen = read_files(table.root, view_files, sampling, "views")
         views = {name: StoredCloud(seen.store, row) for name, row in seen.rows.items()}
         clouds.passed_over.pop(VIEWS, None)
     for path, label, split, partial in rows:

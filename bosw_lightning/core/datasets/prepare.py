@@ -62,7 +62,8 @@ class Sampling(ReadOptions):
         return cloud[farthest_first[np.arange(count) * len(cloud) // count]]
 
     def picked(self, source: Path, files: list[str]) -> list[str]:
-        kept = [f for f in files if (not self.include or is_picked(f, self.include)) and not is_picked(f, self.exclude)]
+        included = [file for file in files if is_picked(file, self.include)] if self.include else files
+        kept = [file for file in included if not is_picked(file, self.exclude)]
         if not kept:
             raise BoswError(
                 f"{source}: {option('data.include')} and {option('data.exclude')} leave none of its {len(files):,} "

@@ -71,47 +71,72 @@ def _holds_points(path: Path) -> bool:
     return any(re.match(pattern, line[:200]) for line in lines)
 
 
-def read_list(root: Path, file: str) -> SplitList | None:
-    """None if the file is no list of splits."""
+def _may_be_list(root: Path, file: str) -> bool:
+    """By its name alone. That must name one split, as ``train.txt`` does, unless the file may hold them all."""
     if not f"/{file}".lower().endswith((*_LIST_SUFFIXES, "/all.csv")):
-        return None
+        return False
     path = root / file
     suffix = path.suffix.lower()
-    words = words_of(path.stem)
-    split = split_in(words)
-    others = {word for word in words if word not in _SPLITS and "modelnet" not in word}
-    may_hold_all = suffix == ".csv" or (suffix == ".json" and (file.count("/") <= 1 or "split" in path.stem.lower()))
-    if "id2file" in path.name or sum(word in _SPLITS for word in words) > 1 or not (split or may_hold_all):
-        return None
+    if "id2file" in path.name:  # PointNet's names for the clouds of a shard
+        return False
     if suffix == ".json" and any(path.with_suffix(other).exists() for other in ARRAY_SUFFIXES):  # a shard's own notes
+        return False
+    named_splits = sum(word in _SPLITS for word in words_of(path.stem))
+    if named_splits:
+        return named_splits == 1
+    is_near_top = file.count("/") <= 1
+    return suffix == ".csv" or (suffix == ".json" and (is_near_top or "split" in path.stem.lower()))
+
+
+def _other_words(stem: str) -> set[str]:
+    return {word for word in words_of(stem) if word not in _SPLITS and "modelnet" not in word}
+
+
+def _is_named_as_list(stem: str) -> bool:
+    """``train_files`` and ``splits`` are, but ``train_log`` is not."""
+    words = words_of(stem)
+    speaks_of_splits = bool(split_in(words)) or "split" in words or "splits" in words
+    return speaks_of_splits and _other_words(stem) <= _PLAIN
+
+
+def _parsed_list(file: str, text: str) -> SplitList:
+    path = Path(file)
+    suffix = path.suffix.lower()
+    split = split_in(words_of(path.stem))
+    is_named = _is_named_as_list(path.stem)
+    if suffix == ".csv":  # ShapeNet's official split
+        rows = csv.DictReader(text.split("\n"))
+        return SplitList(file, [(split_in([row["split"]]), row["modelId"]) for row in rows], True)
+    if suffix == ".json":
+        value = json.loads(text)
+        entries = list(_json_entries(value, split))
+        if is_named and value and not entries:
+            raise BoswError("it names no shapes in a form that is known. Make it a list of names, or move it away.")
+        return SplitList(file, entries, is_named)
+
+    lines = (line.strip().strip('",;') for line in text.split("\n"))
+    names = [line for line in lines if line and not line.startswith("#")]
+    has_only_names = len(names) > 1 and all(len(name.split()) == 1 for name in names)
+    looks_like_list = has_only_names and not _other_words(path.stem) & _NO_LISTS
+    return SplitList(file, [(split, name) for name in names], is_named or looks_like_list or suffix != ".txt")
+
+
+def read_list(root: Path, file: str) -> SplitList | None:
+    """None if the file is no list of splits. One that cannot be read is an error only if it is named as a list."""
+    if not _may_be_list(root, file):
         return None
-    is_certain = (bool(split) or bool({"split", "splits"} & others)) and others <= _PLAIN
+    path = root / file
     try:
         with naming(path):
-            if suffix == ".txt" and _holds_points(path):
+            if path.suffix.lower() == ".txt" and _holds_points(path):
                 return None
             require_size(path.stat().st_size, _MOST_LIST_BYTES)
-            text = decode(path.read_bytes())
-            if suffix == ".json":
-                entries = list(_json_entries(value := json.loads(text), split))
-                if is_certain and value and not entries:
-                    raise BoswError(
-                        "it names no shapes in a form that is known. Make it a list of names, or move it away."
-                    )
-            elif suffix == ".csv":  # ShapeNet's official split
-                rows = list(csv.DictReader(text.split("\n")))
-                entries = [(split_in([row["split"]]), row["modelId"]) for row in rows]
-                is_certain = True
-            else:
-                lines = (line.strip().strip('",;') for line in text.split("\n"))
-                entries = [(split, line) for line in lines if line and not line.startswith("#")]
-                names_only = len(entries) > 1 and all(len(line.split()) == 1 for _, line in entries)
-                is_certain |= suffix != ".txt" or (names_only and not others & _NO_LISTS)
+            found = _parsed_list(file, decode(path.read_bytes()))
     except BoswError:
-        if is_certain:
+        if _is_named_as_list(path.stem):
             raise
         return None
-    return SplitList(file, entries, is_certain) if entries or is_certain else None
+    return found if found.entries or found.is_certain else None
 
 
 def _bare(name: str) -> str:
@@ -133,22 +158,26 @@ class ShapeIndex:
                 self.by_folder[folder].append(shape)
 
     def find(self, entry: str, split: str, beside: str) -> list[int]:
-        for text in (entry, *re.split(r"[\s,;]+", entry)[:1]):  # a class may follow the name
+        first_word = re.split(r"[\s,;]+", entry)[0]  # a class may follow the name
+        for text in (entry, first_word):
             *folders, name = re.split(r"[/\\]+", text.lower().rstrip("/\\"))
             name = _bare(name)
-            folders = [*filter(None, folders)]
-            found = self.by_name.get(name) or self.by_folder.get(name)
-            # The folder settles a name that many share, such as model.obj.
-            if found and len(found) > 1 and folders and name in self.by_name:
-                narrower = self.by_folder.get(folders[-2 if folders[-1] == "models" and len(folders) > 1 else -1], [])
-                found = [
-                    shape
-                    for shape in min(narrower, found, key=len)
-                    if self.parts[shape][-1] == name and set(folders[-1:]) <= set(self.parts[shape])
-                ] or found
+            folders = [folder for folder in folders if folder]
+            found = self._named(name, folders) or self.by_folder.get(name)
             if found:
                 return self._closest(found, folders, split, beside.lower().split("/")[:-1])
         return []
+
+    def _named(self, name: str, folders: list[str]) -> list[int]:
+        """The folder settles a name that many share: in ``7/models/model.obj``, that is ``7``."""
+        found = self.by_name.get(name, [])
+        if len(found) < 2 or not folders:
+            return found
+        innermost = folders[-1]
+        telling = folders[-2] if innermost == "models" and len(folders) > 1 else innermost
+        candidates = min(self.by_folder.get(telling, []), found, key=len)
+        fitting = [shape for shape in candidates if self.parts[shape][-1] == name and innermost in self.parts[shape]]
+        return fitting or found
 
     def _closest(self, found: list[int], folders: list[str], split: str, beside: list[str]) -> list[int]:
         def fit(shape: int) -> tuple[int, int, bool]:
@@ -169,7 +198,8 @@ def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: s
     if len(known) == 1 and given is None:
         return known[0]
     for test in (str.__eq__, str.endswith, str.__contains__):
-        if wanted and len(fitting := [name for name in known if test(name.lower(), wanted)]) == 1:
+        fitting = [name for name in known if test(name.lower(), wanted)]
+        if wanted and len(fitting) == 1:
             return fitting[0]
     if given is not None:
         raise unknown(f"variant for {option('data.variant')}", given, known)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import math
 import re
 import zlib
 from pathlib import Path
@@ -134,7 +135,7 @@ def _features(
     points: CloudFile, array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling
 ) -> list[Feature]:
     """Each is an array of its name beside the points, or else columns of their own that could be that feature."""
-    sampled = range(0, array.shape[0], -(-array.shape[0] // 8))
+    sampled = range(0, array.shape[0], math.ceil(array.shape[0] / 8))
     features = []
     for name in sampling.features:
         beside = feature_array(arrays, array, name)

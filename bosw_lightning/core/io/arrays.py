@@ -155,7 +155,7 @@ def _unwritten(item: Any, depth: int = 0) -> str:
         return "its values lie in other, raw files"
     if item.chunks:
         written = item.id.get_num_chunks()
-        whole = math.prod(-(-size // chunk) for size, chunk in zip(item.shape, item.chunks))
+        whole = math.prod(math.ceil(size / chunk) for size, chunk in zip(item.shape, item.chunks))
         return f"only {written:,} of its {whole:,} chunks were ever written" if written < whole else ""
     return "it was never written" if item.size and not item.id.get_storage_size() else ""
 
@@ -225,15 +225,19 @@ def _has_axes(array: StoredArray) -> bool:
     return len(array.shape) == 1 and {"x", "y", "z"} <= {name.lower() for name in array.dtype.names or ()}
 
 
+def _holds_vectors(array: StoredArray, axes: int) -> bool:
+    return len(array.shape) == axes and array.dtype.kind in "fiu" and array.shape[-1] != 1
+
+
 def _candidates(arrays: dict[str, StoredArray], key: str | None) -> list[StoredArray]:
     if "" in arrays or (key is None and len(arrays) == 1):
         return list(arrays.values())
     if key is not None:
         named = arrays.get(key.lstrip("/"))
         return [named] if named else [array for name, array in arrays.items() if name.endswith(f"/{key}")]
-    numeric = {k: array for k, array in arrays.items() if array.dtype.kind in "fiu" and array.shape[-1:] != (1,)}
-    chosen = [array for array in numeric.values() if len(array.shape) == 3]
-    chosen = chosen or [a for k, a in arrays.items() if _has_axes(a) or (k in numeric and len(a.shape) == 2)]
+    stacks = [array for array in arrays.values() if _holds_vectors(array, 3)]
+    clouds = [array for array in arrays.values() if _holds_vectors(array, 2) or _has_axes(array)]
+    chosen = stacks or clouds
     return [array for array in chosen if array.key.lower().rpartition("/")[2] in _USUAL_KEYS] or chosen
 
 

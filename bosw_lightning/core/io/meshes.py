@@ -1,6 +1,8 @@
 """OFF, OBJ and STL."""
 
+import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from .options import ReadOptions
 from .polygons import triangulate
 from .shape import Shape
 
+_STL_HEADER = 84  # bytes of a binary file: a title, and then the count of facets
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
@@ -40,43 +43,61 @@ def read_off(path: Path, options: ReadOptions) -> Shape:
     return shape
 
 
+def _obj_statements(lines: list[str]) -> Iterator[tuple[str, str]]:
+    """``v`` or ``f``, and the rest of the line. Any other line gives empty strings.
+
+    After a backslash, a vertex or a face goes on in the next line. In a name or a comment, a backslash is only text.
+    """
+    remaining = iter(lines)
+    for line in remaining:
+        if line[0] not in "vf" or line[1:2] not in " \t":
+            yield "", ""
+            continue
+        while line.endswith("\\"):
+            line = f"{line[:-1]} {next(remaining, '')}"
+        yield line[0], line[1:]
+
+
+def _obj_corners(face: str, vertices_so_far: int) -> list[int]:
+    """A corner such as ``7/2/3`` starts with its vertex. That counts from 1, or back from the latest if negative."""
+    numbers = [int(word.partition("/")[0]) for word in face.split()]
+    return [number + vertices_so_far if number < 0 else number - 1 for number in numbers]
+
+
 def read_obj(path: Path, options: ReadOptions) -> Shape:
+    data = path.read_bytes()
+    lines = content_lines(data)
     vertices: list[str] = []
     faces = []
-    data = path.read_bytes()
-    lines = iter(every := content_lines(data))
-    corners: list[int] | None = None  # of the last line, if that is a face
-    for line in lines:
-        corners = None
-        if line[0] not in "vf" or line[1:2] not in " \t":
-            continue
-        while line.endswith("\\"):  # it goes on in the next line; in a name or a comment, a backslash is only text
-            line = f"{line[:-1]} {next(lines, '')}"
-        if line[0] == "v":
-            vertices.append(line[1:])
-        else:
-            corners = [int(word.partition("/")[0]) for word in line.split()[1:]]
-            faces.append([corner + len(vertices) if corner < 0 else corner - 1 for corner in corners])
-    if corners is not None and len(corners) < 3 and not data.rstrip(b" \t\0").endswith((b"\n", b"\r")):
+    keyword = ""
+    for keyword, rest in _obj_statements(lines):
+        if keyword == "v":
+            vertices.append(rest)
+        elif keyword == "f":
+            faces.append(_obj_corners(rest, len(vertices)))
+
+    ends_with_newline = data.rstrip(b" \t\0").endswith((b"\n", b"\r"))
+    if keyword == "f" and len(faces[-1]) < 3 and not ends_with_newline:
         raise BoswError("it ends within a face. It is cut short: download or export it again.")
     if not vertices:
         raise BoswError("it has no 'v' lines, so no points. Check its extension, or export it again.")
     if not all(vertices):
         raise BoswError("a 'v' line has no numbers. It is probably cut short: download or export it again.")
+
     points = number_rows(vertices, range(3))
     shape = Shape(points, triangulate(points, faces))
     if "colors" in options.features and width_of(vertices[:1]) >= 6:
         shape.features["colors"] = number_rows(vertices, range(3, 6))
-    if "normals" in options.features and len(normals := [line[2:] for line in every if line[:2] == "vn"]) == len(
-        points
-    ):
-        shape.features["normals"] = number_rows(normals, range(3))
+    if "normals" in options.features:
+        normals = [line[2:] for line in lines if line.startswith("vn")]
+        if len(normals) == len(points):
+            shape.features["normals"] = number_rows(normals, range(3))
     return shape
 
 
 def is_text_stl(head: bytes, size: int) -> bool:
     """A binary file may start with ``solid`` too, so its size decides."""
-    if size == 84 + _FACET.itemsize * int.from_bytes(head[80:84], "little"):
+    if size == _STL_HEADER + _FACET.itemsize * _stated_facets(head):
         return False
     return bool(re.search(rb"facet\s+normal|\A\W*solid[\s -~]*\Z", head.replace(b"\0", b""), re.IGNORECASE))
 
@@ -86,12 +107,20 @@ def read_stl(path: Path, options: ReadOptions) -> Shape:
     if is_text_stl(data[:2048], len(data)):
         points = _text_stl(decode(data).lower())
     else:
-        count = int.from_bytes(data[80:84], "little")
-        held = (len(data) - 84) // _FACET.itemsize
-        count = count or -(-(len(data) - 84) // _FACET.itemsize)  # a writer that streams may leave the count at zero
-        require_held(count if len(data) >= 84 else 1, held, "facets")
-        points = np.frombuffer(data, _FACET, count, 84)["corners"].reshape(-1, 3).astype(np.float64)
+        points = _binary_stl(data)
     return Shape(points, np.arange(len(points)).reshape(-1, 3))
+
+
+def _stated_facets(data: bytes) -> int:
+    return int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little")
+
+
+def _binary_stl(data: bytes) -> np.ndarray:
+    held = (len(data) - _STL_HEADER) / _FACET.itemsize
+    count = _stated_facets(data) or math.ceil(held)  # a writer that streams may leave the count at zero
+    require_held(count if held >= 0 else 1, math.floor(held), "facets")
+    facets = np.frombuffer(data, _FACET, count, _STL_HEADER)
+    return facets["corners"].reshape(-1, 3).astype(np.float64)
 
 
 def _text_stl(text: str) -> np.ndarray:

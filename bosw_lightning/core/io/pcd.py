@@ -15,43 +15,76 @@ from .options import ReadOptions
 from .shape import Shape
 
 _LZF_MOST_RATIO = 100  # three bytes of LZF stand for at most 264
+_MOST_HEADER_BYTES = 1 << 16
+_MOST_REPEATS = 1 << 20
+
+Header = dict[str, list[str]]  # each line's words, by its keyword
 
 
 def read_pcd(path: Path, options: ReadOptions) -> Shape:
-    data = path.read_bytes()
-    end = re.search(rb"[\r\n]DATA[ \t]+(\w+)[ \t]*(\r\n|\r|\n|$)", data[: 1 << 16], re.IGNORECASE)
-    if not end:
-        raise BoswError("it has no whole PCD header (no DATA line). Check its extension, or export it again.")
-    header = {words[0].upper(): words[1:] for words in map(str.split, content_lines(data[: end.start()]))}
+    header, kind, body = _parts(path.read_bytes())
     names = [name.lower() for name in header.get("FIELDS") or header.get("COLUMNS", [])]
     groups = _field_groups(names, options)
-    repeats = [int(word) for word in header.get("COUNT", ["1"] * len(names))]
-    if len(repeats) != len(names) or not all(0 <= repeat < 1 << 20 for repeat in repeats):
-        raise BoswError("its COUNT line does not fit its FIELDS. Export it again.")
-    count = int(header["POINTS"][0]) if "POINTS" in header else int(header["WIDTH"][0]) * int(header["HEIGHT"][0])
-    kind = end[1].decode().lower()
-    body = data[end.end() :]
+    repeats = _repeats(header, len(names))
+    count = _point_count(header)
 
-    found = {}
     if kind == "ascii":
-        lines = content_lines(body)
-        require_held(count, len(lines), "points")
-        width_of(lines[:count])
-        for name, places in groups.items():
-            found[name] = number_rows(lines[:count], [sum(repeats[:place]) for place in places])
+        found = _text_groups(body, count, repeats, groups)
     else:
         fields = _binary_fields(header, kind, body, count, repeats)
-        for name, places in groups.items():
-            found[name] = np.stack([fields[place] for place in places], 1)
+        found = {name: np.stack([fields[place] for place in places], 1) for name, places in groups.items()}
     if "colors" in found and found["colors"].shape[1] == 1:
         found["colors"] = _unpacked(found["colors"])
 
+    points = found.pop("points").astype(np.float64)
+    shape = Shape(points, features=found, viewpoint=_viewpoint(header))
+    is_zero = ~points.any(1)
+    if _is_image(header) and np.count_nonzero(is_zero) > 1:  # pixels without depth
+        return shape.without_absent(is_zero)
+    return shape
+
+
+def _parts(data: bytes) -> tuple[Header, str, bytes]:
+    """The header, the kind of data that its last line names, and that data."""
+    end = re.search(rb"[\r\n]DATA[ \t]+(\w+)[ \t]*(\r\n|\r|\n|$)", data[:_MOST_HEADER_BYTES], re.IGNORECASE)
+    if not end:
+        raise BoswError("it has no whole PCD header (no DATA line). Check its extension, or export it again.")
+    lines = map(str.split, content_lines(data[: end.start()]))
+    header = {keyword.upper(): words for keyword, *words in lines}
+    return header, end[1].decode().lower(), data[end.end() :]
+
+
+def _repeats(header: Header, fields: int) -> list[int]:
+    """How many numbers each field has."""
+    repeats = [int(word) for word in header.get("COUNT", ["1"] * fields)]
+    if len(repeats) != fields or not all(0 <= repeat < _MOST_REPEATS for repeat in repeats):
+        raise BoswError("its COUNT line does not fit its FIELDS. Export it again.")
+    return repeats
+
+
+def _point_count(header: Header) -> int:
+    if "POINTS" in header:
+        return int(header["POINTS"][0])
+    return int(header["WIDTH"][0]) * int(header["HEIGHT"][0])
+
+
+def _is_image(header: Header) -> bool:
+    """Whether the cloud is *organised*: it has a point for each pixel of a camera."""
+    return all(header.get(side, ["1"])[:1] != ["1"] for side in ("WIDTH", "HEIGHT"))
+
+
+def _viewpoint(header: Header) -> np.ndarray | None:
+    """A place and a quaternion."""
     pose = header.get("VIEWPOINT", [])
-    viewpoint = number_rows([" ".join(pose)], range(7))[0] if len(pose) == 7 else None
-    shape = Shape(found.pop("points").astype(np.float64), features=found, viewpoint=viewpoint)
-    is_organised = header.get("HEIGHT", ["1"])[:1] != ["1"] and header.get("WIDTH", ["1"])[:1] != ["1"]
-    is_zero = ~shape.points.any(1)
-    return shape.without_absent(is_zero) if is_organised and np.count_nonzero(is_zero) > 1 else shape
+    return number_rows([" ".join(pose)], range(7))[0] if len(pose) == 7 else None
+
+
+def _text_groups(body: bytes, count: int, repeats: list[int], groups: dict[str, list[int]]) -> dict[str, np.ndarray]:
+    lines = content_lines(body)
+    require_held(count, len(lines), "points")
+    lines = lines[:count]
+    width_of(lines)  # it refuses a last row that is cut short
+    return {name: number_rows(lines, [sum(repeats[:place]) for place in places]) for name, places in groups.items()}
 
 
 def _field_groups(names: list[str], options: ReadOptions) -> dict[str, list[int]]:
@@ -68,7 +101,7 @@ def _field_groups(names: list[str], options: ReadOptions) -> dict[str, list[int]
     return groups
 
 
-def _binary_fields(header: dict, kind: str, body: bytes, count: int, repeats: list[int]) -> list[np.ndarray]:
+def _binary_fields(header: Header, kind: str, body: bytes, count: int, repeats: list[int]) -> list[np.ndarray]:
     types = [np.dtype(f"<{letter.lower()}{size}") for letter, size in zip(header["TYPE"], header["SIZE"], strict=True)]
     widths = [dtype.itemsize * repeat for dtype, repeat in zip(types, repeats, strict=True)]
     places = [(sum(widths[:number]), sum(widths)) for number in range(len(widths))]  # each field's start and stride
@@ -84,10 +117,11 @@ def _binary_fields(header: dict, kind: str, body: bytes, count: int, repeats: li
     elif kind != "binary":
         raise BoswError(f"its DATA is '{kind}'. Save it as ascii, binary or binary_compressed.")
     require_held(count, len(body) // sum(widths), "points")
-    sizes = [count if width else 0 for width in widths]
-    return [
-        np.ndarray(n, dtype, body, start if n else 0, (step,)) for n, dtype, (start, step) in zip(sizes, types, places)
-    ]
+    fields = []
+    for dtype, width, (start, stride) in zip(types, widths, places):
+        is_empty = not count or not width
+        fields.append(np.empty(0, dtype) if is_empty else np.ndarray(count, dtype, body, start, (stride,)))
+    return fields
 
 
 def _unpacked(packed: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ _KNOWN_COLUMNS = {
     (".pts", 7): {"colors": [4, 5, 6]},
 }
 _LONGEST_LINE = 100_000
-
+_HEADER_LINES = 20  # above the points, in which their names are looked for
 _HEADERLESS = (".xyz", ".xyzn", ".xyzrgb", ".pts", ".asc")
 
 Lines = list[tuple[int, str]]  # each with its number in the file
@@ -41,6 +41,16 @@ Lines = list[tuple[int, str]]  # each with its number in the file
 
 def _width(cells: list[str]) -> int:
     return max((column + 1 for column, cell in enumerate(cells) if cell), default=0)
+
+
+def _has_number(row: list[str]) -> bool:
+    return any(is_number(cell) or cell.lower() == "nan" for cell in row)
+
+
+def _is_numeric(column: tuple[str, ...]) -> bool:
+    """Whether it is not all empty, and at least half of its cells are numbers or marks for a missing one."""
+    fitting = sum(is_number(cell) or is_missing(cell) for cell in column)
+    return any(column) and 2 * fitting >= len(column)
 
 
 @dataclass
@@ -53,26 +63,19 @@ class _Table:
 
     @classmethod
     def of(cls, lines: Lines) -> "_Table":
-        sample = [
-            line for line in lines[:SAMPLE] + lines[SAMPLE:][-SAMPLE // 10 :] if re.search(r"\d|nan", line[1], re.I)
-        ]
-        separator = separator_of([line for _, line in sample])
-        rows = [cells_of(line, separator) for _, line in sample]
-        rows = [row for row in rows if any(is_number(cell) or cell.lower() == "nan" for cell in row)]
+        first_and_last = lines[:SAMPLE] + lines[SAMPLE:][-SAMPLE // 10 :]
+        sample = [line for _, line in first_and_last if re.search(r"\d|nan", line, re.IGNORECASE)]
+        separator = separator_of(sample)
+        rows = [cells_of(line, separator) for line in sample]
+        rows = list(filter(_has_number, rows))
         if not rows:
             raise NoShape("it holds no rows of numbers. Save one point on each line, as x y z.")
         votes: Counter[int] = Counter()
         for row in rows:  # a title or a count line has fewer numbers, so it weighs less
             votes[_width(row)] += sum(map(is_number, row)) or 1
         width = votes.most_common(1)[0][0]
-        rows = [row for row in rows if _width(row) == width]
-        numeric = [
-            column
-            for column in range(width)
-            if any(row[column] for row in rows)
-            and 2 * sum(is_number(r[column]) or is_missing(r[column]) for r in rows) >= len(rows)
-        ]
-        return cls(separator, width, numeric)
+        columns = zip(*(row[:width] for row in rows if _width(row) == width))
+        return cls(separator, width, [place for place, cells in enumerate(columns) if _is_numeric(cells)])
 
     def is_point(self, line: str) -> bool:
         """Whether a line is meant as a point, even a faulty one, and not as a title, a header or a count."""
@@ -80,25 +83,30 @@ class _Table:
         filled = [cell for cell in cells if cell]
         if len(cells) >= self.width:
             values = [cells[column] for column in self.numeric]
-            if all(is_number(cell) or is_missing(cell) for cell in values) and (len(filled) > 1 or self.width == 1):
+            is_sound = all(is_number(cell) or is_missing(cell) for cell in values)
+            if is_sound and (len(filled) > 1 or self.width == 1):
                 return any(values)
-            if _width(cells) == self.width and 2 * sum(map(is_number, values)) > len(values):
-                return is_number(values[0]) or any(is_number(cell) and not cell.isdigit() for cell in values)
-        return all(map(is_number, filled)) and not (len(filled) <= 2 and all(cell.isdigit() for cell in filled))
+            is_mostly_numbers = 2 * sum(map(is_number, values)) > len(values)
+            if is_mostly_numbers and _width(cells) == self.width:  # "1.5 oops 2.5" is a point, and "Scan 1 2" a title
+                has_decimals = any(is_number(cell) and not cell.isdigit() for cell in values)
+                return is_number(values[0]) or has_decimals
+        is_count = len(filled) <= 2 and all(cell.isdigit() for cell in filled)
+        return not is_count and all(map(is_number, filled))
 
 
 def _header(table: _Table, above: list[str]) -> list[str]:
     """The columns' names, from the lines and comments above the points. Those that name x, y and z win."""
     found: list[str] = []
-    for line in reversed(above[-20:]):
+    for line in reversed(above[-_HEADER_LINES:]):
         bare = re.sub(r"^(#|//|%|!)+ *", "", line)
         for separator in (table.separator, ",", ";", None):
-            text = re.sub(r"\s+(?=[(\[])", "", bare) if separator is None else bare
+            text = re.sub(r"\s+(?=[(\[])", "", bare) if separator is None else bare  # "x (m)" is one name
             names = [cell.lower() for cell in cells_of(text, separator)]
-            fits = table.width - 1 <= _width(names) <= table.width
-            if len(_axes(names)) >= 2 and (fits or (separator == table.separator is not None and bare == line)):
+            is_like_rows = bare == line and separator == table.separator
+            is_about_as_wide = table.width - 1 <= _width(names) <= table.width
+            if len(_axes(names)) >= 2 and (is_about_as_wide or (is_like_rows and separator is not None)):
                 return names
-            if _width(names) == table.width and bare == line and separator == table.separator:
+            if is_like_rows and _width(names) == table.width:
                 found = found or names
     return found
 
@@ -115,33 +123,57 @@ def _axes(names: list[str]) -> dict[str, list[int]]:
     return whole if len(whole) == 3 else places
 
 
-def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]], all_columns: bool) -> list[int]:
-    first = [row[0] for row in rows if row]
-    counts_up = len(first) > 2 and first in ([str(i + start) for i in range(len(first))] for start in (0, 1))
-    if names and _width(names) < table.width:
-        if not (counts_up and _width(names) == table.width - 1):
-            raise BoswError(
-                f"its header names {_width(names)} columns, but its rows have {table.width}. "
-                "Name every column; if the numbers have decimal commas, separate them with semicolons."
-            )
-        names = ["", *names]  # R leaves the row numbers unnamed
+def _starts_with_row_numbers(rows: list[list[str]]) -> bool:
+    first_cells = [row[0] for row in rows if row]
+    countings = ([str(start + step) for step in range(len(first_cells))] for start in (0, 1))
+    return len(first_cells) > 2 and first_cells in countings
+
+
+def _name_for_each(table: _Table, names: list[str], is_numbered: bool) -> list[str]:
+    """One name for each column, or none at all."""
+    if not names or _width(names) >= table.width:
+        return names
+    if is_numbered and _width(names) == table.width - 1:
+        return ["", *names]  # R leaves the row numbers unnamed
+    raise BoswError(
+        f"its header names {_width(names)} columns, but its rows have {table.width}. "
+        "Name every column; if the numbers have decimal commas, separate them with semicolons."
+    )
+
+
+def _named_axes(table: _Table, names: list[str]) -> list[int]:
+    """The columns that are named x, y and z. Two names do only for flat points: in ``x,y,h``, h is the third axis."""
     axes = _axes(names)
-    if len(axes) >= 2 and not all_columns:
-        if twice := [axis for axis, places in axes.items() if len(places) > 1]:
-            raise BoswError(f"two of its columns are named '{twice[0]}'. Rename or remove one.")
-        if len(axes) == 3 or len(table.numeric) == 2 or "z" not in axes and len(table.numeric) != 3:
-            return [axes[axis][0] for axis in sorted(axes)]
+    if len(axes) < 2:
+        return []
+    for axis, places in axes.items():
+        if len(places) > 1:
+            raise BoswError(f"two of its columns are named '{axis}'. Rename or remove one.")
+    is_flat = len(table.numeric) == 2 or ("z" not in axes and len(table.numeric) != 3)
+    return [axes[axis][0] for axis in sorted(axes)] if len(axes) == 3 or is_flat else []
+
+
+def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]], all_columns: bool) -> list[int]:
+    """Of the coordinates: those that are named so, or else the first that hold numbers and are no index."""
+    is_numbered = _starts_with_row_numbers(rows)
+    names = _name_for_each(table, names, is_numbered)
     numeric = table.numeric
     if names and names[0] in _INDEX_NAMES and len(numeric) > 2 and numeric[0] == 0:
         numeric = numeric[1:]
-    elif not names and counts_up and len(numeric) > 3 and len(numeric) % 3 and not all_columns:
+    if all_columns:
+        return numeric
+
+    if named := _named_axes(table, names):
+        return named
+    has_spare_column = len(numeric) > 3 and len(numeric) % 3 != 0  # points, normals and colours come in threes
+    if not names and is_numbered and has_spare_column:
         log.warning(
             f"{path}: its first column counts the rows, so it is not read as x. A header line would say which is x."
         )
         numeric = numeric[1:]
-    if len(numeric) < 2 and not all_columns:
+    if len(numeric) < 2:
         raise NoShape("it has fewer than two columns of numbers. Save it as x y z; for 1-D data, set columns to all.")
-    return numeric if all_columns else numeric[:3]
+    return numeric[:3]
 
 
 def _quickly(table: _Table, body: Lines, columns: list[int]) -> np.ndarray | None:

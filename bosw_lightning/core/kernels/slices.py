@@ -1,6 +1,7 @@
 """Runs the kernels of the slice costs, from arrays to arrays."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -75,7 +76,7 @@ def run_on_threads(
     count, dim, n = batch.x.shape
     m = batch.y.shape[2]
     slices = batch.costs.shape[1]
-    groups = -(-slices // group)
+    groups = math.ceil(slices / group)
     affordable = max(2, _SCRATCH_BYTES // ((n + m) * 8 * (dim + group + 4)))
     threads = max(1, min(thread_count(), count * slices * (n + m) // _WORK_PER_THREAD, affordable))
 
@@ -85,7 +86,7 @@ def run_on_threads(
         jobs = [(0, (count * t // threads, count * (t + 1) // threads), (0, slices)) for t in range(threads)]
     else:  # threads share each cloud, so each needs a gradient of its own
         copies = min(threads, groups)
-        edges = [min(slices, -(-groups * t // copies) * group) for t in range(copies + 1)]
+        edges = [min(slices, math.ceil(groups * t / copies) * group) for t in range(copies + 1)]
         jobs = [(t, (0, count), (edges[t], edges[t + 1])) for t in range(copies)]
     x_gradients = np.zeros((copies, count, dim, n * need_x))
     y_gradients = np.zeros((copies, count, dim, m * need_y))

@@ -1,6 +1,7 @@
 """Randomisations. Each gives every cloud of a batch its own set, in which each direction is uniform on the sphere."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,7 +75,7 @@ def monte_carlo(count: int, dim: int, draws: Draws) -> np.ndarray:
 
 def orthonormal(count: int, dim: int, draws: Draws) -> np.ndarray:
     size = min(count, dim)
-    stacked = frames(draws.normal(-(-count // size), dim, size))
+    stacked = frames(draws.normal(math.ceil(count / size), dim, size))
     return stacked.reshape(draws.clouds, stacked.shape[1] * size, dim)[:, :count]
 
 

@@ -11,6 +11,8 @@ from bosw_lightning.core.imports import import_class, import_path_of
 
 Part = str | nn.Module
 
+_GIVEN_BY_THE_TASK = ("dim", "latent_dim", "n_points", "selector")
+
 
 def class_of(what: str, part: Part, built_in: Mapping[str, type[nn.Module]]) -> type[nn.Module]:
     if isinstance(part, nn.Module):
@@ -40,11 +42,10 @@ def build_part(
     if isinstance(part, nn.Module):
         return part
     kind = class_of(what, part, built_in)
-    signature = inspect.Signature() if kind.__init__ is nn.Module.__init__ else inspect.signature(kind)
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
-    arguments = {name: value for name, value in offered.items() if takes_any or name in signature.parameters} | (
-        options or {}
-    )
+    signature = _signature_of(kind)
+    takes_any = _takes_any_keyword(signature)
+    arguments = {name: value for name, value in offered.items() if takes_any or name in signature.parameters}
+    arguments |= options or {}
     try:
         signature.bind(**arguments)
     except TypeError as error:
@@ -61,22 +62,35 @@ def is_plain(value: object) -> bool:
     return type(value) in (bool, int, float, str, type(None))
 
 
+def _signature_of(kind: Any) -> inspect.Signature:
+    """A module without a constructor of its own takes nothing, although nn.Module's seems to take anything."""
+    return inspect.Signature() if kind.__init__ is nn.Module.__init__ else inspect.signature(kind)
+
+
+def _takes_any_keyword(signature: inspect.Signature) -> bool:
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
+
+
+def _argument_names(kind: type) -> list[str]:
+    """Of its constructor. Its ``**keywords`` go on to its base class, whose names then count too."""
+    names = []
+    for base in kind.__mro__[:-1]:
+        signature = _signature_of(base)
+        for name, parameter in signature.parameters.items():
+            if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) and name not in names:
+                names.append(name)
+        if not _takes_any_keyword(signature):
+            break
+    return names
+
+
 def describe(instance: object) -> tuple[str, dict[str, Any]]:
     """An object's import path, and the constructor's arguments that it keeps as attributes of the same name."""
-    parameters: dict[str, inspect.Parameter] = {}
-    for kind in type(instance).__mro__[:-1]:  # **keywords go on to the base class
-        signature = inspect.signature(kind).parameters if kind.__init__ is not nn.Module.__init__ else {}  # type: ignore[misc]
-        parameters |= {
-            name: each
-            for name, each in signature.items()
-            if each.kind < each.VAR_KEYWORD and each.kind != each.VAR_POSITIONAL
-        }
-        if not any(each.kind is each.VAR_KEYWORD for each in signature.values()):
-            break
-    kept = {name: getattr(instance, name) for name in parameters if is_plain(getattr(instance, name, instance))}
-    if lost := [
-        name for name in parameters if name not in kept and name not in ("dim", "latent_dim", "n_points", "selector")
-    ]:
+    names = _argument_names(type(instance))
+    attributes = {name: getattr(instance, name) for name in names if hasattr(instance, name)}
+    kept = {name: value for name, value in attributes.items() if is_plain(value)}
+    lost = [name for name in names if name not in kept and name not in _GIVEN_BY_THE_TASK]
+    if lost:
         log.info(
             f"A checkpoint cannot record {', '.join(lost)} of {type(instance).__name__}: "
             "pass the object again to load it."

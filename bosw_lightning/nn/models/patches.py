@@ -1,5 +1,7 @@
 """An encoder that sees local neighbourhoods, and a decoder that builds a shape from patches with shared weights."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -79,7 +81,7 @@ class PatchEncoder(nn.Module):
         inputs = [2 * dim + 1 + dim * (dim + 1) // 2 + n_features]
         if dim == 3:
             inputs.append(_UPRIGHT_FEATURES)
-        width = -(-latent_dim // (2 * len(inputs)))
+        width = math.ceil(latent_dim / (2 * len(inputs)))
         self.branches = nn.ModuleList(self._branch(count, width) for count in inputs)
         self.norm = nn.BatchNorm1d(latent_dim, affine=False)
 
@@ -125,7 +127,7 @@ class PatchDecoder(nn.Module):
         self.centres = nn.Linear(width, self.patches * dim)
         self.features = nn.Linear(width, self.patches * 32)
         self.place = nn.Linear(dim, 32)
-        self.unfold = nn.Sequential(layers(32, 128, 128), nn.Linear(128, -(-n_points // self.patches) * dim))
+        self.unfold = nn.Sequential(layers(32, 128, 128), nn.Linear(128, math.ceil(n_points / self.patches) * dim))
 
     def forward(self, codes: Tensor) -> Tensor:
         hidden = self.trunk(codes)

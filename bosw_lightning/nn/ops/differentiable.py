@@ -68,10 +68,11 @@ def is_needed(given: SliceInput) -> bool:
         return True
     if torch.compiler.is_compiling():
         return False
+    if is_transformed():
+        return True
     is_forward = forward_ad._current_level >= 0
-    return is_transformed() or (
-        is_forward and any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in given)
-    )
+    tangents = (forward_ad.unpack_dual(part).tangent for part in given if part is not None)
+    return is_forward and any(tangent is not None for tangent in tangents)
 
 
 def value_and_costs(given: SliceInput, p: float) -> tuple[Tensor, Tensor]:

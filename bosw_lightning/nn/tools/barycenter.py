@@ -57,7 +57,7 @@ def barycenter(
         noise = torch.from_numpy(rng.standard_normal((n_points, dim))).to(points) * 1e-4 * points.abs().max()
         points = points[np.resize(rng.permutation(len(points)), n_points)] + noise
     batch = max(1, _BATCH_VALUES // (max(size, n_points) * dim))
-    count = dim * -(-_SLICES // dim)
+    count = dim * math.ceil(_SLICES / dim)
     unit = max(float(cloud.abs().max()) for cloud in parts) or 1.0
     velocity = torch.zeros_like(points)
     with torch.inference_mode(False), torch.enable_grad():

@@ -1,5 +1,6 @@
 """Moves one cloud onto another. Unlike a flow with steps of fixed length, it arrives."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,7 +45,7 @@ def morph(source: Array, target: Array, *, seed: int = 0, max_slices: int = 200_
     points = (source - source.mean(0)) / unit
     goal = (target - centre) / unit
     dim = goal.shape[1]
-    count = min(max_slices, dim * -(-_SLICES_PER_STEP // dim))
+    count = min(max_slices, dim * math.ceil(_SLICES_PER_STEP / dim))
 
     def offsets(place: Tensor, step: int) -> tuple[float, Tensor]:
         """SW2, and each point's mean offset from its sorted partners, scaled so that a shift is undone in one step."""

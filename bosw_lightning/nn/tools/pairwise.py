@@ -1,5 +1,6 @@
 """All distances between many clouds. With shared directions, each cloud is sorted only once."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,6 +20,7 @@ from .pairs import cloud_list
 _CPU_VALUES = 1 << 21
 _DEVICE_VALUES = 1 << 25  # sorted projections held at once, unless one direction needs more
 _BLOCK_VALUES = 1 << 20  # of the result, worked on at once
+_LARGEST_COST = 1e250
 _CANCELLED = 1e-9  # a squared distance below this share of the squared lengths has lost too many digits
 
 
@@ -57,7 +59,7 @@ def _by_products(clouds: list[Tensor], count: int, directions: Tensor, origin: T
         values = _sorted_projections(clouds, part, origin, unit)
         means.append(values.mean(2))
         values -= means[-1][..., None]
-        values = values.sub_(middle_of(values[:: -(-len(values) // 3)])).flatten(1)
+        values = values.sub_(middle_of(values[:: math.ceil(len(values) / 3)])).flatten(1)
         squares += torch.linalg.vector_norm(values, dim=1).square()
         costs.addmm_(values[rows], values[columns].T, alpha=-2)
     centres = torch.cat(means, 1)
@@ -92,8 +94,18 @@ def _by_merging(clouds: list[Tensor], count: int, directions: Tensor, origin: Te
         on_threads(compare, range(count))
     costs /= len(directions)
     for row in costs:
-        row[(row < 1e-250) | (row > 1e250)] = np.nan  # a high power has left the range of floats
+        row[(row < 1 / _LARGEST_COST) | (row > _LARGEST_COST)] = np.nan  # a high power has left the range of floats
     return torch.from_numpy(costs)
+
+
+def _lost_entries(distances: Tensor, above_diagonal: bool) -> Iterator[tuple[int, list[int]]]:
+    """Each row with its columns that hold NaN, since the quick way lost too many digits."""
+    for block in _row_blocks(distances):
+        is_lost = distances[block].isnan()
+        if above_diagonal:
+            is_lost = is_lost.triu(block.start + 1)
+        for offset in is_lost.any(1).nonzero().flatten().tolist():
+            yield block.start + offset, is_lost[offset].nonzero().flatten().tolist()
 
 
 def _mirror(matrix: Tensor) -> None:
@@ -142,14 +154,9 @@ def pairwise_distances(
         else:
             distances = _by_merging(clouds, len(rows), directions, origin, unit, float(p))
         distances.pow_(1 / p).mul_(unit)
-        for block in _row_blocks(distances):
-            lost = distances[block].isnan()
-            lost = lost.triu(block.start + 1) if ys is None else lost
-            for offset in lost.any(1).nonzero()[:, 0].tolist():
-                row = block.start + offset
-                places = lost[offset].nonzero()[:, 0]
-                others = [columns[place] for place in places.tolist()]
-                distances[row, places] = sliced_wasserstein(rows[row], others, directions, p).double()
+        for row, places in _lost_entries(distances, above_diagonal=ys is None):
+            others = [columns[place] for place in places]
+            distances[row, places] = sliced_wasserstein(rows[row], others, directions, p).double()
         if ys is None:
             _mirror(distances)
         return distances.to(dtype)

@@ -1,5 +1,7 @@
 """Runs the kernel for nearest neighbours, once in each direction."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -29,7 +31,7 @@ def solve(problem: NearestProblem) -> tuple[Tensor, Tensor]:
     def search(queries: Tensor, targets: Tensor) -> Tensor:
         count, n, _ = queries.shape
         found = launch.new_buffer(queries, count, n, dtype=torch.int64)
-        program.run(count * -(-n // _QUERIES), queries, targets, found, n, targets.shape[1])
+        program.run(count * math.ceil(n / _QUERIES), queries, targets, found, n, targets.shape[1])
         return found
 
     x = problem.x.contiguous()
