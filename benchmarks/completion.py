@@ -40,6 +40,23 @@ def dense_shapes(meshes):
     return [upright.apply(in_unit_ball(cloud)) for cloud in clouds]
 
 
+def wire_frame(rng):
+    """Thin rods between random joints, like a bicycle or a rack: mostly air."""
+    joints = rng.uniform(-1, 1, (8, 3)) * [1, 0.7, rng.uniform(0.15, 1)]
+    starts, ends = (joints[side] for side in (np.arange(8), rng.permutation(8)))
+    rods = rng.integers(8, size=DENSE)
+    along = starts[rods] + rng.random((DENSE, 1)) * (ends - starts)[rods]
+    around = rng.standard_normal((DENSE, 3))
+    around /= np.linalg.norm(around, axis=1, keepdims=True)
+    return in_unit_ball(along + rng.uniform(0.015, 0.06, (8, 1))[rods] * around)
+
+
+def bent_sheet(rng):
+    """It has no back, although one view of it looks like the front of a solid."""
+    flat = rng.uniform(-1, 1, (DENSE, 2)) * rng.uniform(0.3, 1, 2)
+    return in_unit_ball(np.column_stack([flat, np.square(flat) @ rng.uniform(-0.6, 0.6, 2)]))
+
+
 def seen_from(cloud, heading):
     """One point for each pixel of a far camera. This is not the camera that training uses."""
     turned = Rotation.from_euler("y", heading, degrees=True).apply(cloud)
@@ -102,6 +119,9 @@ def main():
         rows += rows_for(name, scans, [completion.points for completion in completions], wholes)
         if options.picture and len(headings) == 1:
             draw(options.picture, pairs, completions)
+    for name, make in (("wire frames", wire_frame), ("bent sheets", bent_sheet)):
+        scans, wholes = zip(*scans_of([make(rng) for _ in range(20)], [0], rng))
+        rows += rows_for(name, scans, [model.complete(scan).points for scan in scans], wholes)
     if options.real:
         names = sorted(path.name for path in (options.real / "partial").iterdir())
         scans, wholes = (

@@ -106,6 +106,7 @@ def quieten_lightning() -> None:
         ".*The `srun` command",
         "You're resuming from a checkpoint that ended",
         ".*LeafSpec",
+        "Total length of `list` across ranks is zero",  # nothing is left to validate on, which the run says itself
         "GPU available but not used",
     ):
         warnings.filterwarnings("ignore", message)

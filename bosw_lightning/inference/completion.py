@@ -37,12 +37,12 @@ _TURN = math.radians(6)
 _STRETCH = 0.1  # by these, the guesses' inputs differ
 _MARGIN = 0.9  # a less likely viewpoint must bring the network's error down to this share
 
-
 # These are set on simulated views. A guessed point is in doubt by the network's error on the seen side, plus the
 # guesses' disagreement there. Its gap to the scan must exceed a multiple of that doubt.
 _LEAST_GAP = 1.5
-_CAUTION = 1.0  # what a point's doubt costs, against what it gains
+_CAUTION = 2.0  # what a point's doubt costs, against what it gains
 _LEAST_UNSEEN = 0.06  # of the guessed surface. Less than this is as likely the network's error as a gap in the scan.
+_UNSEEN_PER_HIDDEN = 2  # a scan that hides some of itself may have its back already, so more must seem to be missing
 _MOST_ADDED = 4096
 
 
@@ -172,11 +172,19 @@ def _unseen(rebuild: Rebuild, scan: np.ndarray, size: int, view: Viewpoint) -> n
     """The points to add, in the view's frame."""
     guesses = _guesses(rebuild, scan, size, _GUESSES)
     points = guesses.reshape(-1, 3)
-    hidden = points[view.hides(scan, points, _spacing(scan))]
+    spacing = _spacing(scan)
+    is_hidden = view.hides(scan, points, spacing)
+    hidden = points[is_hidden]
     gaps = _distances(hidden, scan)
-    doubts = _error(scan, guesses) + np.mean([_distances(hidden, guess) for guess in guesses], 0)
+
+    # The network errs if it misses what was seen, and also if it fills space that the camera saw to be empty.
+    missed = _error(scan, guesses)
+    invented = 0.0 if is_hidden.all() else _distances(points[~is_hidden], scan).mean()
+    disagreement = np.mean([_distances(hidden, guess) for guess in guesses], 0)
+    doubts = max(missed, invented) + disagreement
     is_unseen = gaps > _LEAST_GAP * doubts
-    if is_unseen.sum() <= _LEAST_UNSEEN * len(points):
+    least_share = max(_LEAST_UNSEEN, _UNSEEN_PER_HIDDEN * view.hidden_share(scan, spacing))
+    if is_unseen.sum() <= least_share * len(points):
         return points[:0]
     return _worth_adding(hidden[is_unseen], gaps[is_unseen], doubts[is_unseen], len(points), len(scan))
 

@@ -17,7 +17,8 @@ _FAR = 1000  # in radii of the scan: from there, the lines of sight are all but 
 _SENSOR_RANGE = 1.5, 30  # in radii too: how far from an object a depth camera may stand
 _NEIGHBOURS = 4
 _PROBES = 2000
-_WELL_BEHIND = 5  # in spacings of the scan's points
+_BEHIND_SPACINGS = 5  # a point lies well behind another by so many spacings of the scan's points,
+_BEHIND_SHARE = 0.06  # and by this share of the scan's size, since noise makes a dense scan many spacings thick
 
 
 class Viewpoint(NamedTuple):
@@ -59,7 +60,8 @@ class Viewpoint(NamedTuple):
         """How much of a scan lies well behind the rest of it, where this camera cannot have seen it."""
         probes = thinned(scan, _PROBES)
         apart, nearest = KDTree(self._picture(scan)).query(self._picture(probes), 2 * _NEIGHBOURS)
-        is_behind = scan[nearest, 2] > probes[:, 2:] + _WELL_BEHIND * spacing
+        margin = max(_BEHIND_SPACINGS * spacing, _BEHIND_SHARE * np.ptp(scan, axis=0).max())
+        is_behind = scan[nearest, 2] > probes[:, 2:] + margin
         return float((is_behind & (apart <= spacing)).any(1).mean())
 
 

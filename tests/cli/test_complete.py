@@ -41,6 +41,24 @@ def test_points_are_added_behind_the_scan_and_never_in_space_that_was_seen_to_be
     assert np.median(np.abs(np.linalg.norm(added, axis=1) - 1)) < 0.15
 
 
+def test_a_network_that_fills_space_that_was_seen_to_be_empty_is_not_believed():
+    def knows_only_solids(scans):
+        for scan in scans:
+            bulk = RNG.uniform([-3, -3, -2], [3, 3, 1], (2000, 3)) + scan.mean(0)
+            behind = 0.3 * ball(600) + scan.mean(0) - [0, 0, 0.9]
+            yield np.concatenate([scan, bulk, behind])
+
+    assert not complete_scan(knows_only_solids, 256, Shape(FRONT), [0, 0, 1000], None).shape.added.any()
+
+
+def test_noise_does_not_make_a_dense_scan_look_like_several_views():
+    across = RNG.uniform(-1, 1, (150_000, 2))
+    across = across[np.linalg.norm(across, axis=1) < 0.97]
+    scan = np.column_stack([across, np.sqrt(1 - np.square(across).sum(1))])
+    scan += 0.015 * RNG.standard_normal(scan.shape)
+    assert complete_scan(knows_balls, 256, Shape(scan), None, None).shape.added.sum() > 20
+
+
 def test_a_whole_scan_gets_nothing():
     assert not complete_scan(knows_balls, 256, Shape(ball(4000)), None, None).shape.added.any()
 
@@ -60,7 +78,8 @@ def test_normals_and_intensity_stay():
 
 @pytest.mark.parametrize("ahead", [-1, 1])
 def test_a_camera_at_the_origin_may_look_either_way(ahead):
-    scan = FRONT * [1, 1, -ahead] + [0, 0, 5 * ahead]
+    seen = FRONT[FRONT[:, 2] > 1 / 5]  # from five radii away
+    scan = seen * [1, 1, -ahead] + [0, 0, 5 * ahead]
     whole = complete_scan(knows_balls, 256, Shape(scan), "0,0,0", None).shape
     assert (ahead * whole.points[whole.added, 2]).mean() > 5.3
 
