@@ -188,8 +188,9 @@ def test_the_costs_of_a_point_of_no_weight_change_nothing():
     assert plan.distance == pytest.approx(ot.emd2([], [], costs[1:]), rel=1e-9)
 
 
-def test_a_plan_outlives_its_input_and_can_go_to_another_process():
-    x, y = np.random.default_rng(0).random((2, 90, 3))
+@pytest.mark.parametrize("dim", [3, 900])
+def test_a_plan_outlives_its_input_and_can_go_to_another_process(dim):
+    x, y = np.random.default_rng(0).random((2, 90, dim))
     costs = cdist(x, y)
     changed = costs.copy()
     plans = optimal_transport(x, y, tolerance=0), solve_transport(changed), optimal_transport(torch.from_numpy(x), y)

@@ -29,7 +29,7 @@ RUN = 4  # rows that one row of a coarser problem stands for
 _ALL = slice(None)
 _NONE = np.empty(0, np.int64)
 _PRODUCTS_PER_JOB = 1 << 29  # of a scan that can rule nothing out: about a tenth of a second
-_MEASURED_PRODUCTS = 1 << 22
+_MEASURED_PRODUCTS = 3 << 20
 _CENTRE_POINTS = 16
 _GUESSED_DIMENSIONS = 40  # in more, a few points stand badly for the rest, so a coarser problem tells little
 _GUESSED_POINTS = 400  # in a larger cloud, it still tells enough to pay
@@ -185,15 +185,15 @@ class ProductCosts(Costs):
     p: float
     reach: float
     bounds: MatrixCosts
-    is_measured: np.ndarray
+    measured: np.ndarray  # the lengths that are known, and 0 for the others
 
     @classmethod
     def between(cls, x: np.ndarray, y: np.ndarray, p: float, reach: float, extent: float) -> "ProductCosts":
         """No coordinate is larger than ``extent``. A small problem is measured whole."""
         shape = len(x), len(y)
         if len(x) * y.size <= _MEASURED_PRODUCTS:
-            shares = np.minimum(distances_of_pairs(x, y, *all_pairs(*shape)) / reach, 1).reshape(shape)
-            return cls(x, y, p, reach, MatrixCosts(shares**p, 1.0), np.ones(shape, bool))
+            lengths = distances_of_pairs(x, y, *all_pairs(*shape)).reshape(shape)
+            return cls(x, y, p, reach, MatrixCosts(np.minimum(lengths / reach, 1) ** p, 1.0), lengths)
         centre = y[:: len(y) // _CENTRE_POINTS + 1].mean(0, dtype=np.float64)
         narrow_x, x_squares = centred_in_float32(x, centre, 1 / extent)
         narrow_y, y_squares = centred_in_float32(y, centre, 1 / extent)
@@ -202,10 +202,15 @@ class ProductCosts(Costs):
         squares = least_squares_apart(narrow_x @ narrow_y.T, x_squares, y_squares, float(error), to_reach)
         if p != 2:
             squares **= p / 2
-        return cls(x, y, p, reach, MatrixCosts(squares, 1.0), np.zeros(squares.shape, bool))
+        return cls(x, y, p, reach, MatrixCosts(squares, 1.0), np.zeros(shape))
 
     def lengths(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return distances_of_pairs(self.x, self.y, rows, columns)
+        lengths = self.measured[rows, columns]
+        is_new = lengths == 0
+        if is_new.any():
+            lengths[is_new] = distances_of_pairs(self.x, self.y, rows[is_new], columns[is_new])
+            self.measured[rows, columns] = lengths
+        return lengths
 
     def of_pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.bounds.lengths(rows, columns)
@@ -227,12 +232,13 @@ class ProductCosts(Costs):
         for first in range(0, len(bounds), step):
             stop_if_abandoned()
             part = slice(first, first + step)
-            is_wanted = (bounds[part] + prices < limits[part, None]) & ~self.is_measured[part]
+            is_wanted = bounds[part] + prices < limits[part, None]
             rows, columns = np.divmod(np.flatnonzero(is_wanted), len(prices))
             rows += first
-            bounds[rows, columns] = super().of_pairs(rows, columns)
-            self.is_measured[rows, columns] = True
-            has_changed |= len(rows) > 0
+            true_costs = super().of_pairs(rows, columns)
+            is_higher = true_costs > bounds[rows, columns]
+            bounds[rows[is_higher], columns[is_higher]] = true_costs[is_higher]
+            has_changed |= bool(is_higher.any())
         return has_changed
 
     def scan_uncapped(self, prices: np.ndarray, count: int) -> Scan:
@@ -243,7 +249,7 @@ class ProductCosts(Costs):
 
     def transposed(self) -> Costs:
         bounds = MatrixCosts(self.bounds.matrix, 1.0, is_transposed=not self.bounds.is_transposed)
-        return ProductCosts(self.y, self.x, self.p, self.reach, bounds, self.is_measured.T)
+        return ProductCosts(self.y, self.x, self.p, self.reach, bounds, self.measured.T)
 
     def part(self, rows: Places, columns: Places) -> Costs:
         return self.bounds.part(rows, columns)

@@ -34,7 +34,7 @@ from .solution import Solution
 _FEW_DIMENSIONS = 6
 _AUCTION_DIMENSIONS = 24
 _SMALL_ENTRIES = 5000  # so few costs are all worked out sooner than the points are put in order
-_MOST_ENTRIES = 1 << 27  # of a matrix that we make: 1.7 GB
+_MOST_ENTRIES = 1 << 27  # of a matrix that we make: up to 2.7 GB, with the lengths beside it
 _SAFE_EXTENTS = 2.0**-100, 2.0**100  # between these, no square of a length leaves the range of float64
 _LOPSIDED = 2  # rows per column, below whose inverse the two swap, since scans add pairs by the row
 
@@ -106,7 +106,8 @@ def _with_repeats_merged(
     flows = np.where(np.abs(flows - whole) < 1e-15 * flows, whole, flows)  # so that a matching stays one to one
     pieces, rows, flows = in_x.shared_out(merged.rows, flows, a)
     pieces, columns, flows = in_y.shared_out(merged.columns[pieces], flows, b)
-    return merged._replace(rows=rows[pieces], columns=columns, mass=flows / total, prices=in_y.spread(merged.prices))
+    prices = in_y.spread(merged.prices)
+    return merged._replace(rows=rows[pieces], columns=columns, mass=flows / total, prices=prices, known_costs=None)
 
 
 def _between_distinct(
@@ -119,7 +120,10 @@ def _between_distinct(
     has_many_dimensions = dim > (_AUCTION_DIMENSIONS if is_matching else _FEW_DIMENSIONS)
     is_small = len(x) * len(y) <= _SMALL_ENTRIES
     if (has_many_dimensions and fits) or (is_small and not is_matching):
-        return _by_simplex(ProductCosts.between(x, y, p, diameter, extent), a, b, tolerance, mass, math.inf)
+        costs = ProductCosts.between(x, y, p, diameter, extent)
+        solution = _by_simplex(costs, a, b, tolerance, mass, math.inf)
+        are_worth_keeping = solution.unit == costs.reach and len(x) * len(y) < x.size + y.size
+        return solution._replace(known_costs=costs.bounds.matrix) if are_worth_keeping else solution
 
     x = x.astype(np.float64, copy=False)
     y = y.astype(np.float64, copy=False)
@@ -212,8 +216,11 @@ def plan_between(
     columns = _counted(b)
     found = _between(first[rows], second[columns], a[rows], b[columns], float(p), float(tolerance), float(mass))
 
-    # They are worked out only if asked for. By then, an optimiser may have moved the caller's points in place.
-    potentials = partial(_potentials_of_points, first.copy(), second.copy(), float(p), columns, found)
+    # Potentials are worked out only if asked for. By then, an optimiser may have moved the caller's points in place.
+    if found.known_costs is not None and found.known_costs.shape == (len(a), len(b)):
+        potentials = partial(_potentials, MatrixCosts(found.known_costs, 1.0), columns, found)
+    else:
+        potentials = partial(_potentials_of_points, first.copy(), second.copy(), float(p), columns, found)
     pieces = _in_place(rows, found.rows), _in_place(columns, found.columns), found.mass
     return Plan(found.distance, found.lower_bound, *pieces, (len(a), len(b)), potentials, found.unit, float(p))
 

@@ -15,7 +15,8 @@ class Solution(NamedTuple):
     """Piece k moves ``mass[k]`` from ``rows[k]`` to ``columns[k]``. No plan is cheaper than ``lower_bound``.
 
     ``prices`` are minus the columns' potentials, for costs of ``(length / unit) ** p``. In a partial plan, no row's
-    potential is above the ``ceiling``, which is what it gains by staying.
+    potential is above the ``ceiling``, which is what it gains by staying. ``known_costs`` are all of those costs, or
+    bounds below them that prove as much. They are kept only where they take less room than the points.
     """
 
     rows: np.ndarray
@@ -26,6 +27,7 @@ class Solution(NamedTuple):
     prices: np.ndarray
     unit: float
     ceiling: float = math.inf
+    known_costs: np.ndarray | None = None
 
 
 def power_mean(lengths: np.ndarray, shares: np.ndarray | float, p: float) -> float:
