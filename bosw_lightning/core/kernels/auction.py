@@ -16,8 +16,9 @@ from .vectors import WIDTH, filled, store
 _RUN = 4  # points that one coarser point stands for
 _COARSEST = 64
 _COARSE_TOLERANCE = 0.04
-_FIRST_STEP = 0.05  # of a level, as a share of the coarser level's mean cost
-_SHRINK = 5  # of the step, from one round to the next
+_FIRST_STEP = 0.02  # of a level, as a share of the coarser level's mean cost
+_SHRINK = 7  # of the step, from one round to the next
+_STALE = 0.8  # a bidder scans again once its best candidate is so many steps above its threshold
 _FITS = 8  # how often the blocks' planes are fitted while each bidder scans once
 _MOST_STEPS = 4  # that one bid adds to a price; an outlier's would be so large that the others drown in its rounding
 _MOST_ROUNDS = 500
@@ -53,7 +54,7 @@ def _bid(market: Market, partners: np.ndarray, step: float, patience: int, budge
             best = second = np.inf
             if thresholds[bidder] != UNSCANNED:
                 wanted, best, second = best_two(market, bidder)
-            if best > thresholds[bidder] + step / 2:
+            if best > thresholds[bidder] + _STALE * step:
                 if scans % (n // _FITS + 1) == 0:
                     fit_planes(market)
                 scans += 1

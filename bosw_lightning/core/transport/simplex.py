@@ -30,13 +30,13 @@ from .costs import Costs, all_pairs
 from .line import staircase
 from .solution import Solution, is_certified, is_more_than_rounding, power_mean, tolerance_of_cost
 
-_COARSEST = 70  # a side of at most so many nodes is not made coarser
+_ALL_PAIRS = 5000  # up to so many, the list holds them all, and no coarser problem is solved
+_COARSEST = math.isqrt(_ALL_PAIRS)  # a side of at most so many nodes is not made coarser
 _COARSE_TOLERANCE = 0.005
-_ALL_PAIRS = 5000  # up to so many, the list holds them all
 _FIRST_PAIRS = 8  # for each row and each column
 _ADDED_PAIRS = 4  # for each row, by a scan
 _GREEDY_ROUNDS = 3
-_BLOCK = 64  # pairs of the list, of which the best enters the tree
+_BLOCK = 24  # pairs of the list, of which the best enters the tree
 _NODES_PER_PAIR = 400  # a larger tree's pivots cost more, so they are worth a longer search
 _NODE_VISITS = 1 << 31  # pivots times nodes in one call of the kernel: well under a second
 _MOST_STALLS = 100  # rounds in a row that lower the cost by nothing
