@@ -172,7 +172,8 @@ def _first_prices(costs: Costs, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     by_column = coarse_rows.transposed()
     coarse, coarse_b = by_column.with_coarser_rows(b) if len(b) > _COARSEST else (by_column, b)
     simplex = Simplex(coarse.transposed(), coarse_a, coarse_b)
-    simplex.solve(_COARSE_TOLERANCE)
+    one_nodes_share = 1 / (len(a) + len(b))  # a large tree mends the faults of a coarser plan only slowly
+    simplex.solve(min(_COARSE_TOLERANCE, one_nodes_share))
     row_values = simplex.values[POTENTIAL, : len(coarse_a)]
     return -by_column.scan(-row_values, 1).values[:, 0]
 
