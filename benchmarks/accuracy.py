@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from measure import print_table
+from measure import parse_with_parts, print_table
 
 from bosw_lightning import SlicedWassersteinLoss, earth_movers_distance, morph, slice_costs
 from bosw_lightning.core.datasets.demo import demo_cloud
@@ -109,15 +109,13 @@ def flows(pairs):
 
 
 def main():
-    parts = {part.__name__: part for part in (estimators, landing, dimensions, flows)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a set whose first 100 clouds make the pairs; by default generated")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
+    options, parts = parse_with_parts(parser, [estimators, landing, dimensions, flows])
     clouds = open_dataset(options.data, Sampling(2048)) if options.data else [demo_cloud(at, 2048) for at in range(100)]
     pairs = [[torch.from_numpy(clouds[at + side]) for side in (0, 1)] for at in range(0, min(100, len(clouds) - 1), 2)]
-    for name in options.only:
-        parts[name](pairs)
+    for part in parts:
+        part(pairs)
 
 
 if __name__ == "__main__":

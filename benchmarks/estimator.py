@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from accuracy import rms
-from measure import print_table
+from measure import parse_with_parts, print_table
 from sklearn.datasets import load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
 
@@ -85,13 +85,11 @@ def tools(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (shapes, patches, tools)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a set whose first 40 clouds make the pairs; by default generated")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    for name in options.only:
-        parts[name](options)
+    options, parts = parse_with_parts(parser, [shapes, patches, tools])
+    for part in parts:
+        part(options)
 
 
 if __name__ == "__main__":

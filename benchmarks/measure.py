@@ -1,13 +1,24 @@
-"""Timing and memory, for the other benchmarks."""
+"""Timing, memory and the choice of parts, for the other benchmarks."""
 
+import argparse
 import os
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
+
+
+def parse_with_parts(
+    parser: argparse.ArgumentParser, usual: Sequence[Callable], on_request: Sequence[Callable] = (), help: str = ""
+) -> tuple[argparse.Namespace, list[Callable]]:
+    """The options, and the parts that ``--only`` names. Without that flag, they are the usual ones."""
+    parts = {part.__name__: part for part in (*usual, *on_request)}
+    parser.add_argument("--only", nargs="+", choices=parts, default=[part.__name__ for part in usual], help=help)
+    options = parser.parse_args()
+    return options, [parts[name] for name in options.only]
 
 
 def side_by_side(jobs: dict[str, Callable[[], object]], seconds: float = 4) -> dict[str, float]:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from measure import in_new_process, print_table, side_by_side
+from measure import in_new_process, parse_with_parts, print_table, side_by_side
 
 from bosw_lightning import chamfer_distance, pairwise_distances, sliced_wasserstein
 from bosw_lightning.core.datasets.demo import demo_cloud, demo_landscape
@@ -294,16 +294,10 @@ def loading(device):
 def main():
     if sys.argv[1:2] == ["--child"]:
         return globals()[sys.argv[2]](*sys.argv[3:])
-    parts = {
-        part.__name__: part
-        for part in (loss, tools, scale, autoencoder, batches, validation, flow, commands, las, loading)
-    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument(
-        "--only", nargs="+", choices=parts, default=list(parts)[:-1], help="loading writes 14 GB, so name it"
-    )
-    options = parser.parse_args()
+    usual = [loss, tools, scale, autoencoder, batches, validation, flow, commands, las]
+    options, parts = parse_with_parts(parser, usual, [loading], help="loading writes 14 GB, so name it")
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("--device: torch finds no CUDA device. Use cpu.")
     torch.manual_seed(0)
@@ -315,8 +309,8 @@ def main():
     with tempfile.TemporaryDirectory() as home:
         os.environ["BOSW_CACHE"] = home
         os.chdir(home)
-        for name in options.only:
-            parts[name](options.device)
+        for part in parts:
+            part(options.device)
 
 
 if __name__ == "__main__":

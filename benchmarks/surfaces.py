@@ -21,7 +21,7 @@ os.environ |= {"OMP_NUM_THREADS": "1", "IGL_NUM_THREADS": "1"}
 
 import igl
 import trimesh
-from measure import in_new_process, print_table, side_by_side
+from measure import in_new_process, parse_with_parts, print_table, side_by_side
 from scipy.spatial.transform import Rotation
 
 from bosw_lightning import distance_to_mesh, score
@@ -124,15 +124,13 @@ def alignment(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (meshes, command, alignment)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cad", type=Path, required=True)
     parser.add_argument("--dense", type=Path, required=True)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    for name in options.only:
-        parts[name](options)
+    options, parts = parse_with_parts(parser, [meshes, command, alignment])
+    for part in parts:
+        part(options)
 
 
 if __name__ == "__main__":

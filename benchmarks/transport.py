@@ -11,11 +11,12 @@ import resource
 import time
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 import ot
 import torch
-from measure import print_table, side_by_side
+from measure import parse_with_parts, print_table, side_by_side
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
@@ -51,10 +52,6 @@ def by_pot(x, y, p=1, a=(), b=()):
 def shares(count, rng):
     weights = rng.random(count)
     return weights / weights.sum()
-
-
-def geometric_mean(values):
-    return float(np.exp(np.log(values).mean()))
 
 
 def general(options):
@@ -198,12 +195,10 @@ def protocol(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (large, pairs, general, grid, generation, protocol)}
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("--shapes", "--chairs", "--run", "--picture"):
         parser.add_argument(name, type=Path, required=name in ("--shapes", "--chairs"))
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
+    options, parts = parse_with_parts(parser, [large, pairs, general, grid, generation, protocol])
     torch.set_num_threads(1)
     for tolerance in (1e-3, 0):  # not timed: compiling
         optimal_matching(*torch.rand(2, 300, 3).double(), tolerance=tolerance)
@@ -215,8 +210,8 @@ def main():
     for real in (False, True):
         warm.update(torch.rand(3, 300, 3).double(), real=real)
     warm.compute()
-    for name in options.only:
-        parts[name](options)
+    for part in parts:
+        part(options)
 
 
 if __name__ == "__main__":

@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
 
 from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.io import ReadOptions, Shape, read_shape
@@ -25,8 +23,8 @@ from .viewpoint import Direction, Viewpoint, in_words, viewpoints
 
 Rebuild = Callable[[Iterable[np.ndarray]], Iterator[np.ndarray]]
 
-_LEAST_POINTS = 32
-_MOST_POINTS = 200_000  # of a scan, and of those that stand for it
+_LEAST_POINTS = 32  # of a scan
+_MOST_POINTS = 200_000  # that stand for a scan
 _CELLS = 128  # across the grid that evens out a scan's density
 _STRAY = 4  # a stray's neighbours are this many times farther away than is usual
 _GUESSES = 16
@@ -88,12 +86,9 @@ def scan_of(given: Array | str | os.PathLike) -> Shape:
 
 def _distances(points: np.ndarray, cloud: np.ndarray, rank: int = 1) -> np.ndarray:
     """From each point to its nearest in the cloud, or to the one of this rank."""
+    from scipy.spatial import KDTree
 
     return KDTree(cloud).query(points, [rank])[0][:, 0]
-
-
-def _spacing(scan: np.ndarray) -> float:
-    return float(np.median(_distances(scan, scan, 3)))
 
 
 def _evened(scan: np.ndarray) -> np.ndarray:
@@ -111,6 +106,7 @@ def _evened(scan: np.ndarray) -> np.ndarray:
 
 def _guesses(rebuild: Rebuild, scan: np.ndarray, size: int, count: int) -> np.ndarray:
     """(count, n, 3): the whole shape, from samples of the scan, each mirrored, turned and stretched a little."""
+    from scipy.spatial.transform import Rotation
 
     rng = stream(0)
     draws = rng.uniform(-1, 1, (count, 2, 3))
@@ -126,9 +122,10 @@ def _error(scan: np.ndarray, guesses: np.ndarray) -> float:
     return float(np.mean([_distances(thinned(scan, 2000), guess).mean() for guess in guesses]))
 
 
-def _best_view(rebuild: Rebuild, scan: np.ndarray, size: int, views: list[Viewpoint]) -> Viewpoint | None:
+def _best_view(
+    rebuild: Rebuild, scan: np.ndarray, spacing: float, size: int, views: list[Viewpoint]
+) -> Viewpoint | None:
     """A scan that is upside down or inside out fits the network worse. None if no one camera could have taken it."""
-    spacing = _spacing(scan)
     shares = np.array([view.hidden_share(view.into(scan), spacing) for view in views])
     if shares.min() > _SEEN_ALL_ROUND:
         log.info("The scan shows more than one side of the object, so nothing is added.")
@@ -168,11 +165,10 @@ def _worth_adding(points: np.ndarray, gaps: np.ndarray, doubts: np.ndarray, gues
     return points[chosen]
 
 
-def _unseen(rebuild: Rebuild, scan: np.ndarray, size: int, view: Viewpoint) -> np.ndarray:
+def _unseen(rebuild: Rebuild, scan: np.ndarray, spacing: float, size: int, view: Viewpoint) -> np.ndarray:
     """The points to add, in the view's frame."""
     guesses = _guesses(rebuild, scan, size, _GUESSES)
     points = guesses.reshape(-1, 3)
-    spacing = _spacing(scan)
     is_hidden = view.hides(scan, points, spacing)
     hidden = points[is_hidden]
     gaps = _distances(hidden, scan)
@@ -193,13 +189,15 @@ def complete_scan(
     rebuild: Rebuild, size: int, shape: Shape, camera: Direction | None, up: Direction | None
 ) -> FullCompletion:
     """``rebuild`` maps clouds of ``size`` points, seen from +Z, to whole shapes in the same coordinates."""
+    from scipy.spatial import KDTree
 
     measured = shape.points
     if measured.shape[1] != 3:
         raise BoswError(f"its points have {measured.shape[1]} coordinates. Give a scan with three.")
     scan = _evened(measured)
-    view = _best_view(rebuild, scan, size, viewpoints(scan, camera, up, shape.viewpoint))
-    added = view.back(_unseen(rebuild, view.into(scan), size, view)) if view else measured[:0]
+    spacing = float(np.median(_distances(scan, scan, 3)))
+    view = _best_view(rebuild, scan, spacing, size, viewpoints(scan, camera, up, shape.viewpoint))
+    added = view.back(_unseen(rebuild, view.into(scan), spacing, size, view)) if view else measured[:0]
     if np.array_equal(measured.astype(np.float32), measured):  # so that a file in single precision gives one
         added = added.astype(np.float32)
     sources = thinned(np.arange(len(measured)), _MOST_POINTS)

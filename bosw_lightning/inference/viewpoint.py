@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
 
 from bosw_lightning.core.errors import BoswError, option
 from bosw_lightning.core.randomness import thinned
@@ -50,6 +48,7 @@ class Viewpoint(NamedTuple):
 
     def hides(self, scan: np.ndarray, points: np.ndarray, spacing: float) -> np.ndarray:
         """Which ``points`` lie behind the scan, and not before it or outside its outline. Both are in our frame."""
+        from scipy.spatial import KDTree
 
         apart, nearest = KDTree(self._picture(scan)).query(self._picture(points), min(_NEIGHBOURS, len(scan)))
         apart = apart.reshape(len(points), -1)
@@ -58,6 +57,8 @@ class Viewpoint(NamedTuple):
 
     def hidden_share(self, scan: np.ndarray, spacing: float) -> float:
         """How much of a scan lies well behind the rest of it, where this camera cannot have seen it."""
+        from scipy.spatial import KDTree
+
         probes = thinned(scan, _PROBES)
         apart, nearest = KDTree(self._picture(scan)).query(self._picture(probes), 2 * _NEIGHBOURS)
         margin = max(_BEHIND_SPACINGS * spacing, _BEHIND_SHARE * np.ptp(scan, axis=0).max())
@@ -95,6 +96,8 @@ def _usual_up(ahead: np.ndarray) -> np.ndarray:
 
 def _stated_views(centre: np.ndarray, camera: Direction | None, pose: np.ndarray | None) -> list[tuple]:
     """A place and what is up, for a camera that the user or the file states."""
+    from scipy.spatial.transform import Rotation
+
     if camera is not None:
         place = vector_of("camera", camera)
         return [(place, AXES["y"]), (place, AXES["z"])] if place.any() else [(place, _usual_up(centre))]

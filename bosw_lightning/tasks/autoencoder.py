@@ -14,7 +14,7 @@ from bosw_lightning.core.plotting import Drawn, draw_clouds
 from bosw_lightning.datamodules.batch import input_of, target_of
 from bosw_lightning.datamodules.clouds import PointCloudDataModule, ShapeNetDataModule
 from bosw_lightning.nn.directions import NAMES, Selector
-from bosw_lightning.nn.directions.names import Unnamed
+from bosw_lightning.nn.directions.names import DEFAULT_SELECTOR
 from bosw_lightning.nn.losses import LOSSES, CloudLoss, SlicedWassersteinLoss
 from bosw_lightning.nn.models.parts import build_part, class_of, describe, parameters_of
 from bosw_lightning.nn.models.pointnet import MLPDecoder
@@ -113,7 +113,7 @@ class Autoencoder(Learner):
         super().__init__(selector_callback)
         require_count(option("model.exact_clouds"), exact_clouds, 0)
         require_count(option("model.exact_every"), 1 if exact_every is None else exact_every)
-        selector = Unnamed("axial") if selector is None else selector
+        selector = DEFAULT_SELECTOR if selector is None else selector
         keywords, described = selector_arguments(selector, selector_options, (1, "epoch"))
         self.build(arguments | described)
         loss = self._arguments["loss"]

@@ -191,9 +191,8 @@ class Learner(Task):
         checkpoint["trials"] = trials_of(self.network, self.hparams)
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
-        if (
-            checkpoint.get("format_version", CHECKPOINT_VERSION) < CHECKPOINT_VERSION
-        ):  # a stock Trainer reads the file by itself
+        # A stock Trainer reads the file by itself.
+        if checkpoint.get("format_version", CHECKPOINT_VERSION) < CHECKPOINT_VERSION:
             migrated_checkpoint(checkpoint, None)
         self.data_notes = {key: checkpoint[key] for key in ("preprocessing", "data", "shapes") if key in checkpoint}
         if isinstance(data := datamodule_of(self), PointCloudDataModule):

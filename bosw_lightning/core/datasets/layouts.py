@@ -45,31 +45,30 @@ def without_format(file: str) -> tuple[str, ...]:
     return tuple(part for part in stem.split("/") if part.lower().removesuffix("s") != suffix.lower().removesuffix("s"))
 
 
-def _matches(root: Path, pattern: str, files: Iterable[str]) -> Matches:
-    """A pattern sees the root's own name too, as in ``/ModelNet10/bed/train/bed_0001.off``."""
-    above = f"/{root.resolve().name}/"
+def _matches(above: str, pattern: str, files: Iterable[str]) -> Matches:
+    """A pattern sees what is ``above`` the files too, as in ``/ModelNet10/bed/train/bed_0001.off``."""
     search = re.compile(pattern, re.IGNORECASE).search
     return {file: found.groupdict("") for file in files if (found := search(above + file))}
 
 
-def _companions(root: Path, layout: Layout, shapes: Matches, rest: list[str]) -> dict[str, str]:
+def _companions(above: str, layout: Layout, shapes: Matches, rest: list[str]) -> dict[str, str]:
     """The files among the ``rest`` that the layout accounts for, each with the first reason that fits."""
     stems = set(map(without_format, shapes))
     reasons = {file: COPY for file in rest if without_format(file) in stems}
     for reason, pattern in layout.companions.items():
-        for file in _matches(root, pattern, rest):
+        for file in _matches(above, pattern, rest):
             reasons.setdefault(file, reason)
     return reasons
 
 
-def _roles_in(layout: Layout, root: Path, files: list[str], others: list[str]) -> Roles | None:
+def _roles_in(layout: Layout, above: str, files: list[str], others: list[str]) -> Roles | None:
     """None unless the layout's shapes outnumber the files that it cannot account for."""
-    shapes = _matches(root, layout.shapes, files)
+    shapes = _matches(above, layout.shapes, files)
     if not shapes:
         return None
-    views = _matches(root, layout.views, (file for file in files + others if file not in shapes))
+    views = _matches(above, layout.views, (file for file in files + others if file not in shapes))
     rest = [file for file in files if file not in shapes and file not in views]
-    companions = _companions(root, layout, shapes, rest)
+    companions = _companions(above, layout, shapes, rest)
     strangers = [file for file in rest if file not in companions]
     is_named_by_chance = layout.views != _NOTHING and not views and not layout.up_axis
     if len(shapes) <= len(strangers) or is_named_by_chance:
@@ -83,7 +82,8 @@ def _roles_in(layout: Layout, root: Path, files: list[str], others: list[str]) -
 
 def roles_of(root: Path, files: list[str], others: list[str]) -> Roles:
     """The shapes are among ``files``. Their views may also be among the ``others``, which the user has left out."""
+    above = f"/{root.resolve().name}/"
     for layout in _layouts():
-        if roles := _roles_in(layout, root, files, others):
+        if roles := _roles_in(layout, above, files, others):
             return roles
     return Roles(Layout("folder", up_axis=""), {file: {} for file in files}, {}, {})

@@ -35,8 +35,8 @@ _USUAL_KEYS = (
     "pos",
 )
 _CHUNK_BYTES = 1 << 24
-_MOST_RATIO = 200
-_ANY_RATIO_BYTES = 1 << 25  # of compression; a small array may pack as well as it likes
+_MOST_RATIO = 200  # of compression
+_ANY_RATIO_BYTES = 1 << 25  # a small array may pack as well as it likes
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class StoredArray:
             return np.lib.format.read_array(source, allow_pickle=False) if hasattr(source, "seek") else source[()]
 
     def chunks(self) -> Iterator[np.ndarray]:
-        """The rows, a few start a time."""
+        """The rows, a few at a time."""
         count = self.shape[0]
         row_bytes = max(1, self.nbytes // max(1, self.shape[0]))
         step = max(1, _CHUNK_BYTES // row_bytes)

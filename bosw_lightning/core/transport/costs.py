@@ -156,7 +156,7 @@ class MatrixCosts(Costs):
     def transposed(self) -> Costs:
         return MatrixCosts(self.matrix, self.reach, not self.is_transposed)
 
-    def part(self, rows: Places, columns: Places) -> "MatrixCosts":
+    def part(self, rows: Places, columns: Places) -> Costs:
         down, across = (columns, rows) if self.is_transposed else (rows, columns)
         matrix = self.matrix[down]
         if not isinstance(across, slice):

@@ -261,19 +261,17 @@ def plan_for_matrix(
     if not matrix.min() > -math.inf:
         raise BoswError("cost holds NaN or minus infinity. Give each pair a number, or infinity to forbid it.")
 
-    counted = MatrixCosts(matrix, 1.0).part(rows, columns).matrix
-    floor, span = _floor_and_span(counted)
-    if floor:
-        counted = counted - floor
+    floor, span = _floor_and_span(matrix[rows][:, columns])
 
     # A way around one forbidden pair takes at most this many others, so a higher cap never pays.
     reach = 2 * span or 1.0
     most_reach = reach * min(matrix.shape)
+    whole = MatrixCosts(matrix - floor if floor else matrix, reach)
     supply = a[rows] * b.sum()
     demand = b[columns] * a.sum()
-    found = _by_simplex(MatrixCosts(counted, reach), supply, demand, 0.0 if floor else tolerance, mass, most_reach)
+    found = _by_simplex(whole.part(rows, columns), supply, demand, 0.0 if floor else tolerance, mass, most_reach)
 
-    f, g = _potentials(MatrixCosts(matrix - floor if floor else matrix, found.unit), columns, found)
+    f, g = _potentials(whole.with_reach(found.unit), columns, found)
     potentials = f + floor / found.unit, g
     pieces = _in_place(rows, found.rows), _in_place(columns, found.columns), found.mass
     total = float(matrix[pieces[0], pieces[1]] @ found.mass)

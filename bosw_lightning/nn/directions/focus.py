@@ -12,8 +12,8 @@ from bosw_lightning.core.sphere import designs, randomise
 from .selector import Costs, Selector, draws_from
 
 _FLOOR = 0.01  # of the largest eigenvalue, so that no direction is ever shut out
-_FULL = 1e-1
-_NONE = 1e-3  # shares of the peak cost at which the lean is still full, and at which it is gone
+_FULL = 1e-1  # the share of the peak cost at which the lean is still full
+_NONE = 1e-3  # and the one at which it is gone
 
 
 def fit_quadratic(directions: np.ndarray, costs: np.ndarray) -> np.ndarray:

@@ -55,6 +55,9 @@ class Unnamed(str):
     """A default selector's name. A loss that has it goes on with the selector of any state that it loads."""
 
 
+DEFAULT_SELECTOR = Unnamed("axial")
+
+
 @dataclass
 class SelectorOptions:
     """Which directions to slice along. An option left at null takes the default given in brackets.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bosw_lightning.core.errors import BoswError, require_count, require_number
 from bosw_lightning.nn.directions import Selector, build_selector
-from bosw_lightning.nn.directions.names import NAMES, Unnamed
+from bosw_lightning.nn.directions.names import DEFAULT_SELECTOR, NAMES, Unnamed
 from bosw_lightning.nn.ops import Pair, pair_distance
 from bosw_lightning.nn.ops.differentiable import is_transformed, outside_compiler, outside_transforms, plain_values
 from bosw_lightning.nn.ops.moments import mean_of
@@ -58,7 +58,7 @@ class SlicedWassersteinLoss(CloudLoss):
         require_count("seed", seed, 0)
         if exact_mean and p != 2:
             raise BoswError(f"exact_mean holds only for p = 2, and p is {p}. Leave one of them out.")
-        selector = Unnamed("axial") if selector is None else selector
+        selector = DEFAULT_SELECTOR if selector is None else selector
         self._is_unnamed = isinstance(selector, Unnamed)
         self.selector_options = options | (selector_options or {})
         self.selector = build_selector(selector, **self.selector_options)
