@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .nn.tools.pairwise import pairwise_distances
     from .tasks import Autoencoder, Classifier, ColorTransfer, GradientFlow
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _MODULE_OF = {
     "Autoencoder": "tasks",

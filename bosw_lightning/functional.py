@@ -3,7 +3,7 @@
 from typing import Any
 
 from bosw_lightning.core.clouds import is_tensor, real_array
-from bosw_lightning.core.scoring.meshes import blends_at, checked_mesh, nearest_on_mesh
+from bosw_lightning.core.meshes import blends_at, checked_mesh, nearest_on_mesh
 from bosw_lightning.core.transport.plan import Plan
 from bosw_lightning.core.transport.problems import plan_between, plan_for_matrix
 

@@ -28,7 +28,7 @@ spec:
         fsGroupChangePolicy: OnRootMismatch  # or each start would go through every file of the volumes
       containers:
         - name: train
-          image: bosw:0.4.0
+          image: bosw:0.5.0
           args: [train, --config, ae_abosw.yaml, --run_dir, /runs/ae-abosw, --trainer.devices, "2", --trainer.accelerator, gpu]
           env:
             - name: BOSW_CACHE  # sampled meshes outlive the pod

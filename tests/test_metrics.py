@@ -11,9 +11,10 @@ from scipy.spatial.distance import cdist
 from support import make_clouds, process, unit
 from torchmetrics import MetricCollection
 
-from bosw_lightning import GenerationScores, ReconstructionScores
+from bosw_lightning import GenerationScores, ReconstructionScores, score
 from bosw_lightning.core.io.shape import Shape
-from bosw_lightning.nn.metrics.reconstruction import _on_device
+from bosw_lightning.core.scoring.options import SCORES
+from bosw_lightning.nn.metrics.reconstruction import _ways_on_device
 
 
 def plain(scores):
@@ -121,7 +122,23 @@ def test_normals_are_no_coordinates_and_give_their_consistency():
 def test_what_a_device_works_out_gives_the_same_scores():
     x, y = torch.rand(2, 2, 40, 3)
     metric = ReconstructionScores(0.2)
-    shapes = [Shape(cloud[1].numpy()) for cloud in (x, y)]
-    assert metric._score(*shapes, _on_device(list(x), list(y))[1]) == pytest.approx(
-        metric._score(*shapes, None), rel=1e-5
-    )
+    outputs, targets = ([Shape(cloud) for cloud in batch.numpy()] for batch in (x, y))
+    ways = _ways_on_device(x, y, outputs, targets)[1]
+    with_ways, without = (metric._score(outputs[1], targets[1], metric.names, known) for known in (ways, None))
+    assert with_ways == pytest.approx(without, rel=1e-5)
+
+
+@pytest.mark.parametrize("threshold", [None, 0.05])
+@pytest.mark.parametrize("sizes", [(2.8, 3.0, 3.5), (3.1, 3.5, 40), (0.1, 0.2, 1), (1, 5)])
+def test_the_metric_gives_what_score_gives_at_any_size(sizes, threshold):
+    targets = unit(len(sizes), 300, 3).double() * torch.tensor(sizes)[:, None, None] / 2
+    outputs = targets + 0.01 * torch.randn_like(targets)
+    metric = ReconstructionScores(threshold)
+    for output, target in zip(outputs, targets):
+        metric.update(output, target)
+    expected = score(outputs, targets, fscore_threshold=threshold)
+    has_threshold = bool(threshold or 0.32 < np.median(sizes) < 3.2)
+    assert {"fscore" in expected, "dcd" in expected, "recall" in expected} == {has_threshold}
+    assert has_threshold or "fscore_threshold" in expected["left_out"]["fscore"]
+    assert plain(metric.compute()) == pytest.approx({name: expected[name] for name in SCORES if name in expected})
+    assert metric.each(outputs, targets).keys() == metric.compute().keys()

@@ -9,6 +9,7 @@ from bosw_lightning.core.errors import require_count
 if TYPE_CHECKING:
     import numpy as np
 
+    from bosw_lightning.core.io import Shape
     from bosw_lightning.inference.datasets import Source
     from bosw_lightning.inference.model import TrainedModel
 
@@ -24,8 +25,9 @@ def add_reading(parser: ArgumentParser, *, columns: bool = True, datasets: bool 
     add("--key", help="the array to read, where a file holds several")
     readings = "header, no_header, channels_first, frame, clouds, mesh, points or N_floats"
     add("--read_as", help=f"settles what a file leaves open: {readings}")
+    add("--zeros", choices=("points", "absent"), help="whether repeated (0, 0, 0) are points, or only padding")
     if columns:
-        text = "auto reads x, y and z of text, and all columns of an array (default: auto)"
+        text = "which are coordinates, where there are more than three: the first three, or all"
         add("--columns", choices=("auto", "xyz", "all"), default="auto", help=text)
     if datasets:
         add("--include", action="append", default=[], metavar="GLOB", help="only the files that match are shapes")
@@ -35,7 +37,7 @@ def add_reading(parser: ArgumentParser, *, columns: bool = True, datasets: bool 
 
 def reading(options: Namespace) -> dict[str, Any]:
     """Those arguments, as a ``Sampling`` takes them."""
-    names = ("key", "read_as", "columns", "include", "exclude", "variant")
+    names = ("key", "read_as", "columns", "zeros", "include", "exclude", "variant")
     return {name: getattr(options, name) for name in names if hasattr(options, name)}
 
 
@@ -60,20 +62,27 @@ def add_run(parser: ArgumentParser, up_axis: bool = True) -> None:
     add_allow_import(parser)
     if up_axis:
         parser.add_argument(
-            "--up_axis", choices=("x", "y", "z"), type=str.lower, help="by default it is found with the model"
+            "--up_axis",
+            choices=("x", "y", "z"),
+            type=str.lower,
+            help="by default the layout's, else the training set's",
         )
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     add_reading(parser, columns=False)
 
 
-def read_pair(options: Namespace, *paths: Path) -> list["np.ndarray"]:
-    from bosw_lightning.core.io import ReadOptions
-    from bosw_lightning.core.io.read import read_cloud, require_same_dimension
+def read_pair(options: Namespace, *paths: Path) -> tuple[list["Shape"], list["np.ndarray"]]:
+    """The two shapes, and their points. Those of a mesh are sampled."""
+    from bosw_lightning.core.io import ReadOptions, read_shape
+    from bosw_lightning.core.io.read import notice_dropped, require_same_dimension
 
     require_count("--n_points", options.n_points, most=10_000_000)
-    clouds = [read_cloud(given, options.n_points, ReadOptions(**reading(options))) for given in paths]
-    require_same_dimension(list(paths), *clouds)
-    return clouds
+    shapes = list(map(read_shape, paths, ReadOptions(asks=True, **reading(options)).for_both_sides()))
+    for file, shape in zip(paths, shapes):
+        notice_dropped(file, shape.dropped)
+    clouds = [shape.cloud(options.n_points) for shape in shapes]
+    require_same_dimension(paths, *clouds)
+    return shapes, clouds
 
 
 def open_model(options: Namespace, task: str | None = None) -> "TrainedModel":

@@ -1,6 +1,7 @@
 """The sliced Wasserstein distance between two clouds or meshes, in their own units."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from bosw_lightning.core.errors import BoswError
 
@@ -28,7 +29,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Result:
     if options.exact and options.standardise:
         raise BoswError("--exact is in the files' own units, so it does not go with --standardise. Leave one out.")
-    x, y = read_pair(options, options.a, options.b)
+    shapes, (x, y) = read_pair(options, options.a, options.b)
+    from bosw_lightning.core.io.shape import reading_in_words, what_was_read
     from bosw_lightning.core.transport.problems import plan_between
     from bosw_lightning.nn.tools.estimate import estimate_distance
     from bosw_lightning.nn.tools.two_sample import two_sample_test
@@ -37,7 +39,7 @@ def run(options: Namespace) -> Result:
     value, error = estimate_distance(
         x, y, options.selector, options.n_projections, options.p, options.seed, standardise=options.standardise
     )
-    result = {"sliced_wasserstein": value, "standard_error": error, "wasserstein": exact}
+    result: dict[str, Any] = {"sliced_wasserstein": value, "standard_error": error, "wasserstein": exact}
     if error is None:
         bar = "(no error bar: the directions are fixed or biased)"
     else:
@@ -50,4 +52,6 @@ def run(options: Namespace) -> Result:
             x, y, options.n_projections, options.seed, options.standardise
         )
         lines.append(result["verdict"])
+    result["read"] = dict(zip("ab", map(what_was_read, shapes)))
+    lines += map(reading_in_words, (options.a.name, options.b.name), result["read"].values())
     return result, "\n".join(lines)

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from .arguments import Result, add_mesh_points, add_reading, path, read_pair
+from .arguments import Result, add_mesh_points, add_reading, path, read_pair, reading
 from .outputs import add_output, check_outputs
 
 
@@ -22,14 +22,14 @@ def run(options: Namespace) -> Result:
     from bosw_lightning.core.io import ReadOptions, check_cloud_suffix, read_shape, write_cloud
 
     check_outputs(options, [options.output], options.source, options.target)
-    source, target = read_pair(options, options.source, options.target)
+    _, (source, target) = read_pair(options, options.source, options.target)
     check_cloud_suffix(options.output, source.shape[1])
     from bosw_lightning.nn.tools.estimate import estimate_distance
     from bosw_lightning.nn.tools.morph import morph
 
     points, slices = morph(source, target, seed=options.seed, max_slices=options.max_slices)
     is_ply = options.source.suffix.lower() == options.output.suffix.lower() == ".ply"
-    shape = read_shape(options.source, ReadOptions(features=("colors",))) if is_ply else None
+    shape = read_shape(options.source, ReadOptions(features=("colors",), **reading(options))) if is_ply else None
     colors = shape.cloud(options.n_points, features=["colors"])[:, 3:] if shape and shape.features else None
     write_cloud(options.output, points.numpy(), colors)
     left = estimate_distance(points, target, n_projections=16).value

@@ -28,19 +28,27 @@ def run(options: Namespace) -> Result:
     require_count("--n_points", options.n_points, most=1_000_000)
     require_suffix(options.output, "distances", ".npz")
     check_outputs(options, [options.output], options.data)
+    import numpy as np
+
     from bosw_lightning.core.datasets.opening import open_dataset
     from bosw_lightning.core.datasets.prepare import Sampling
     from bosw_lightning.core.frames import in_unit_ball
-    from bosw_lightning.core.io.read import with_features_apart
-    from bosw_lightning.core.io.shape import Shape
+    from bosw_lightning.core.io import Shape
+    from bosw_lightning.core.io.content import naming
+    from bosw_lightning.core.io.meaning import as_meant
     from bosw_lightning.core.storage import write_arrays
     from bosw_lightning.nn.tools.duplicates import MOST_SHAPES, NEAR, closest_pairs
 
-    sampling = Sampling(options.n_points, by_radius=False, **reading(options))
+    sampling = Sampling(options.n_points, by_radius=False, asks=True, **reading(options))
     shapes = open_dataset(options.data, sampling)
     if not 2 <= len(shapes) <= MOST_SHAPES:
         raise BoswError(f"{options.data} holds {len(shapes):,} shape(s). Name a set of 2 to {MOST_SHAPES:,}.")
-    clouds = [with_features_apart(Shape(sampling.thin(cloud)), sampling, options.data).points for cloud in shapes]
+    clouds = []
+    for entry, cloud in zip(shapes.entries, shapes):
+        with naming(entry.name):
+            if not np.isfinite(cloud).all():
+                raise BoswError("it holds NaN or infinity. Remove or repair it.")
+            clouds.append(sampling.thin(as_meant(Shape(cloud), sampling).points))
     clouds = list(map(in_unit_ball, clouds)) if options.normalise else clouds
     slicing = {"n_projections": options.n_projections, "p": options.p, "seed": options.seed}
     distances, pairs, near = closest_pairs(clouds, options.k, options.device, **slicing)

@@ -18,6 +18,7 @@ def run(options: Namespace) -> Result:
 
     model = open_model(options, "autoencoder")
     clouds, up_axis = open_input(model, source(options, options.input))
+    clouds.entries = [clouds.entries[index] for index in clouds.order()]  # as `score --pair_by order` takes them
     names = [entry.name for entry in clouds.entries]
     writer = CloudWriter(options.output, names, clouds.dim, [options.input], is_one=clouds.layout == "file")
     check_outputs(options, writer.files, options.input, options.run)

@@ -27,7 +27,7 @@ def add_scoring(parser: ArgumentParser, more_scores: Sequence[str] = ()) -> None
     parser.add_argument("--worst_by", choices=(*SCORES, *more_scores), default="cd_l1", metavar="SCORE", help=text)
 
     add = parser.add_argument_group("scoring").add_argument
-    text = "one or several, as 0.01,0.02 (default: 0.01 times the power of ten that is nearest to the targets' size)"
+    text = "one or several, as 0.01,0.02 (default: 0.01 for targets that measure from 0.32 to 3.2, and else none)"
     add("--fscore_threshold", metavar="T", help=text)
     add("--tolerance", type=float, default=1e-3, help="of emd and w2; 0 is exact (default: 0.001)")
     add("--no_emd", "--no_exact", action="store_true", help="skip optimal transport, which takes most of the time")
@@ -65,16 +65,15 @@ class ReportFiles:
     def write(self, report: "Report", extra: "dict[int, Scores]") -> Result:
         from bosw_lightning.core.scoring import files
 
-        up_axis = self.options.up_axis or report.scoring.targets.clouds.up_axis or "y"
         if self.suffix == ".csv":
             files.write_shapes(self.output, report, extra)
         elif self.suffix in _TABLES:
             files.write_table(self.output, report.grids(), report.notes())
         elif self.output:
-            files.write_errors(self.output, report, up_axis)
+            files.write_errors(self.output, report)
         classes = self.classes if len(report.lines()) > 1 else None
         if classes:
             files.write_classes(classes, report)
         if self.picture:
-            files.draw_worst(self.picture, report, self.options.worst_by, up_axis, extra)
+            files.draw_worst(self.picture, report, self.options.worst_by, extra)
         return report.as_dict(), "\n".join([report.text(), *wrote(self.output, classes, self.picture)])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .neighbours import k_nearest
 from .randomness import thinned
 
 PLAIN = np.array([0.36, 0.56, 0.82])
@@ -31,7 +32,6 @@ class Camera:
     @classmethod
     def around(cls, clouds: Sequence[np.ndarray], turn: float = 35, tilt: float = 22) -> "Camera":
         """One view of all that are compared, with Y up. Flat clouds are seen from the front. Strays may be cut off."""
-        from scipy.spatial import KDTree
         from scipy.spatial.transform import Rotation
 
         is_flat = clouds[0].shape[1] < 3
@@ -43,7 +43,7 @@ class Camera:
         low = np.min(bounds, (0, 1))
         high = np.max(bounds, (0, 1))
         reach = 0.58 * (high - low)[:2].max() or 1.0
-        spacing = np.median([np.median(KDTree(cloud).query(cloud[:500], 4)[0][:, -1]) for cloud in samples])
+        spacing = np.median([np.median(k_nearest(cloud[:500], cloud, 4).distances[:, -1]) for cloud in samples])
         radius = float(np.clip(0.62 * spacing, 0.008 * reach, 0.03 * reach))
         return cls(rotation, (low + high) / 2, reach, radius, floor)
 

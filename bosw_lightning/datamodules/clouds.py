@@ -93,8 +93,8 @@ class PointCloudDataModule(DataOptions, RunData, LightningDataModule):
             return
         self._opened = self._open()
         self.shapes = ShapeRecord.of(self._opened, self._earlier_shapes)
-        validation = self._opened.validation.without(self.shapes.trained)
-        test = self._opened.test.without(self.shapes.trained)
+        validation = self._opened.validation.without(self.shapes.trained, self._opened.preprocessing)
+        test = self._opened.test.without(self.shapes.trained, self._opened.preprocessing)
         self._sets = self._opened._replace(validation=validation, test=test)
         copies = len(self._opened.validation.clouds) - len(validation.clouds)
         if not validation.clouds:

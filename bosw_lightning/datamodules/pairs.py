@@ -12,8 +12,10 @@ from bosw_lightning.core.datasets.demo import demo_cloud, demo_landscape, demo_s
 from bosw_lightning.core.errors import BoswError, option, require_count
 from bosw_lightning.core.io import ReadOptions
 from bosw_lightning.core.io.arrays import ARRAY_SUFFIXES
+from bosw_lightning.core.io.content import naming
 from bosw_lightning.core.io.images import read_image
-from bosw_lightning.core.io.read import read_cloud, require_same_dimension
+from bosw_lightning.core.io.meaning import with_coordinates_only
+from bosw_lightning.core.io.read import notice_dropped, read_shape, require_same_dimension
 from bosw_lightning.core.storage import cache_key
 from bosw_lightning.stored.migrate import Checkpoint
 
@@ -64,7 +66,7 @@ class CloudPair(_Pair):
         target: The one that it moves towards.
         n_points: Points to sample from a mesh. A cloud is used whole.
         key: The array to read, where a file holds several.
-        columns: xyz for the first three columns, or all for text that is not 3-D.
+        columns: xyz for the first three columns, or all for points with more coordinates.
         read_as: Settles what a file leaves open: header, no_header, channels_first, frame, mesh, points or N_floats.
     """
 
@@ -73,17 +75,22 @@ class CloudPair(_Pair):
     columns: str = "auto"
     read_as: str | None = None
 
+    def _cloud_in(self, path: Path) -> np.ndarray:
+        reading = ReadOptions(columns=self.columns, key=self.key, read_as=self.read_as)
+        shape = read_shape(path, reading)
+        with naming(path):
+            if shape.not_finite and path.suffix.lower() in ARRAY_SUFFIXES:  # in a scanner's file, NaN is no fault
+                raise BoswError(f"{shape.not_finite:,} of its points are NaN or infinite. Remove or repair them.")
+            notice_dropped(path, shape.dropped)
+            return with_coordinates_only(shape, reading).cloud(self.n_points)
+
     @cached_property
     def arguments(self) -> dict[str, np.ndarray]:
         require_count(option("data.n_points"), self.n_points, most=10_000_000)
         if self.demo:
             return {"source": demo_sphere(self.n_points), "target": demo_cloud(0, self.n_points)}
         paths = self._paths()
-        reading = ReadOptions(columns=self.columns, key=self.key, read_as=self.read_as)
-        # Scanners mark missing points by NaN. In an array, it is a fault of whatever computed it.
-        source, target = (
-            read_cloud(path, self.n_points, reading, path.suffix.lower() in ARRAY_SUFFIXES) for path in paths
-        )
+        source, target = map(self._cloud_in, paths)
         require_same_dimension(paths, source, target)
         return {"source": source, "target": target}
 

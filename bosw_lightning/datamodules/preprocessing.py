@@ -9,6 +9,7 @@ import torch
 
 from bosw_lightning.core.datasets.cloudset import CloudSet
 from bosw_lightning.core.datasets.prepare import DENSE, LEAST_SAMPLED, Sampling
+from bosw_lightning.core.datasets.signatures import Pose
 from bosw_lightning.core.errors import BoswError
 
 from .augmentation import Crop
@@ -73,6 +74,10 @@ class Preprocessing:
         """Another well-known layout has its own up axis. Anything else is taken to be like the training set."""
         is_known = clouds.layout != self.layout or clouds.states_its_axis
         return clouds.up_axis if clouds.up_axis and is_known else self.up_axis
+
+    def pose(self, up_axis: str) -> Pose:
+        """What tells two shapes apart for the model."""
+        return Pose(up_axis, self.align, has_size=bool(self.scale) or not self.normalise)
 
     def require_fit(self, source: str, dim: int) -> None:
         if dim != self.dim:

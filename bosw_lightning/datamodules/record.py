@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import Subset, TensorDataset
 
 from bosw_lightning.core.clouds import real_array
-from bosw_lightning.core.datasets.signatures import signature_of
+from bosw_lightning.core.datasets.signatures import distinct, signature_of
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.stored.migrate import Checkpoint
 
@@ -26,8 +26,9 @@ class ShapeRecord(NamedTuple):
 
     @classmethod
     def of(cls, sets: Sets, inherited: "ShapeRecord | None" = None) -> "ShapeRecord":
-        trained = sets.train.distinct_signatures(sets.preprocessing.up_axis)
-        return cls(trained, sets.test.clouds.distinct_signatures(sets.test.up_axis)).after(inherited)
+        pose = sets.preprocessing.pose
+        trained = sets.train.distinct_signatures(pose(sets.preprocessing.up_axis))
+        return cls(trained, sets.test.clouds.distinct_signatures(pose(sets.test.up_axis))).after(inherited)
 
     @classmethod
     def in_checkpoint(cls, checkpoint: Checkpoint) -> "ShapeRecord | None":
@@ -46,7 +47,7 @@ class ShapeRecord(NamedTuple):
     def after(self, earlier: "ShapeRecord | None") -> "ShapeRecord":
         if earlier is None:
             return self
-        return self._replace(trained=np.unique(np.concatenate([self.trained, earlier.trained]), axis=0))
+        return self._replace(trained=distinct(np.concatenate([self.trained, earlier.trained])))
 
     def stored(self) -> dict[str, Tensor]:
         return {name: torch.from_numpy(signatures) for name, signatures in self._asdict().items()}

@@ -29,8 +29,9 @@ class Scored(NamedTuple):
     clouds: CloudSet
     up_axis: str
 
-    def without(self, signatures: np.ndarray) -> "Scored":
-        return Scored(self.clouds.only(~self.clouds.is_among(signatures, self.up_axis)), self.up_axis)
+    def without(self, signatures: np.ndarray, preprocessing: Preprocessing) -> "Scored":
+        is_copy = self.clouds.is_among(signatures, preprocessing.pose(self.up_axis))
+        return Scored(self.clouds.only(~is_copy), self.up_axis)
 
     def __str__(self) -> str:
         split = self.clouds.entries[0].split

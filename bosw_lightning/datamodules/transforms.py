@@ -15,10 +15,12 @@ from torch import Tensor
 from bosw_lightning.core.frames import TO_Y_UP
 from bosw_lightning.nn.directions.ahead import send
 from bosw_lightning.nn.ops.neighbours import gather
+from bosw_lightning.nn.ops.ties import smallest, squared_lengths
 
 from .batch import CloudBatch
 
 _STRIDES = np.array([1_000_003, 1_299_709, 2_750_159, 4_256_233, 5_800_079, 7_368_787, 8_960_453, 10_570_841])  # primes
+_MEAN_STEPS = 2.0**32
 
 
 class Request(NamedTuple):
@@ -85,8 +87,10 @@ def _by_radius(points: Tensor, count: int) -> Tensor:
     """The places of points at even steps of their distance from the centre, whatever their order and pose."""
     offsets = points.double() - points[:, :1].double()
     size = points.shape[1]
-    radii = (offsets - offsets.mean(1, keepdim=True)).square().sum(2)
-    order = radii.topk(size, 1).indices if torch.compiler.is_exporting() else (-radii).argsort(dim=1, stable=True)
+    extent = offsets.abs().amax((1, 2), keepdim=True)
+    offsets = offsets / extent.where(extent > 0, 1) * _MEAN_STEPS
+    centre = offsets.round().sum(1, keepdim=True) / size  # whole numbers have one sum in any order
+    order = smallest(-squared_lengths(offsets - centre), size)
     steps = torch.arange(count, device=points.device)
     return order[:, steps * size // count].where(steps.new_full((), size) != count, steps)
 

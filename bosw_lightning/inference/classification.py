@@ -17,6 +17,7 @@ class Classification:
 
     def __init__(self, model: TrainedModel, clouds: CloudSet, up_axis: str) -> None:
         self.classes = model.classes
+        self.up_axis = up_axis
         if strange := [name for name in clouds.classes() if name not in self.classes]:
             log.warning(f"The classifier does not know the class '{strange[0]}'. Such shapes count in no accuracy.")
         is_known = np.array([entry.label in self.classes for entry in clouds.entries])
@@ -34,7 +35,7 @@ class Classification:
                 self.counts[self.classes.index(entry.label), chances.argmax()] += 1
 
     def as_dict(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"clouds": len(self.rows), "trained_on": self.trained_on}
+        found: dict[str, Any] = {"clouds": len(self.rows), "trained_on": self.trained_on, "up_axis": self.up_axis}
         if not self.counts.any():
             return found
         totals = self.counts.sum(1)

@@ -15,6 +15,7 @@ from bosw_lightning.core.io.features import white_of
 from bosw_lightning.core.io.options import FEATURES
 from bosw_lightning.core.io.read import notice_dropped
 from bosw_lightning.core.io.write import write_cloud
+from bosw_lightning.core.neighbours import k_nearest
 from bosw_lightning.core.randomness import stream, thinned
 from bosw_lightning.nn.ops import Array
 from bosw_lightning.nn.ops.clouds import as_tensor
@@ -86,9 +87,8 @@ def scan_of(given: Array | str | os.PathLike) -> Shape:
 
 def _distances(points: np.ndarray, cloud: np.ndarray, rank: int = 1) -> np.ndarray:
     """From each point to its nearest in the cloud, or to the one of this rank."""
-    from scipy.spatial import KDTree
 
-    return KDTree(cloud).query(points, [rank])[0][:, 0]
+    return k_nearest(points, cloud, rank).distances[:, -1]
 
 
 def _evened(scan: np.ndarray) -> np.ndarray:
@@ -189,7 +189,6 @@ def complete_scan(
     rebuild: Rebuild, size: int, shape: Shape, camera: Direction | None, up: Direction | None
 ) -> FullCompletion:
     """``rebuild`` maps clouds of ``size`` points, seen from +Z, to whole shapes in the same coordinates."""
-    from scipy.spatial import KDTree
 
     measured = shape.points
     if measured.shape[1] != 3:
@@ -201,7 +200,7 @@ def complete_scan(
     if np.array_equal(measured.astype(np.float32), measured):  # so that a file in single precision gives one
         added = added.astype(np.float32)
     sources = thinned(np.arange(len(measured)), _MOST_POINTS)
-    rows = np.append(np.arange(len(measured)), sources[KDTree(measured[sources]).query(added)[1]])
+    rows = np.append(np.arange(len(measured)), sources[k_nearest(added, measured[sources], 1).indices[:, 0]])
     is_added = np.arange(len(rows)) >= len(measured)
     features = {name: values[rows] for name, values in shape.features.items()}
     if "colors" in features:

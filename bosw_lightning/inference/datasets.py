@@ -16,6 +16,7 @@ from bosw_lightning.datamodules.record import ShapeRecord, recorded_shapes, reop
 from bosw_lightning.datamodules.sets import Scored, Sets
 
 from .model import TrainedModel
+from .up_axis import require_likely_axis
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ def open_input(model: TrainedModel, source: Source, views: bool = False) -> Scor
     preprocessing.require_fit(clouds.source, clouds.dim)
     usual = preprocessing.up_axis_of(clouds)
     is_settled = clouds.states_its_axis or source.path.resolve() in [root.resolve() for root in roots_of(model)[:1]]
-    return Scored(clouds, source.up_axis or (usual if is_settled else model.likeliest_up_axis(clouds, usual)))
+    if not (source.up_axis or is_settled):
+        require_likely_axis(model, clouds, usual)
+    return Scored(clouds, source.up_axis or usual)
 
 
 def open_one(model: TrainedModel, source: Source) -> Scored:
@@ -63,7 +66,7 @@ def sets_of(model: TrainedModel) -> Sets:
     if record and test.entries[0].split == "train" and test.source == sets.train.source:
         pool = dataclasses.replace(test, entries=list(dict.fromkeys(test.entries + sets.train.entries)))
         is_still_held = is_unchanged and "settings" in model.notes
-        if not is_still_held and (held := pool.only(pool.is_among(record.held_out, up_axis))):
+        if not is_still_held and (held := pool.only(pool.is_among(record.held_out, model.preprocessing.pose(up_axis)))):
             return sets._replace(test=Scored(held, up_axis))
     if not is_unchanged:
         log.warning("The run's data has changed since it trained, so these scores may not compare with its own.")
@@ -73,7 +76,10 @@ def sets_of(model: TrainedModel) -> Sets:
 def remark_on(trained_on: int | None) -> str:
     if trained_on is None:
         return "This run has no record of what it trained on, so give it only other shapes."
-    return f"{trained_on:,} shapes were left out, since the run trained on them or on their copies."
+    return (
+        f"{trained_on:,} shapes were left out, since the run trained on them. "
+        "This looks for copies only, and not for new samples of the same shapes."
+    )
 
 
 class Unseen(NamedTuple):
@@ -86,7 +92,7 @@ class Unseen(NamedTuple):
 
 def is_trained_on(model: TrainedModel, clouds: CloudSet, up_axis: str) -> np.ndarray | None:
     record = recorded_shapes(model.notes)
-    return None if record is None else clouds.is_among(record.trained, up_axis)
+    return None if record is None else clouds.is_among(record.trained, model.preprocessing.pose(up_axis))
 
 
 def unseen(model: TrainedModel, clouds: CloudSet, up_axis: str) -> Unseen:

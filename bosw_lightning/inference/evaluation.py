@@ -8,20 +8,21 @@ import numpy as np
 import torch
 
 from bosw_lightning.core.datasets.cloudset import CloudSet
-from bosw_lightning.core.datasets.store import Store
+from bosw_lightning.core.io import ReadOptions
 from bosw_lightning.core.io.shape import Shape
-from bosw_lightning.core.progress import on_threads_with_progress
-from bosw_lightning.core.scoring.options import RUN_CHEAP, RUN_EXACT, RUN_NAMES, RUN_THRESHOLD, ScoreOptions
+from bosw_lightning.core.progress import on_threads_with_progress, progress_bar
+from bosw_lightning.core.scoring.options import RUN_CHEAP, RUN_EXACT, RUN_NAMES, RUN_THRESHOLD, Scale, ScoreOptions
 from bosw_lightning.core.scoring.pair import score_pair
 from bosw_lightning.core.scoring.paired import PairedScoring, ScoredPair
 from bosw_lightning.core.scoring.pairing import Pairing
 from bosw_lightning.core.scoring.report import Report, Scores
+from bosw_lightning.core.scoring.sides import Side
 from bosw_lightning.datamodules.batch import input_of, target_of
 
-from .datasets import Source, remark_on, to_be_scored, unseen, with_progress
+from .datasets import Source, remark_on, to_be_scored, unseen
 from .model import TrainedModel
 
-_OF_A_RUN = ScoreOptions(RUN_THRESHOLD, tolerance=0)
+_OF_A_RUN = ScoreOptions(tolerance=0)
 
 
 class Evaluation(NamedTuple):
@@ -31,50 +32,59 @@ class Evaluation(NamedTuple):
     extra: dict[int, Scores]
 
 
-class _InModelsFrame(NamedTuple):
+class _Rebuilt(NamedTuple):
+    """The ``output`` and its ``target`` in the model's frame, as validation sees them; and the output ``restored``."""
+
     output: np.ndarray
     target: np.ndarray
+    restored: np.ndarray
     scale: float
 
 
-def _in_models_frame(model: TrainedModel, clouds: CloudSet, up_axis: str) -> Iterator[_InModelsFrame]:
-    """As validation sees them."""
+def _rebuilt(model: TrainedModel, clouds: CloudSet, up_axis: str) -> Iterator[_Rebuilt]:
     preprocessing = dataclasses.replace(model.preprocessing, classes=())
-    for first in range(0, len(clouds), model.batch_size):
+    firsts = range(0, len(clouds), model.batch_size)
+    for first in progress_bar(firsts, "Reconstructing", shown=len(firsts) > 1, unit="batch"):
         batch, frames = preprocessing.examples(clouds, range(len(clouds))[first : first + model.batch_size], up_axis)
         with torch.no_grad():
-            outputs = model.network(input_of(batch).to(model.device)).cpu().numpy()
-        yield from map(_InModelsFrame, outputs, target_of(batch).numpy(), frames.scale.flatten().tolist())
+            outputs = model.network(input_of(batch).to(model.device)).cpu()
+        arrays = (part.numpy() for part in (outputs, target_of(batch), frames.restore(outputs)))
+        yield from map(_Rebuilt, *arrays, frames.scale.flatten().tolist())
 
 
-def _named_as(clouds: CloudSet, arrays: list[np.ndarray]) -> CloudSet:
-    store = Store([], clouds.dim, "", 0, originals=[Shape(array.astype(np.float64)) for array in arrays])
-    entries = [entry._replace(store=store, row=row) for row, entry in enumerate(clouds.entries)]
-    return dataclasses.replace(clouds, entries=entries)
+def _reading_of_targets(model: TrainedModel, source: Source) -> ReadOptions:
+    """The coordinates that the model was given, with their normals if it has those too."""
+    preprocessing = model.preprocessing
+    flags = source.reading if source.path else {"read_as": model.notes.get("data", {}).get("read_as")}
+    columns = "xyz" if preprocessing.dim == 3 else "all"
+    features = preprocessing.features or ("normals",)
+    return ReadOptions(
+        columns=columns, features=features, key=flags.get("key"), read_as=flags.get("read_as"), zeros=flags.get("zeros")
+    )
 
 
 def evaluate(model: TrainedModel, source: Source, options: ScoreOptions) -> Evaluation:
     """A model that completes is given views that exist only in its frame, so all its scores are in that."""
     chosen = unseen(model, *to_be_scored(model, source, views=True))
-    clouds = chosen.clouds
-    examples = list(_in_models_frame(model, clouds, chosen.up_axis))
+    examples = list(_rebuilt(model, chosen.clouds, chosen.up_axis))
+    targets = Side.of(chosen.clouds, _reading_of_targets(model, source))
     if model.preprocessing.completes:
-        outputs = [example.output for example in examples]
-        targets = _named_as(clouds, [example.target for example in examples])
+        outputs = targets.with_clouds([example.output for example in examples])
+        targets = targets.with_clouds([example.target for example in examples])
     else:
-        outputs = list(model.reconstructions(with_progress(clouds, "Reconstructing"), chosen.up_axis))
-        targets = clouds
-    columns = "xyz" if model.preprocessing.features else model.preprocessing.columns
-    options = dataclasses.replace(options, columns=columns)
-    in_order = Pairing({index: index for index in range(len(clouds))}, "")
-    scoring = PairedScoring({"reconstruction": _named_as(clouds, outputs)}, targets, options, in_order)
+        outputs = targets.with_clouds([example.restored for example in examples])
+    options = dataclasses.replace(options, up_axis=chosen.up_axis)
+    in_order = Pairing({index: index for index in range(len(targets))}, "name")
+    scoring = PairedScoring({"reconstruction": outputs}, targets, options, in_order)
 
     logged = [*RUN_CHEAP, *(() if options.no_emd else RUN_EXACT)]
     extra = {}
 
     def add_logged_scores(pair: ScoredPair) -> None:
-        output, target, scale = examples[pair.number]
-        values = score_pair(Shape(output), Shape(target), _OF_A_RUN, 1.0, [*logged, "hausdorff"]).values
+        output, target, _, scale = examples[pair.number]
+        values = score_pair(
+            Shape(output), Shape(target), _OF_A_RUN, Scale((RUN_THRESHOLD,)), [*logged, "hausdorff"]
+        ).values
         pair.scores.values.update(
             {f"val/{RUN_NAMES.get(name, name)}": values[name] for name in logged if name in values}
         )

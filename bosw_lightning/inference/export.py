@@ -21,8 +21,8 @@ from bosw_lightning.datamodules.transforms import Normalise
 from .model import TrainedModel
 
 _TOLERANCE = 1e-3
-_AT_A_TIE = 0.1  # for some clouds, where rounding decides which of two equally near patches is linked
 _SQUARINGS = 24
+_GRID_STEPS = (2, 16, 100)
 _SURVEY_OFFSET = 5e6
 
 
@@ -86,34 +86,42 @@ def _clear_notes(message: Any) -> None:
 
 
 def _traced(encoder: RawEncoder, sample: np.ndarray) -> bytes:
+    from onnxscript import optimizer
+
     free = ({0: torch.export.Dim("batch"), 1: torch.export.Dim("points")},)
     logging.disable(logging.ERROR)
     try:
         with without_warnings(), contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            names: dict[str, Any] = {"input_names": ["clouds"], "output_names": ["codes"]}
-            program = torch.onnx.export(encoder, (torch.from_numpy(sample),), dynamic_shapes=free, dynamo=True, **names)
+            keywords: dict[str, Any] = {"input_names": ["clouds"], "output_names": ["codes"]}
+            keywords["optimize"] = False  # its rewrites would take `x + 1e-10` for x, and then divide by zero
+            program = torch.onnx.export(
+                encoder, (torch.from_numpy(sample),), dynamic_shapes=free, dynamo=True, **keywords
+            )
     finally:
         logging.disable(logging.NOTSET)
     assert program is not None
+    optimizer.fold_constants(program.model)
+    optimizer.remove_unused_nodes(program.model)
     proto = program.model_proto
     _clear_notes(proto)
     return proto.SerializeToString()
 
 
-def _errors(model: TrainedModel, encoder: RawEncoder, session: Any) -> list[np.ndarray]:
-    """Of each cloud: at the model's size, denser, sparser, and in survey coordinates."""
+def _largest_error(model: TrainedModel, encoder: RawEncoder, session: Any) -> float:
+    """Among clouds at the model's size, denser, sparser, on grids, where distances tie, and in survey coordinates."""
     size = max(model.preprocessing.input_points, 2)
-    trials = [
-        _trial_clouds(count, points, model.columns) for count, points in ((5, size), (3, 3 * size + 1), (4, size // 2))
-    ]
+    counts = (5, size), (3, 3 * size + 1), (4, max(size // 2, 1))
+    plain = [_trial_clouds(count, points, model.columns) for count, points in counts]
+    trials = [*plain, *(np.round(clouds * steps) / steps for clouds in plain for steps in _GRID_STEPS)]
     if model.preprocessing.normalise:
-        trials.append(trials[0] + _SURVEY_OFFSET * (np.arange(model.columns) < model.preprocessing.dim))
+        trials.append(plain[0] + _SURVEY_OFFSET * (np.arange(model.columns) < model.preprocessing.dim))
     errors = []
     for clouds in trials:
         is_repeatable = not model.preprocessing.seeded_order or clouds.shape[1] == size
         right = model.encode(clouds) if is_repeatable else encoder(torch.from_numpy(clouds)).numpy()
-        errors.append(np.abs(session.run(None, {"clouds": clouds})[0] - right).max(1) / np.abs(right).max())
-    return errors
+        gaps = np.abs(session.run(None, {"clouds": clouds})[0] - right)
+        errors.append(gaps.max(1) / np.abs(right).max(1).clip(1e-30))
+    return float(np.concatenate(errors).max())
 
 
 @torch.no_grad()
@@ -130,14 +138,13 @@ def export_encoder(model: TrainedModel, path: Path) -> float:
         log.info("Tracing the encoder, which can take a minute.")
         data = _traced(encoder, _trial_clouds(2, model.preprocessing.input_points + 7, model.columns))
         log.info("Checking the file's codes in onnxruntime.")
-        errors = _errors(model, encoder, onnxruntime.InferenceSession(data, providers=["CPUExecutionProvider"]))
+        largest = _largest_error(model, encoder, onnxruntime.InferenceSession(data, providers=["CPUExecutionProvider"]))
     except Exception as error:
         raise BoswError(
             f"the encoder cannot be exported ({first_line(error.__cause__ or error)}). "
             "Make it one that torch.export can trace, at any batch size."
         ) from error
-    largest = float(np.concatenate(errors).max())
-    if not (largest <= _AT_A_TIE and all(trial.min() <= _TOLERANCE for trial in errors)):
+    if not largest <= _TOLERANCE:
         raise BoswError(
             f"onnxruntime's codes differ from the model's by {largest:.2g}, so nothing was written. Use load_model."
         )

@@ -2,8 +2,7 @@
 
 import functools
 import os
-import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,13 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from bosw_lightning.core.clouds import clouds_in
-from bosw_lightning.core.datasets.cloudset import CloudSet
 from bosw_lightning.core.errors import BoswError, unknown
 from bosw_lightning.core.frames import UP_AXES
 from bosw_lightning.core.imports import require_allowed
 from bosw_lightning.core.io import Shape, read_shape
 from bosw_lightning.core.io.content import naming
-from bosw_lightning.core.kernels.nearest import nearest_both_ways
 from bosw_lightning.datamodules.batch import from_arrays, input_of
 from bosw_lightning.datamodules.preprocessing import Preprocessing, applied
 from bosw_lightning.datamodules.transforms import Frames
@@ -33,11 +30,10 @@ from bosw_lightning.stored.checkpoints import open_run
 from bosw_lightning.stored.migrate import Checkpoint
 
 from .completion import Completion, FullCompletion, complete_scan, scan_of
-from .up_axis import find_up_axis
 from .viewpoint import Direction
 
 _BATCH_POINTS = 1 << 16
-_LEAST_FOR_AXIS = 3  # clouds. An autoencoder may well rebuild one shape best when it lies on its side.
+
 Input = Clouds | str | os.PathLike
 
 
@@ -52,8 +48,7 @@ class TrainedModel:
     A cloud is an array ``(n, d)`` of any size in its own coordinates, or the path of a file. Several are a batch
     ``(b, n, d)``, or a list. For a model with features, an array has three more columns for each, as a batch has them.
 
-    ``up_axis`` is x, y or z. Without it, ``classify`` and ``reconstruct`` find it with the network, and ``encode``
-    takes the training set's, so that a code never depends on the other clouds.
+    ``up_axis`` is x, y or z, and by default the training set's.
 
     Attributes:
         network: The ``torch.nn.Module``, in eval mode, for normalised clouds. It has an ``encoder``, and a ``decoder``
@@ -113,36 +108,15 @@ class TrainedModel:
         """The reconstruction ``(n_points, d)`` in the cloud's own coordinates; for several clouds, one for each."""
         self.require_task("autoencoder")
         clouds, single = self._clouds(cloud)
-        up_axis = self._up_axis(up_axis) if up_axis else self.likeliest_up_axis(clouds, self.preprocessing.up_axis)
-        rebuilt = np.stack(list(self.reconstructions(clouds, up_axis)))
+        rebuilt = np.stack(list(self.reconstructions(clouds, self._up_axis(up_axis))))
         return rebuilt[0] if single else rebuilt
 
     def classify(self, cloud: Input, up_axis: str | None = None) -> np.ndarray:
         """The probability of each of ``classes``; for several clouds, a row for each."""
         self.require_task("classifier")
         clouds, single = self._clouds(cloud)
-        up_axis = self._up_axis(up_axis) if up_axis else self.likeliest_up_axis(clouds, self.preprocessing.up_axis)
-        found = self.probabilities(clouds, up_axis)
+        found = self.probabilities(clouds, self._up_axis(up_axis))
         return found[0] if single else found
-
-    def familiarity(self, clouds: list[np.ndarray], up_axis: str) -> np.ndarray:
-        """For each cloud, the logarithm of how sure a classifier is, or of how near an autoencoder comes."""
-        if self.task == "classifier":
-            return np.log(self.probabilities(clouds, up_axis).max(1))
-        errors = []
-        for cloud, rebuilt in zip(clouds, self.reconstructions(clouds, up_axis)):
-            there, back = nearest_both_ways(cloud[:, :3], rebuilt)
-            errors.append(np.square(there.distances).mean() + np.square(back.distances).mean())
-        return -np.log(np.maximum(errors, sys.float_info.min))
-
-    def likeliest_up_axis(self, clouds: Sequence[np.ndarray] | CloudSet, usual: str) -> str:
-        """The axis with which the network knows the clouds best. A model that aligns its input needs none."""
-        preprocessing = self.preprocessing
-        if preprocessing.dim != 3 or preprocessing.align or not preprocessing.normalise:
-            return usual
-        if self.task == "autoencoder" and len(clouds) < _LEAST_FOR_AXIS:
-            return usual
-        return find_up_axis(self.familiarity, clouds, usual)
 
     def complete(
         self,
@@ -173,7 +147,7 @@ class TrainedModel:
             if not isinstance(item, str | os.PathLike):
                 return item
             with naming(Path(item)):
-                return sampling.cloud_of(read_shape(item, sampling))
+                return read_shape(item, sampling).cloud(sampling.points, features=sampling.features)
 
         clouds, is_one = clouds_in("cloud", list(map(read, given)) if isinstance(given, list | tuple) else read(given))
         if not clouds or not all(np.isfinite(cloud).all() for cloud in clouds):
@@ -183,7 +157,8 @@ class TrainedModel:
                 f"the cloud: its points have {clouds[0].shape[1]} coordinates and features, but the model's have "
                 f"{self.columns}. Give it the same."
             )
-        return [sampling.thin(cloud.astype(np.float64)) for cloud in clouds], is_one
+        clouds = [cloud.astype(np.float64) for cloud in clouds]
+        return list(map(sampling.thin, clouds)) if self.preprocessing.seeded_order else clouds, is_one
 
     def batches(self, clouds: Iterable[np.ndarray], up_axis: str) -> Iterator[Encoded]:
         """For the commands, whose sets need not fit in memory; as are the methods below."""

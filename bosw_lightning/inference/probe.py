@@ -82,7 +82,8 @@ def probe(model: TrainedModel, source: Source, is_untrained: bool) -> dict[str, 
     if not clouds.held_out():
         raise BoswError(f"{source.path} has no test split. Put some shapes of each class in folders named test.")
     test, _, trained_on = unseen(model, clouds.held_out(), up_axis)
-    is_copy = test.is_among(train.distinct_signatures(up_axis), up_axis)
+    pose = model.preprocessing.pose(up_axis)
+    is_copy = test.is_among(train.distinct_signatures(pose), pose)
     if is_copy.all():
         raise BoswError(f"{source.path}: every test shape is a copy of one in its training split. Test on others.")
     test = test.only(~is_copy)
@@ -96,4 +97,4 @@ def probe(model: TrainedModel, source: Source, is_untrained: bool) -> dict[str, 
     log.info("Choosing the regularisation by cross-validation on the training split.")
     found = linear_probe(codes[0], labels[0], codes[1], labels[1])
     scores = {"accuracy": found.accuracy, "class_accuracy": found.class_accuracy, "C": found.strength}
-    return scores | {"fitted": len(train), "clouds": len(test), "trained_on": trained_on}
+    return scores | {"fitted": len(train), "clouds": len(test), "trained_on": trained_on, "up_axis": up_axis}

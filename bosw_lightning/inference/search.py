@@ -33,8 +33,7 @@ def described_codes(model: TrainedModel, source: Source) -> dict[str, Any]:
 
 
 def _is_same_file(entry: Entry, path: Path) -> bool:
-    original = entry.store.originals[entry.row] if entry.store.originals else None
-    return isinstance(original, Path) and original.samefile(path)
+    return entry.file is not None and entry.file.samefile(path)
 
 
 def similar(model: TrainedModel, query: Path, among: Source, count: int, picture: Path | None) -> list[dict[str, Any]]:

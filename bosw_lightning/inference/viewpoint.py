@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bosw_lightning.core.errors import BoswError, option
+from bosw_lightning.core.neighbours import k_nearest
 from bosw_lightning.core.randomness import thinned
 
 AXES = {sign + name: float(f"{sign}1") * axis for sign in ("", "-") for name, axis in zip("xyz", np.eye(3))}
@@ -48,19 +49,15 @@ class Viewpoint(NamedTuple):
 
     def hides(self, scan: np.ndarray, points: np.ndarray, spacing: float) -> np.ndarray:
         """Which ``points`` lie behind the scan, and not before it or outside its outline. Both are in our frame."""
-        from scipy.spatial import KDTree
 
-        apart, nearest = KDTree(self._picture(scan)).query(self._picture(points), min(_NEIGHBOURS, len(scan)))
-        apart = apart.reshape(len(points), -1)
-        nearest = nearest.reshape(len(points), -1)
+        apart, nearest = k_nearest(self._picture(points), self._picture(scan), min(_NEIGHBOURS, len(scan)))
         return (apart[:, 0] <= spacing) & (points[:, 2] < np.median(scan[nearest, 2], axis=1))
 
     def hidden_share(self, scan: np.ndarray, spacing: float) -> float:
         """How much of a scan lies well behind the rest of it, where this camera cannot have seen it."""
-        from scipy.spatial import KDTree
 
         probes = thinned(scan, _PROBES)
-        apart, nearest = KDTree(self._picture(scan)).query(self._picture(probes), 2 * _NEIGHBOURS)
+        apart, nearest = k_nearest(self._picture(probes), self._picture(scan), 2 * _NEIGHBOURS)
         margin = max(_BEHIND_SPACINGS * spacing, _BEHIND_SHARE * np.ptp(scan, axis=0).max())
         is_behind = scan[nearest, 2] > probes[:, 2:] + margin
         return float((is_behind & (apart <= spacing)).any(1).mean())

@@ -6,6 +6,7 @@ checkpoint  what the next version changed
 1           the module's arguments, the scheduler and the precision are in the checkpoint
 2           it names its task; points are chosen by their distance from the centre
 3           the default selector and step size; ``val/emd`` is W1; it records the shapes that the run trained on
+4           that record has each shape's size; the graph encoder has one rule for ties
 ==========  =======================================================================================================
 """
 
@@ -15,7 +16,7 @@ from typing import Any
 import torch
 import yaml
 
-CHECKPOINT_VERSION = 4
+CHECKPOINT_VERSION = 5
 
 Checkpoint = dict[str, Any]
 
@@ -83,8 +84,6 @@ def _from_version_3(checkpoint: Checkpoint, folder: Path | None) -> None:
             _unrecord(checkpoint, "data.evaluation_set")
     if checkpoint["task"] == "color" and checkpoint["hyper_parameters"].pop("rules", 2) == 1:
         _unrecord(checkpoint, "data.fingerprint", "data.n_colors")  # it knew its data by the palettes
-    if checkpoint["task"] in ("autoencoder", "classifier") and checkpoint["hyper_parameters"].get("encoder") == "graph":
-        checkpoint["state_dict"]["network.encoder._extra_state"] = torch.tensor(False)  # rounding settled its ties
     for key in ("data", "datamodule_hyper_parameters"):
         checkpoint.get(key, {}).pop("rules", None)
 
@@ -92,7 +91,14 @@ def _from_version_3(checkpoint: Checkpoint, folder: Path | None) -> None:
     checkpoint["kept_defaults"] = {key: value for key, value in then.items() if settings.get(key) == value}
 
 
-_UPGRADES = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
+def _from_version_4(checkpoint: Checkpoint, folder: Path | None) -> None:
+    for name, signatures in checkpoint.get("shapes", {}).items():
+        checkpoint["shapes"][name] = torch.nn.functional.pad(signatures, (0, 1), value=torch.nan)  # any size fits
+    if checkpoint.get("hyper_parameters", {}).get("encoder") == "graph":
+        checkpoint["state_dict"].pop("network.encoder._extra_state", None)  # how it broke ties
+
+
+_UPGRADES = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}
 
 
 def migrated_checkpoint(checkpoint: Checkpoint, folder: Path | None) -> Checkpoint:

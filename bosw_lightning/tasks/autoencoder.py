@@ -193,8 +193,8 @@ class Autoencoder(Learner):
         self._scorings[dataloader_idx].update(*self.run(batch))
 
     def on_validation_epoch_end(self) -> None:
-        self.scoring_seconds += sum(scoring.exact_seconds for scoring in self._scorings)
         scores = [scoring.compute() for scoring in self._scorings]
+        self.scoring_seconds += sum(scoring.exact_seconds for scoring in self._scorings)
         self._scorings = []
         self.log_scores(scores)
         if "exact_clouds" in scores[0] and self.is_last_step():

@@ -22,6 +22,7 @@ _EXACT_SECONDS = 0.024  # for both plans of a pair of 2048 points, on two cores;
 _CPU_SECONDS = 8e-6
 _GPU_SECONDS = 1e-7  # to train on one point
 _EXACT_SHARE = 0.02
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def spread(count: int, among: int) -> list[int]:
@@ -51,31 +52,56 @@ class Numbering:
         return np.where(places < self.real, places if batch.index is None else batch.index.cpu().numpy(), -1)
 
 
+def _priority(places: np.ndarray) -> np.ndarray:
+    """However many places there are, those with the lowest priorities lie evenly among them."""
+    return places * _GOLDEN_RATIO % 1
+
+
 class Scoring:
-    """Every cloud gets the cheap scores. Exact transport gets some from all over our sets, or another's first."""
+    """Every cloud gets the cheap scores. Exact transport gets some from all over the set.
+
+    The length of a user's loader may be unknown, so its likeliest clouds wait until it has ended.
+    """
 
     def __init__(self, trainer: Trainer, loader: Any, exact_clouds: int) -> None:
         self.ranks = TrainerRanks(trainer)
         self.numbering = Numbering(trainer, loader)
+        self.exact_clouds = exact_clouds
         self.exact_seconds = 0.0
         self.cheap = ReconstructionScores(RUN_THRESHOLD, scores=RUN_CHEAP).to(trainer.strategy.root_device)
         self.exact = ReconstructionScores(scores=RUN_EXACT, tolerance=0).to(trainer.strategy.root_device)
         dataset = getattr(loader, "dataset", None)
-        self.chosen = spread(exact_clouds, len(dataset) if isinstance(dataset, ScoringBatches) else exact_clouds)
+        self.chosen = spread(exact_clouds, len(dataset)) if isinstance(dataset, ScoringBatches) else None
+        self.waiting: dict[int, tuple[Tensor, Tensor]] = {}
 
     def update(self, rebuilt: Tensor, batch: CloudBatch) -> None:
-        numbers = self.numbering(batch)
+        numbers = self.numbering(batch if self.chosen is not None else batch._replace(index=None))
+        if self.chosen is None and batch.index is not None:
+            numbers[batch.index.cpu().numpy() < 0] = -1
         target = target_of(batch)
         real = np.count_nonzero(numbers >= 0)
         self.cheap.update(rebuilt[:real], target[:real])
-        if rows := np.flatnonzero(np.isin(numbers, self.chosen)).tolist():
-            began = time.perf_counter()
-            self.exact.update(rebuilt[rows].cpu(), target[rows].cpu())
-            self.exact_seconds += time.perf_counter() - began
+        wanted = self._likeliest(np.append(list(self.waiting), numbers[:real])) if self.chosen is None else self.chosen
+        if rows := np.flatnonzero(np.isin(numbers, wanted)).tolist():
+            self.waiting |= zip(numbers[rows].tolist(), zip(rebuilt[rows].cpu(), target[rows].cpu()))
+            self.waiting = {number: self.waiting[number] for number in wanted if number in self.waiting}
+
+    def _likeliest(self, places: np.ndarray) -> list[int]:
+        return places[_priority(places).argsort()[: self.exact_clouds]].astype(int).tolist()
+
+    def _score_exactly(self) -> None:
+        began = time.perf_counter()
+        total = int(self.ranks.sum(self.cheap.count))
+        chosen = self._likeliest(np.arange(total)) if self.chosen is None else self.chosen
+        if pairs := [self.waiting[number] for number in sorted(chosen) if number in self.waiting]:
+            self.exact.update(*map(list, zip(*pairs)))
+        self.exact_seconds = time.perf_counter() - began
 
     def compute(self) -> dict[str, Tensor]:
+        if self.exact_clouds:
+            self._score_exactly()
         with without_warnings():  # a rank may have had no cloud
             found = self.cheap.compute()
-            if self.chosen and (count := self.ranks.sum(self.exact.count)):
+            if self.exact_clouds and (count := self.ranks.sum(self.exact.count)):
                 found |= self.exact.compute() | {"exact_clouds": count}
         return {RUN_NAMES.get(name, name): value for name, value in found.items()}

@@ -3,10 +3,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import trimesh
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from support import SMALL, bosw, bosw_json, refusal, write_ply
 
-from bosw_lightning import load_model
+from bosw_lightning import load_model, score
 from bosw_lightning.core.io import Shape, read_shape, write_cloud
 from bosw_lightning.core.io.options import ReadOptions
 from bosw_lightning.inference.completion import complete_scan, read_scan
@@ -28,6 +29,12 @@ def knows_balls(scans):
         yield centre + radius * np.concatenate([ball(1000), 0.05 * ball(24) + [2, 0, -1]])
 
 
+def covered_share(added, away):
+    """Of the unit ball's far side, how much has an added point near it."""
+    hidden = ball(2000)
+    return (KDTree(added).query(hidden[hidden @ away > 0.5])[0] < 0.25).mean()
+
+
 FRONT = (points := ball(4000))[points[:, 2] > 0]
 
 
@@ -36,7 +43,11 @@ def test_points_are_added_behind_the_scan_and_never_in_space_that_was_seen_to_be
     scan = 3 * Rotation.align_vectors([place], [[0, 0, 1]])[0].apply(FRONT) + 5e6
     whole = complete_scan(knows_balls, 256, Shape(scan), 5e6 + 1000 * np.array(place), None).shape
     added = (whole.points[whole.added] - 5e6) / 3
-    assert np.array_equal(whole.points[~whole.added], scan) and 20 < len(added) < len(scan)
+    assert np.array_equal(whole.points[~whole.added], scan) and len(added) < len(scan)
+    assert covered_share(added, -np.array(place)) > 0.9
+    surface = 3 * ball(4000) + 5e6
+    before, after = (score(cloud, surface, no_emd=True)["cd_l1"] for cloud in (scan, whole.points))
+    assert after < 0.45 * before
     assert (added @ place).max() < 0.1 and (added @ place).min() < -0.9
     assert np.median(np.abs(np.linalg.norm(added, axis=1) - 1)) < 0.15
 
@@ -56,7 +67,8 @@ def test_noise_does_not_make_a_dense_scan_look_like_several_views():
     across = across[np.linalg.norm(across, axis=1) < 0.97]
     scan = np.column_stack([across, np.sqrt(1 - np.square(across).sum(1))])
     scan += 0.015 * RNG.standard_normal(scan.shape)
-    assert complete_scan(knows_balls, 256, Shape(scan), None, None).shape.added.sum() > 20
+    whole = complete_scan(knows_balls, 256, Shape(scan), None, None).shape
+    assert covered_share(whole.points[whole.added], [0, 0, -1]) > 0.9
 
 
 def test_a_whole_scan_gets_nothing():
@@ -65,7 +77,7 @@ def test_a_whole_scan_gets_nothing():
 
 def test_a_scan_with_z_up_is_completed_on_its_unseen_side():
     whole = complete_scan(knows_balls, 256, Shape(FRONT[:, [0, 2, 1]] * [1, -1, 1]), None, None).shape
-    assert whole.added.sum() > 20 and whole.points[whole.added, 1].min() > -0.1
+    assert covered_share(whole.points[whole.added], [0, 1, 0]) > 0.9 and whole.points[whole.added, 1].min() > -0.1
 
 
 def test_normals_and_intensity_stay():

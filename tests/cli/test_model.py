@@ -36,8 +36,8 @@ def test_evaluate_is_reconstruct_and_then_score(trained, parts):
 
     np.save("new.npy", 30 * make_clouds(4, 70) + 5)
     bosw("reconstruct", trained, "new.npy", "-o", "rebuilt.npy")
-    scored = bosw_json("score", "rebuilt.npy", "new.npy")
-    evaluated = bosw_json("evaluate", trained, "new.npy")
+    scored = bosw_json("score", "rebuilt.npy", "new.npy", "--fscore_threshold=3")
+    evaluated = bosw_json("evaluate", trained, "new.npy", "--fscore_threshold=3")
     shared = [name for name in SCORES if name in scored]
     assert len(shared) == 12 and [evaluated[name] for name in shared] == pytest.approx(
         [scored[name] for name in shared]

@@ -171,3 +171,5 @@ def test_an_export_keeps_survey_coordinates_and_holds_no_path(clouds):
     batch = make_clouds(2, 300).astype(float)
     np.testing.assert_allclose(onnx_codes(batch + 5e6), load_model("run").encode(batch), atol=1e-3)
     assert b".py" not in Path("encoder.onnx").read_bytes()
+    for gridded in (np.round(8 * batch), batch.round(2), np.indices((7, 7, 7)).reshape(1, 3, -1).mT / 10):
+        np.testing.assert_allclose(onnx_codes(gridded), load_model("run").encode(gridded), atol=1e-4)

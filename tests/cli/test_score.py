@@ -148,7 +148,7 @@ def test_unpaired_clouds_are_thinned_to_the_protocols_size():
     assert "on 50 points" in bosw_json("score", "a.npy", "a.npy", "--unpaired", "--n_points=50")["conventions"]
 
 
-def test_the_test_counts_repeats_once_sees_a_bump_and_gives_no_verdict_on_a_grid():
+def test_the_test_counts_repeats_once_sees_a_bump_and_only_a_clear_difference_on_a_grid():
     rng = np.random.default_rng(0)
 
     def p_value(x, y):
@@ -163,6 +163,9 @@ def test_the_test_counts_repeats_once_sees_a_bump_and_gives_no_verdict_on_a_grid
 
     grid = np.indices((40, 40)).reshape(2, -1).T / 40
     assert p_value(bumped(grid, 0), bumped(grid, 0.02)) is None
+    assert p_value(grid, grid + 1 / 80) is None and p_value(grid, grid * [1.25, 1]) < 0.01
+    lines = np.indices((200, 20)).reshape(2, -1).T / [200, 20]
+    assert p_value(lines, lines + [0, 1 / 160]) is None
     assert p_value(bumped(rng.random((1600, 2)), 0), bumped(rng.random((1600, 2)), 0.05)) < 0.05
     assert p_value(*(rng.random((200, 3)).repeat(5, 0) + 1e-4 * rng.random((1000, 3)) for _ in range(2))) is None
 

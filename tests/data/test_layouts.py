@@ -22,14 +22,15 @@ SYNSETS = ("03001627", "04379243")
 def put(name, index=0):
     path = Path(name)
     path.parent.mkdir(parents=True, exist_ok=True)
+    stretch = [1, 1, 1 + index / 4]  # so that no file is a copy of another
     if path.suffix.lower() in (".off", ".obj", ".stl"):
         trimesh.creation.box((1, 2, 3 + index)).export(path, path.suffix.lower()[1:])
     elif path.suffix == ".h5":
         with h5py.File(path, "w") as file:
-            file.create_dataset("data", data=CLOUDS + index, compression="gzip")
+            file.create_dataset("data", data=CLOUDS * stretch, compression="gzip")
             file["label"] = np.arange(6, dtype=np.uint8)[:, None] % 2
     else:
-        write_cloud(path, CLOUDS[index % 6])
+        write_cloud(path, CLOUDS[index % 6] * stretch)
 
 
 LAYOUTS = {
@@ -66,7 +67,7 @@ def test_each_layout_is_detected_and_trains_however_it_was_unzipped(layout):
     assert (found["layout"], found["skipped"]) == (layout, 0)
     assert found["splits"] == SPLITS.get(layout, {"train": len(LAYOUTS[layout])})
     bosw("train", *TINY, "--data.root=my scäns", "--trainer.max_steps=1", "--run_dir=run")
-    assert summary("run")["metrics"]["train/loss"] > 0
+    assert summary("run")["metrics"]["val/sw2"] > 0
 
 
 @pytest.mark.parametrize(
@@ -83,7 +84,9 @@ def test_each_layout_is_detected_and_trains_however_it_was_unzipped(layout):
 def test_training_starts_on_the_real_layouts(real, name, splits):
     assert splits is None or bosw_json("inspect", real / name)["splits"] == splits
     bosw("train", *TINY, f"--data.root={real / name}", "--trainer.max_steps=1", "--run_dir=run")
-    assert summary("run")["metrics"]["train/loss"] > 0
+    has_one_shape = splits == {"train": 1}  # which is trained on, so nothing is left to score
+    assert ("val/sw2" in summary("run")["metrics"]) != has_one_shape
+    assert summary("run")["metrics"]["train/loss" if has_one_shape else "val/sw2"] > 0
 
 
 def test_modelnets_lists_give_the_splits_and_repeated_shards_count_once():
@@ -101,7 +104,7 @@ def test_modelnets_lists_give_the_splits_and_repeated_shards_count_once():
 def test_the_modelnet40_preset_uses_its_own_splits():
     lay_out("modelnet40-hdf5", "data/modelnet40")
     data = ModelNet40DataModule()
-    assert (data.sets.train.splits(), data.opened.test.clouds.splits()) == ({"train": 6}, {"test": 6})
+    assert (data.sets.train.splits(), data.sets.test.clouds.splits()) == ({"train": 6}, {"test": 6})
 
 
 def test_the_resampled_layout_follows_its_lists():

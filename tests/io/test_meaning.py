@@ -17,12 +17,14 @@ from bosw_lightning.core.io import ReadOptions, read_shape, write_cloud
 POINTS = on_cube(900)
 
 
-def test_a_marker_and_dummy_faces_leave_a_cloud():
+def test_a_marker_and_dummy_faces_get_a_question():
     marker = write_ply("a.ply", np.r_[0.05 * CUBE + 3, POINTS], CUBE_FACES)
     dummies = write_ply("b.ply", POINTS, np.arange(900).reshape(-1, 3))
     for path in (marker, dummies):
-        np.testing.assert_array_equal(read_shape(path).cloud(10), POINTS)
-    assert read_shape(dummies, ReadOptions(read_as="mesh")).is_mesh
+        assert "--read_as points" in refusal("inspect", path)
+        np.testing.assert_array_equal(read_shape(path, ReadOptions(read_as="points")).cloud(10)[-900:], POINTS)
+        assert read_shape(path, ReadOptions(read_as="mesh")).is_mesh
+    assert read_shape(write_ply("leftovers.ply", np.r_[CUBE, POINTS], CUBE_FACES)).is_mesh
 
 
 def test_points_that_are_marked_as_absent_are_dropped():

@@ -66,8 +66,11 @@ def test_a_part_is_accurate_and_incomplete():
 
 def test_other_units_give_the_same_shares():
     x = on_cube(600) + 0.01 * RNG.standard_normal((600, 3))
-    metres, millimetres = (score(unit * x, (unit * CUBE, CUBE_FACES), no_emd=True) for unit in (1, 1000))
-    assert millimetres["fscore_threshold"] == 10 and 0.01 < metres["fscore"] < 0.9
+    metres, millimetres = (
+        score(unit * x, (unit * CUBE, CUBE_FACES), no_emd=True, fscore_threshold=threshold)
+        for unit, threshold in ((1, None), (1000, 10))
+    )
+    assert metres["fscore_threshold"] == 0.01 and 0.01 < metres["fscore"] < 0.9
     assert [millimetres[name] for name in ("fscore", "dcd")] == pytest.approx([metres["fscore"], metres["dcd"]])
     framed = score(1000 * x + 7, (1000 * CUBE + 7, CUBE_FACES), no_emd=True, target_frame=True)
     assert framed["accuracy"] == pytest.approx(metres["accuracy"] / 0.75**0.5)

@@ -57,3 +57,21 @@ def test_accuracies_are_those_of_the_predictions():
     hits = (torch.cat(trainer.predict(model, loader)).argmax(1) == labels).float()
     assert scores["test/accuracy"] == pytest.approx(hits.mean())
     assert scores["test/class_accuracy"] == pytest.approx(np.mean([hits[labels == own].mean() for own in range(3)]))
+
+
+def test_shapes_on_their_side_get_a_question_and_are_never_turned_unasked():
+    rng = np.random.default_rng(0)
+    sizes = {"tall": [0.3, 1, 0.3], "flat": [1, 0.1, 1]}
+    for number in range(48):
+        name = list(sizes)[number % 2]
+        write_cloud(Path(f"set/{name}/{number}.npy"), rng.random((64, 3)) * sizes[name])
+    bosw(*TRAIN, "--trainer.max_steps=-1", "--trainer.max_epochs=12", "--model.encoder=pointnet")
+    standing = rng.random((24, 64, 3)) * np.tile(list(sizes.values()), (12, 1))[:, None]
+    lying = standing[..., [0, 2, 1]]
+    np.save("standing.npy", standing)
+    np.save("lying.npy", lying)
+    assert bosw_json("classify", "run", "standing.npy")["up_axis"] == "y"
+    assert "--up_axis z, or --up_axis y" in refusal("classify", "run", "lying.npy")
+    assert bosw_json("classify", "run", "lying.npy", "--up_axis=y")["up_axis"] == "y"
+    model = load_model("run")
+    np.testing.assert_array_equal(model.classify(lying), model.classify(lying, "y"))

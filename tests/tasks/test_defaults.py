@@ -6,7 +6,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import lightning
-import numpy as np
 import pytest
 import torch
 from support import make_clouds, unit
@@ -14,10 +13,8 @@ from torch.utils.data import DataLoader
 
 from bosw_lightning import GradientFlow, SlicedWassersteinLoss, earth_movers_distance, estimate_distance
 from bosw_lightning.core.errors import without_warnings
-from bosw_lightning.core.frames import upright
 from bosw_lightning.datamodules.batch import CloudBatch
 from bosw_lightning.datamodules.clouds import PointCloudDataModule
-from bosw_lightning.inference.up_axis import find_up_axis
 from bosw_lightning.tasks.autoencoder import Autoencoder
 from bosw_lightning.tasks.scoring import Numbering
 
@@ -56,15 +53,6 @@ def test_a_samplers_padding_is_not_scored():
         numbering = Numbering(types.SimpleNamespace(global_rank=rank, world_size=3, strategy=None), loader)
         numbers += [number for clouds in loader for number in numbering(CloudBatch(clouds))]
     assert sorted(numbers) == [-1, -1, *range(7)]
-
-
-def test_the_up_axis_is_the_one_that_the_network_knows():
-    def knows_tall_shapes(clouds, axis):
-        return np.log([upright(cloud, axis)[:, 1].std() for cloud in clouds])
-
-    clouds = list(np.random.default_rng(0).standard_normal((5, 200, 3)))
-    assert find_up_axis(knows_tall_shapes, [cloud * [1, 1, 2] for cloud in clouds], "y") == "z"
-    assert find_up_axis(knows_tall_shapes, clouds, "y") == "y"
 
 
 def test_warnings_stay_on_after_threads_have_held_them_back():

@@ -6,11 +6,12 @@ import lightning
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 from support import SMALL, TINY, bosw, bosw_json, checkpoint, make_clouds, refusal, summary
 from torch import nn
 from torch.utils.data import DataLoader
 
-from bosw_lightning import Autoencoder, load_model
+from bosw_lightning import Autoencoder, earth_movers_distance, load_model
 from bosw_lightning.core.io import write_cloud
 
 CLOUDS = make_clouds(40, 64).astype(float)
@@ -58,6 +59,36 @@ def test_a_run_inherits_the_axis_the_frame_and_the_record_of_the_one_that_it_sta
         )
     assert checkpoint("child")["preprocessing"] == checkpoint("parent")["preprocessing"]
     assert bosw_json("evaluate", "child", "first")["trained_on"] == 11
+
+
+@pytest.mark.parametrize("flag, scored", [("shared_scale=true", 2), ("shared_scale=false", 1), ("align=true", 0)])
+def test_a_copy_is_what_the_model_cannot_tell_apart(flag, scored):
+    lay_out("set", range(8), "train")
+    lay_out("set", [8], "test")
+    turned = Rotation.random(random_state=0).apply(CLOUDS[1])
+    for name, cloud in {"moved": CLOUDS[0] + 5, "larger": 1.03 * CLOUDS[0], "turned": turned}.items():
+        write_cloud(Path(f"set/a/test/{name}.npy"), cloud)
+    bosw("train", *TINY, "--data.root=set", f"--data.{flag}", "--trainer.max_steps=1", "--run_dir=run")
+    found = bosw_json("evaluate", "run", "set", "--no_emd")
+    assert (found["clouds"], found["trained_on"]) == (1 + scored, 3 - scored) and "copies only" in found["conventions"]
+
+
+class Stream(torch.utils.data.IterableDataset):
+    def __init__(self, clouds):
+        self.clouds = clouds
+
+    def __iter__(self):
+        return iter(self.clouds)
+
+
+def test_exact_scores_are_spread_over_a_loader_of_any_order_and_unknown_length():
+    clouds = (torch.rand(201, 16, 3) - 0.5) * torch.linspace(0.1, 1, 201)[:, None, None]
+    trainer = lightning.Trainer(logger=False, enable_progress_bar=False, accelerator="cpu")
+    model = Autoencoder(16, latent_dim=8, exact_clouds=40).eval()
+    whole = float(earth_movers_distance(model.network(clouds).detach(), clouds, p=2).mean())
+    for dataset in (clouds, Stream(clouds.flip(0))):
+        (scores,) = trainer.validate(model, DataLoader(dataset, 32), verbose=False)
+        assert scores["val/exact_clouds"] == 40 and scores["val/w2"] == pytest.approx(whole, rel=0.06)
 
 
 def fitted(model, clouds):

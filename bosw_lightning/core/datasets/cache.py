@@ -20,7 +20,7 @@ from bosw_lightning.core.errors import BoswError
 from bosw_lightning.core.io import read_shape
 from bosw_lightning.core.io.arrays import StoredArray
 from bosw_lightning.core.io.content import naming
-from bosw_lightning.core.io.options import CameraMatrix, NoFeature, NoShape
+from bosw_lightning.core.io.options import CameraMatrix, NoFeature, NoShape, OpenQuestion
 from bosw_lightning.core.io.read import notice_dropped
 from bosw_lightning.core.machine import usable_cores
 from bosw_lightning.core.progress import progress_bar
@@ -111,6 +111,8 @@ def _attempt(sampling: Sampling, path: Path) -> _Cloud | Fault:
     except NoFeature:  # skipping such files would quietly change the dataset
         raise
     except BoswError as error:
+        if sampling.asks and isinstance(error, OpenQuestion):
+            raise
         return Fault(str(error), isinstance(error, NoShape), isinstance(error, CameraMatrix))
 
 

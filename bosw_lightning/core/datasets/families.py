@@ -16,6 +16,7 @@ import numpy as np
 
 from bosw_lightning.core.errors import BoswError, option
 from bosw_lightning.core.io import ReadOptions, read_shape
+from bosw_lightning.core.io.options import OpenQuestion
 from bosw_lightning.core.io.read import CLOUD_SUFFIXES
 
 from .forms import NO_SHAPE, Form, form_of, may_be_notes
@@ -246,6 +247,16 @@ def _second_copies(root: Path, files: list[str]) -> list[str]:
         is_habit = len(twins) > 1 and 2 * len(twins) > len(namesakes)
         copies += [second for first, second in twins if is_habit or _fill_one_box(root, first, second)]
     return copies
+
+
+def require_one_format(root: Path, files: list[str]) -> None:
+    """Two files of one stem may well hold other points, such as a method's input and its output."""
+    first_of: dict[tuple[str, ...], str] = {}
+    for file in files:
+        if (first := first_of.setdefault(without_format(file), file)) != file:
+            globs = (shlex.quote(f"{root.as_posix()}/*{Path(name).suffix}") for name in (file, first))
+            fixes = ", or ".join(f"{option('data.exclude')} {glob}" for glob in globs)
+            raise OpenQuestion(f"{root} holds both {first} and {file}, and either could be meant. Add {fixes}.")
 
 
 def _form_of_group(root: Path, files: Iterable[str], options: ReadOptions) -> Form | None:

@@ -10,8 +10,8 @@ from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.io import CLOUD_SUFFIXES
 from bosw_lightning.core.io.read import CONVERTERS
 
-from .families import passed_over_in, require_one_family
-from .layouts import SYNSET, Matches, Roles, roles_of
+from .families import passed_over_in, require_one_family, require_one_format
+from .layouts import COPY, SYNSET, Matches, Roles, roles_of
 from .prepare import Sampling
 from .splits import Assignment, assign_splits, choose_variant, folder_split, read_list, split_in, words_of
 from .synsets import class_name
@@ -136,6 +136,7 @@ def _rows(files: list[str], roles: Roles, listed: Assignment) -> list[Row]:
     """A file that the split lists leave out gets no row, unless it lies in a split that has no list."""
     folders = _folders_of(files)
     views_of = _views_by_shape(roles.views)
+    ranks = {number: rank for rank, number in enumerate(listed.splits)}
     rows = []
     for number, file in enumerate(files):
         folder, _, name = file.rpartition("/")
@@ -146,7 +147,7 @@ def _rows(files: list[str], roles: Roles, listed: Assignment) -> list[Row]:
         groups = roles.shapes[file]
         label = class_name(groups.get("label") or label) if roles.layout.has_classes else ""
         partial = views_of.get((groups.get("place", ""), groups.get("id", "")), ())
-        rows.append(Row(file, label, listed.splits.get(number, split), tuple(partial)))
+        rows.append(Row(file, label, listed.splits.get(number, split), tuple(partial), ranks.get(number, len(ranks))))
     return rows
 
 
@@ -167,6 +168,8 @@ def list_folder(root: Path, sampling: Sampling) -> Table:
     roles = roles_of(root, picked, left_out)
     why |= dict.fromkeys(left_out, "left out by include or exclude")
     why |= roles.passed_over | dict.fromkeys(roles.views, VIEWS)
+    if sampling.asks:
+        require_one_format(root, [file for file in picked if why.get(file, COPY) == COPY])
     why |= passed_over_in(root, list(roles.shapes), sampling)
     if roles.layout.name == "folder" and not sampling.include:
         require_one_family(root, [file for file in roles.shapes if file not in why], sampling)

@@ -1,6 +1,5 @@
 """Opens whatever a user points at as a dataset: a folder, a manifest, a file of many clouds, or one cloud."""
 
-import contextlib
 import dataclasses
 from collections.abc import Collection
 from pathlib import Path
@@ -9,10 +8,12 @@ from bosw_lightning.core.errors import BoswError, log
 from bosw_lightning.core.io import read_shape
 from bosw_lightning.core.io.arrays import ARRAY_SUFFIXES
 from bosw_lightning.core.io.content import naming
+from bosw_lightning.core.io.options import OpenQuestion
 from bosw_lightning.core.io.read import notice_dropped
 from bosw_lightning.core.storage import cache_key
 
 from .cache import Fault, read_files, require_one_dimension
+from .catalogue import file_in
 from .cloudset import CloudSet, Entry, StoredCloud
 from .families import pattern_of
 from .forms import NO_SHAPE
@@ -22,7 +23,7 @@ from .signatures import signature_of
 from .splits import split_in, words_of
 from .stacks import is_stack, open_stack
 from .store import Store
-from .table import Row, Table, file_in, is_manifest, read_manifest
+from .table import Row, Table, is_manifest, read_manifest
 
 _NAMED_FAULTS = 20
 
@@ -51,8 +52,7 @@ def open_dataset(path: Path, sampling: Sampling) -> CloudSet:
         cloud = sampling.cloud_of(shape)
     store = Store([cloud], sampling.dim_of(cloud), cache_key(cloud.tobytes()), len(cloud))
     store.signatures = signature_of(shape.points)[None]
-    store.originals = [path]
-    return CloudSet(str(path), "file", [Entry(path.name, "", "", store, 0)])
+    return CloudSet(str(path), "file", [Entry(path.name, "", "", store, 0, file=path)])
 
 
 def open_table(table: Table, sampling: Sampling) -> CloudSet:
@@ -80,7 +80,6 @@ def open_table(table: Table, sampling: Sampling) -> CloudSet:
 
 def _add_files(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampling) -> None:
     store, row_of, faults = read_files(table.root, [row.path for row in rows], sampling)
-    store.originals = [table.root / name for name in row_of]
     idle = _idle_files(table, faults, row_of)
     broken = sorted(faults.keys() - set(idle))
     count = f"{len(broken):,} of {len(broken) + len(row_of):,} files"
@@ -100,10 +99,11 @@ def _add_files(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampli
         seen = read_files(table.root, view_files, sampling, "views")
         views = {name: StoredCloud(seen.store, row) for name, row in seen.rows.items()}
         clouds.passed_over.pop(VIEWS, None)
-    for path, label, split, partial in rows:
+    for path, label, split, partial, rank in rows:
         if path in row_of:
             its_views = tuple(views[name] for name in partial if name in views)
-            clouds.entries.append(Entry(path, label, split, store, row_of[path], its_views))
+            entry = Entry(path, label, split, store, row_of[path], its_views, file=table.root / path, rank=rank)
+            clouds.entries.append(entry)
     clouds.files += len(row_of) + len(views)
     clouds.skipped = len(broken)
 
@@ -126,8 +126,11 @@ def shards_in(table: Table, sampling: Sampling) -> list[Row]:
         return picked
     arrays = [row for row in table.rows if suffix_of(row.path) in ARRAY_SUFFIXES]
     for row in arrays[:10] if 2 * len(arrays) >= len(table.rows) else ():
-        with contextlib.suppress(BoswError):
+        try:
             return arrays if is_stack(table.root / row.path, sampling) else []
+        except BoswError as error:
+            if sampling.asks and isinstance(error, OpenQuestion):
+                raise
     return arrays if table.layout.has_shards else []
 
 
@@ -155,7 +158,7 @@ def _add_shards(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampl
             named |= {f"{file}[{entry.row}]": entry for entry in shard.entries}
 
     order = {file: number for number, file in enumerate(shards)}
-    for path, label, split, _ in sorted(rows, key=lambda row: order.get(row.path, 0)):
+    for path, label, split, _, rank in sorted(rows, key=lambda row: order.get(row.path, 0)):
         if path in named:  # one cloud of a shard
             clouds.entries.append(named[path]._replace(label=label or named[path].label, split=split))
         elif path.endswith("]"):
@@ -165,7 +168,7 @@ def _add_shards(clouds: CloudSet, table: Table, rows: list[Row], sampling: Sampl
             split = (split or by_name) if table.listed else (by_name or split)
             label = label if table.layout.name == "manifest" else ""
             for entry in shards[path].entries:
-                clouds.entries.append(entry._replace(label=label or entry.label, split=entry.split or split))
+                clouds.entries.append(entry._replace(label=label or entry.label, split=entry.split or split, rank=rank))
 
     first = next(iter(shards.values()))
     clouds.files = len(shards)

@@ -17,6 +17,7 @@ from bosw_lightning.core.randomness import thinned
 from bosw_lightning.core.storage import atomic
 
 from .cloudset import CloudSet
+from .signatures import Pose
 
 PREPARED_VERSION = 1
 PREPARED_MARK = "bosw-lightning"
@@ -39,11 +40,11 @@ class Sampling(ReadOptions):
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
     views: bool = False  # whether partial views are read too
-    allows_nan: bool = False  # in a file of many clouds, whose reader then looks at each
 
     def of_files(self) -> tuple:
         """All that decides a file's cloud."""
-        return self.points, self.most, self.by_radius, self.columns, self.key, self.read_as, self.features
+        reading = self.columns, self.key, self.read_as, self.features, self.zeros, self.asks
+        return self.points, self.most, self.by_radius, *reading
 
     def dim_of(self, cloud: np.ndarray) -> int:
         return cloud.shape[-1] - 3 * len(self.features)
@@ -62,8 +63,10 @@ class Sampling(ReadOptions):
         return cloud[farthest_first[np.arange(count) * len(cloud) // count]]
 
     def picked(self, source: Path, files: list[str]) -> list[str]:
+        """A glob to exclude may start with the folder's own path, and then leaves any other folder alone."""
+        exclude = [glob.removeprefix(f"{source.as_posix()}/") for glob in self.exclude] + list(self.exclude)
         included = [file for file in files if is_picked(file, self.include)] if self.include else files
-        kept = [file for file in included if not is_picked(file, self.exclude)]
+        kept = [file for file in included if not is_picked(file, exclude)]
         if not kept:
             raise BoswError(
                 f"{source}: {option('data.include')} and {option('data.exclude')} leave none of its {len(files):,} "
@@ -111,7 +114,9 @@ def write_prepared(target: Path, clouds: CloudSet, sampling: Sampling, up_axis: 
         out["label"] = [[classes[label]] for label in labels]
         out["count"] = counts
         out["offset"] = np.array(offsets)
-        out["signature"] = clouds.signatures("y")[:, 1]
+        of_files = clouds.signatures(Pose())[:, 1]
+        out["signature"] = of_files[:, :-1]
+        out["size"] = of_files[:, -1]
         for key, texts in {"name": names, "split": splits, "classes": classes}.items():
             encoded = [text.encode("utf-8", "backslashreplace") for text in texts]
             out.create_dataset(key, data=encoded, dtype=h5py.string_dtype())

@@ -25,8 +25,8 @@ from bosw_lightning.core.io.arrays import (
 )
 from bosw_lightning.core.io.content import MOST_BYTES, decode, naming, require_own_format, require_size
 from bosw_lightning.core.io.features import fitting_columns, missing, white_of
-from bosw_lightning.core.io.meaning import is_placeholder
-from bosw_lightning.core.io.options import FEATURES
+from bosw_lightning.core.io.meaning import is_origin, is_placeholder
+from bosw_lightning.core.io.options import FEATURES, ReadOptions
 from bosw_lightning.core.io.organised import holds_many
 from bosw_lightning.core.io.read import shape_in
 from bosw_lightning.core.storage import (
@@ -46,6 +46,7 @@ from .store import CloudFile, Feature, Store
 
 _MOST_UNPACKED_BYTES = 4 << 30  # a larger compressed HDF5 array is read in place, though that is slower
 
+_STRAY_BYTE = re.compile(r"\\u(dc[89a-f][\da-f])")  # how a prepared file spells a name's byte that is not UTF-8
 _NAME_KEYS = ("names", "name", "ids", "id", "model_ids", "model_id", "filenames", "files", "paths", "keys")
 
 
@@ -97,7 +98,7 @@ def _has_padding(clouds: np.ndarray) -> bool:
 
 
 def _texts(values: np.ndarray) -> list[str]:
-    return [v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in np.ravel(values).tolist()]
+    return [v.decode("utf-8", "surrogateescape") if isinstance(v, bytes) else str(v) for v in np.ravel(values).tolist()]
 
 
 def is_stack(path: Path, sampling: Sampling) -> bool:
@@ -107,7 +108,16 @@ def is_stack(path: Path, sampling: Sampling) -> bool:
     with naming(path):
         require_own_format(path)
         arrays = arrays_in(path)
-        return bool(grouped_arrays(arrays, sampling.key)) or holds_many(pick_array(arrays, sampling.key), sampling)
+        if _is_prepared(path) or grouped_arrays(arrays, sampling):
+            return True
+        return holds_many(pick_array(arrays, sampling), sampling)
+
+
+def _is_prepared(path: Path) -> bool:
+    if path.suffix.lower() not in HDF5_SUFFIXES:
+        return False
+    with open_hdf5(path) as file:
+        return file.attrs.get("writer") == PREPARED_MARK
 
 
 def open_stack(path: Path, name: str, split: str, sampling: Sampling) -> CloudSet:
@@ -115,19 +125,19 @@ def open_stack(path: Path, name: str, split: str, sampling: Sampling) -> CloudSe
     with naming(path):
         require_own_format(path)
         arrays = arrays_in(path)
-        if path.suffix.lower() in HDF5_SUFFIXES:
+        if _is_prepared(path):
             with open_hdf5(path) as file:
-                if file.attrs.get("writer") == PREPARED_MARK:
-                    return _open_prepared(arrays, file, sampling)
-        if groups := grouped_arrays(arrays, sampling.key):
+                return _open_prepared(arrays, file, sampling)
+        if groups := grouped_arrays(arrays, sampling):
             return CloudSet(str(path), "array", _grouped_entries(groups, arrays, name, split, sampling))
-        array = pick_array(arrays, sampling.key)
+        array = pick_array(arrays, sampling)
         if len(array.shape) != 3:
             raise BoswError(f"its array has shape {array.shape}, but its neighbours hold many clouds. Move it away.")
         entries = _entries(array, arrays, name, split, sampling)
         is_mvp = array.key == "complete_pcds" and sampling.key is None
         if is_mvp and "novel_complete_pcds" in arrays:  # its other classes
-            entries += _entries(pick_array(arrays, "novel_complete_pcds"), arrays, f"{name}:novel", split, sampling)
+            novel = pick_array(arrays, ReadOptions(key="novel_complete_pcds"))
+            entries += _entries(novel, arrays, f"{name}:novel", split, sampling)
     return CloudSet(str(path), "array", entries, "y" if array.key in ("data", "complete_pcds") else None)
 
 
@@ -151,11 +161,14 @@ def _features(
 def _store_of(array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling) -> Store:
     is_transposed = is_channels_first(array.shape, sampling)
     points, columns = array.shape[:0:-1] if is_transposed else array.shape[1:]
-    checked = _checked(array, sampling.allows_nan)
+    checked = _checked(array, allows_nan=sampling.asks)
     file = CloudFile(checked.array, is_transposed)
-    store = Store(file, sampling.coordinates(columns), checked.checksum, points)
+    store = Store(file, sampling.coordinates(columns), checked.checksum, points, key=array.key)
     store.features = _features(file, array, arrays, sampling)
-    store.is_padded = checked.is_padded and sampling.columns != "all"
+    if not sampling.asks and sampling.zeros == "absent":  # a reading that asks looks at each cloud by itself
+        store.padding = is_origin
+    elif not sampling.asks and sampling.zeros is None and checked.is_padded and sampling.columns != "all":
+        store.padding = is_placeholder
     return store
 
 
@@ -187,7 +200,7 @@ def _entries(
 
 def _with_mvp_views(entries: list[Entry], array: StoredArray, sampling: Sampling) -> list[Entry]:
     inputs = arrays_in(array.path.with_name(re.sub(r"gt_\d+pts", "input", array.path.name)))
-    partial = pick_array(inputs, array.key.replace("complete", "incomplete"))
+    partial = pick_array(inputs, ReadOptions(key=array.key.replace("complete", "incomplete")))
     views = _store_of(partial, inputs, sampling)
     each, rest = divmod(partial.shape[0], len(entries))
     if rest:
@@ -200,6 +213,15 @@ def _with_mvp_views(entries: list[Entry], array: StoredArray, sampling: Sampling
     ]
 
 
+def _cloud_of_group(array: StoredArray, arrays: dict[str, StoredArray], sampling: Sampling) -> np.ndarray:
+    """For a reading that asks, it keeps its zeros and its NaN, as a cloud of one large array does."""
+    if not sampling.asks:
+        return sampling.cloud_of(shape_in(array, arrays, sampling))
+    shape = shape_in(array, arrays, dataclasses.replace(sampling, zeros="points"))
+    cloud = sampling.cloud_of(shape)
+    return np.vstack([cloud, np.full((shape.not_finite, cloud.shape[1]), np.nan)])
+
+
 def _grouped_entries(
     groups: list[StoredArray], arrays: dict[str, StoredArray], name: str, split: str, sampling: Sampling
 ) -> list[Entry]:
@@ -209,8 +231,9 @@ def _grouped_entries(
     beside: dict[str, dict[str, StoredArray]] = {place: {} for place in places}
     for key, array in arrays.items():
         beside.get(key.rpartition("/")[0], {})[key] = array
-    clouds = [sampling.cloud_of(shape_in(array, beside[place], sampling)) for array, place in zip(groups, places)]
+    clouds = [_cloud_of_group(array, beside[place], sampling) for array, place in zip(groups, places)]
     store = Store.of(clouds, sampling.dim_of(clouds[0]))
+    store.key = groups[0].key.rpartition("/")[2]
     entries = []
     path = groups[0].path
     with open_hdf5(path) if path.suffix.lower() in HDF5_SUFFIXES else contextlib.nullcontext() as file:
@@ -241,7 +264,10 @@ def _open_prepared(arrays: dict[str, StoredArray], file: Any, sampling: Sampling
     points = CloudFile(array)
     store = Store(points, array.shape[2], checksum, array.shape[1], file["count"][()], file["offset"][()])
     store.features = _features(points, array, arrays, sampling)
-    store.signatures = file["signature"][()] if "signature" in file else None
+    if "signature" in file:
+        sizes = file["size"][()] if "size" in file else np.full(len(names), np.nan, np.float32)
+        store.signatures = np.column_stack([file["signature"][()], sizes])
+    names = [_STRAY_BYTE.sub(lambda code: chr(int(code[1], 16)), name) for name in names]
     labels = [classes[label] for label in file["label"][()].ravel()]
     entries = [Entry(*facts, store, row) for row, facts in enumerate(zip(names, labels, splits, strict=True))]
     return CloudSet(str(array.path), "prepared", entries, str(file.attrs["up_axis"]) or None)

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,8 +17,6 @@ import numpy as np
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.core.io.arrays import StoredArray, open_hdf5
 from bosw_lightning.core.io.content import naming
-from bosw_lightning.core.io.meaning import is_placeholder
-from bosw_lightning.core.io.shape import Shape
 
 Arrays = np.ndarray | list[np.ndarray]  # clouds: one array, or a list where their sizes may differ
 
@@ -87,9 +85,9 @@ class Store:
         counts: How many of each cloud's rows are points.
         offsets: What was taken off each cloud's coordinates, so that float32 holds them precisely.
         features: In an array of many clouds, where the features are found.
-        is_padded: Whether some clouds are filled up with (0, 0, 0).
+        padding: Which of a cloud's rows only fill it up.
         signatures: Of each cloud's whole file, where the cloud is only a sample of that.
-        originals: Those files, or the meshes that a caller gave. Scores use them whole.
+        key: The array that holds them, in a file with named arrays.
     """
 
     source: CloudFile | Sequence[np.ndarray] = field(repr=False)
@@ -99,9 +97,9 @@ class Store:
     counts: np.ndarray | None = None
     offsets: np.ndarray | None = None
     features: list[Feature] = field(default_factory=list)
-    is_padded: bool = False
+    padding: Callable[[np.ndarray], np.ndarray] | None = None
     signatures: np.ndarray | None = None
-    originals: Sequence[Path | Shape] | None = field(default=None, repr=False)
+    key: str = ""
 
     @classmethod
     def of(cls, clouds: Sequence[np.ndarray], dim: int) -> "Store":
@@ -118,8 +116,8 @@ class Store:
             clouds = self._with_features(clouds, rows)
         if self.counts is not None:
             clouds = [cloud[: self.counts[row]] for cloud, row in zip(clouds, rows)]
-        if self.is_padded:
-            clouds = [cloud[~is_placeholder(cloud)] for cloud in clouds]
+        if self.padding:
+            clouds = [cloud[~self.padding(cloud[:, : self.dim])] for cloud in clouds]
         if self.offsets is not None and self.offsets[list(rows)].any():
             shifts = np.pad(self.offsets[list(rows)], ((0, 0), (0, clouds[0].shape[1] - self.dim)))
             clouds = [cloud + shift for cloud, shift in zip(clouds, shifts)]

@@ -12,6 +12,7 @@ from bosw_lightning.core.errors import BoswError, log, printable, unknown
 from bosw_lightning.core.io.content import decode, naming
 from bosw_lightning.core.storage import write_csv
 
+from .catalogue import file_in
 from .cloudset import CloudSet
 from .layouts import Layout
 from .splits import split_in
@@ -30,6 +31,7 @@ class Row(NamedTuple):
     label: str = ""
     split: str = ""
     partial: tuple[str, ...] = ()
+    rank: int = 0  # its place in the split lists
 
 
 @dataclass
@@ -40,11 +42,6 @@ class Table:
     rows: list[Row]
     passed_over: dict[str, list[str]] = field(default_factory=dict)  # names, by the reason
     listed: bool = True  # whether lists gave the splits, so that a shard's name does not overrule them
-
-
-def file_in(path: str) -> str:
-    """A row's path without the number of a cloud."""
-    return re.sub(r"(:novel)?\[[^][]*\]$", "", path)
 
 
 def _column_of(cell: str) -> str:

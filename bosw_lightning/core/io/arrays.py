@@ -17,7 +17,7 @@ from bosw_lightning.core.errors import BoswError, option
 
 from .content import require_held
 from .features import ARRAY_NAMES
-from .options import NoShape, ReadOptions
+from .options import NoShape, OpenQuestion, ReadOptions
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 ARRAY_SUFFIXES = (".npy", ".npz", *HDF5_SUFFIXES)
@@ -34,6 +34,12 @@ _USUAL_KEYS = (
     "coord",
     "pos",
 )
+_COMPANIONS = (
+    *(name for names in ARRAY_NAMES.values() for name in names),
+    *("incomplete_pcds", "novel_incomplete_pcds", "novel_complete_pcds"),  # MVP's views, and its other classes
+)
+_MOST_COLUMNS = 16
+_MATRIX_SIDE = 4
 _CHUNK_BYTES = 1 << 24
 _MOST_RATIO = 200  # of compression
 _ANY_RATIO_BYTES = 1 << 25  # a small array may pack as well as it likes
@@ -229,21 +235,47 @@ def _holds_vectors(array: StoredArray, axes: int) -> bool:
     return len(array.shape) == axes and array.dtype.kind in "fiu" and array.shape[-1] != 1
 
 
-def _candidates(arrays: dict[str, StoredArray], key: str | None) -> list[StoredArray]:
-    if "" in arrays or (key is None and len(arrays) == 1):
+def _last_name(array: StoredArray) -> str:
+    return array.key.rpartition("/")[2].lower()
+
+
+def _unnamed_candidates(arrays: dict[str, StoredArray]) -> list[StoredArray]:
+    if len(arrays) == 1:
         return list(arrays.values())
-    if key is not None:
-        named = arrays.get(key.lstrip("/"))
-        return [named] if named else [array for name, array in arrays.items() if name.endswith(f"/{key}")]
-    stacks = [array for array in arrays.values() if _holds_vectors(array, 3)]
-    clouds = [array for array in arrays.values() if _holds_vectors(array, 2) or _has_axes(array)]
-    chosen = stacks or clouds
-    return [array for array in chosen if array.key.lower().rpartition("/")[2] in _USUAL_KEYS] or chosen
+    plain = [array for array in arrays.values() if _last_name(array) not in _COMPANIONS] or list(arrays.values())
+    stacks = [array for array in plain if _holds_vectors(array, 3)]
+    clouds = [array for array in plain if _holds_vectors(array, 2) or _has_axes(array)]
+    chosen = stacks or [array for array in clouds if max(array.shape) > _MATRIX_SIDE] or clouds
+    return [array for array in chosen if _last_name(array) in _USUAL_KEYS] or chosen
 
 
-def grouped_arrays(arrays: dict[str, StoredArray], key: str | None) -> list[StoredArray]:
+def _could_be_points(array: StoredArray, points: StoredArray) -> bool:
+    """Whether an array beside the ``points`` could be a cloud too. A pose, a box or a label for each point cannot."""
+    if _last_name(array) in (_last_name(points), *_COMPANIONS) or array.shape == points.shape[:-1]:
+        return False
+    if not (_holds_vectors(array, 2) or _holds_vectors(array, 3)):
+        return _has_axes(array)
+    fewer, more = sorted(array.shape[-2:])
+    is_narrow = fewer <= _MOST_COLUMNS or array.shape[-1] == points.shape[-1]
+    return array.shape == points.shape or (is_narrow and fewer > 1 and more > _MATRIX_SIDE)
+
+
+def _candidates(arrays: dict[str, StoredArray], options: ReadOptions) -> list[StoredArray]:
+    key = options.key
+    if key is not None and "" not in arrays:
+        exact = arrays.get(key.lstrip("/"))
+        named = [exact] if exact else [array for name, array in arrays.items() if name.endswith(f"/{key}")]
+        if named or not options.may_lack_key:
+            return named
+    chosen = _unnamed_candidates(arrays)
+    if options.asks and chosen:
+        return chosen + [array for array in arrays.values() if _could_be_points(array, chosen[0])]
+    return chosen
+
+
+def grouped_arrays(arrays: dict[str, StoredArray], options: ReadOptions) -> list[StoredArray]:
     """The clouds of a file with a group for each shape, in which the points have one name; else nothing."""
-    chosen = _candidates(arrays, key)
+    chosen = _candidates(arrays, options)
     forms = {(array.key.rpartition("/")[2], len(array.shape), array.shape[-1:]) for array in chosen}
     return list(map(_usable, chosen)) if len(chosen) > 1 and len(forms) == 1 and len(chosen[0].shape) == 2 else []
 
@@ -255,14 +287,18 @@ def feature_array(arrays: dict[str, StoredArray], points: StoredArray, feature: 
     return next((_usable(a) for a in named if a.shape[:-1] == points.shape[:-1] and a.shape[-1] in (3, 4)), None)
 
 
-def pick_array(arrays: dict[str, StoredArray], key: str | None) -> StoredArray:
-    """The array of points: the one that ``key`` names, else the only one that can be, else one with a usual name."""
-    chosen = _candidates(arrays, key)
-    if len(chosen) != 1:
-        listed = ", ".join(f"'{name}' {array.shape}" for name, array in list(arrays.items())[:20]) or "no arrays"
-        cause = f"it has no array '{key}'" if key and not chosen else "it is not clear which array holds the points"
-        raise BoswError(f"{cause}. It holds {listed}. Pick one with {option('data.key')}.")
-    return _usable(chosen[0])
+def pick_array(arrays: dict[str, StoredArray], options: ReadOptions) -> StoredArray:
+    """The array that ``key`` names, else the only one that can be points; in training, else one with a usual name."""
+    chosen = _candidates(arrays, options)
+    if len(chosen) == 1:
+        return _usable(chosen[0])
+    listed = ", ".join(f"'{name}' {array.shape}" for name, array in list(arrays.items())[:20]) or "no arrays"
+    fix = f"It holds {listed}. Pick one with {option('data.key')}"
+    fix += ", as NAME for both sides or as FIRST,SECOND." if options.asks else "."
+    if chosen:
+        raise OpenQuestion(f"it is not clear which array holds the points. {fix}")
+    cause = f"it has no array '{options.key}'" if options.key else "it is not clear which array holds the points"
+    raise BoswError(f"{cause}. {fix}")
 
 
 def _usable(array: StoredArray) -> StoredArray:
@@ -289,7 +325,7 @@ def is_channels_first(shape: tuple[int, ...], options: ReadOptions) -> bool:
     if options.read_as == "channels_first":
         return shape[-1] >= shape[-2]
     if seems_so and options.columns != "all":
-        raise BoswError(
+        raise OpenQuestion(
             f"its shape {shape} seems to have the coordinates before the points. To transpose it, add "
             f"{option('data.read_as')} channels_first; or for points of dimension {shape[-1]}, "
             f"{option('data.columns')} all."

@@ -1,58 +1,88 @@
-"""What a file means, where that is not what it literally holds: points that are not there, and faces of no surface."""
+"""What a file leaves open: whether its faces are a surface, which columns are coordinates, and what (0, 0, 0) means.
+
+A test of the values only decides whether to ask, and a flag gives the answer. The one exception is in training, which
+judges nobody: it drops the zeros that look like placeholders.
+"""
 
 import dataclasses
 
 import numpy as np
 
-from bosw_lightning.core.errors import BoswError, option
+from bosw_lightning.core.errors import option
+from bosw_lightning.core.neighbours import k_nearest
 from bosw_lightning.core.randomness import thinned
 
+from .features import fitting_columns
 from .options import OpenQuestion, ReadOptions
-from .shape import Shape
+from .shape import Shape, columns_at
 
 _LEAST_REPEATS = 3  # of (0, 0, 0)
 _SAMPLE = 2048  # points that stand for a large file
 _LEAST_LOOSE = 32  # points that no face uses, and that could be a cloud
 _ON_SURFACE = 0.03  # a point this near to a mesh, as a share of its size, is a leftover of that mesh
-_MARKER_SHARE = 0.1  # a marker has at most this share of the file's points,
-_MARKER_AREA = 0.05  # or this share of the square of the cloud's size as its area
 _LEAST_DUMMIES = 16  # fewer faces that do not touch may well be meant
-_LONG_EDGE = 0.25  # of the shape's size
-
-
-def is_placeholder(points: np.ndarray) -> np.ndarray:
-    """Which rows are a sensor's or a loader's (0, 0, 0) for "nothing here".
-
-    The origin must stand several times, and more than twice as often as any other point. So a lattice, and a cloud
-    that was filled up by repeating its points, keep their origin.
-    """
-    is_origin = points[:, 0] == 0
-    if np.count_nonzero(is_origin) >= _LEAST_REPEATS:
-        is_origin &= ~points[:, 1:3].any(1)
-    count = np.count_nonzero(is_origin)
-    if _LEAST_REPEATS <= count < len(points) and count > 2 * _repeats(points[~is_origin]).max():
-        return is_origin
-    return np.zeros(len(points), bool)
+_MOST_SCAN_COLUMNS = 11  # points, normals, colours and two more
 
 
 def as_meant(shape: Shape, options: ReadOptions) -> Shape:
     shape = shape.finite()
-    if options.read_as == "points" or not shape.is_mesh:
-        return _as_cloud(shape, options)
-    if options.read_as == "mesh":
+    if shape.is_mesh and options.read_as != "points":
+        if options.read_as != "mesh" and (doubt := _loose_points(shape) or _dummy_faces(shape)):
+            flag = option("data.read_as")
+            raise OpenQuestion(f"{doubt}, so it could be a cloud or a mesh. Add {flag} points, or {flag} mesh.")
         return shape
-    if _has_dummy_faces(shape):
-        return _as_cloud(shape, options)
-    if (is_marker := _marker_in(shape)) is not None:
-        return _as_cloud(shape.only(~is_marker), options)
-    return shape
-
-
-def _as_cloud(shape: Shape, options: ReadOptions) -> Shape:
     cloud = dataclasses.replace(shape, triangles=shape.triangles[:0])
-    if options.columns == "all" or cloud.points.shape[1] < 3:
+    if options.asks:
+        cloud = with_coordinates_only(cloud, options)
+    return cloud.without_absent(_is_absent(cloud.points, options))
+
+
+def with_coordinates_only(cloud: Shape, options: ReadOptions) -> Shape:
+    """Three columns of length 1 after x, y and z are normals. Any other further column needs ``columns``."""
+    width = cloud.points.shape[1]
+    if width <= 3 or options.columns == "all":
         return cloud
-    return cloud.without_absent(is_placeholder(cloud.points))
+    features = columns_at(cloud.points, fitting_columns(cloud.points)) if width <= _MOST_SCAN_COLUMNS else {}
+    if options.columns == "auto" and "normals" not in features:
+        flag = option("data.columns")
+        raise OpenQuestion(
+            f"it has {width} columns, and those past the third could be coordinates, or values such as colours. "
+            f"Add {flag} xyz to use the first three, or {flag} all."
+        )
+    return dataclasses.replace(cloud, points=cloud.points[:, :3], features=features | cloud.features)
+
+
+def is_origin(points: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(points, axis=1) == 0
+
+
+def is_placeholder(points: np.ndarray) -> np.ndarray:
+    """Which rows look like a sensor's or a loader's (0, 0, 0) for "nothing here".
+
+    The origin must stand several times, and more than twice as often as any other point. So a lattice, and a cloud
+    that was filled up by repeating its points, keep their origin.
+    """
+    if np.count_nonzero(points[:, 0] == 0) >= _LEAST_REPEATS:
+        is_zero = is_origin(points[:, :3])
+        count = np.count_nonzero(is_zero)
+        if _LEAST_REPEATS <= count < len(points) and count > 2 * _repeats(points[~is_zero]).max():
+            return is_zero
+    return np.zeros(len(points), bool)
+
+
+def _is_absent(points: np.ndarray, options: ReadOptions) -> np.ndarray:
+    if options.zeros == "absent":
+        return is_origin(points)
+    if options.zeros == "points" or points.shape[1] < 3 or (options.columns == "all" and not options.asks):
+        return np.zeros(len(points), bool)
+    is_suspect = is_placeholder(points)
+    if options.asks and is_suspect.any():
+        flag = option("zeros")
+        raise OpenQuestion(
+            f"{is_suspect.sum():,} of its {len(points):,} points are (0, 0, 0), which could be padding, or a part that "
+            f"has collapsed. Add {flag} absent to drop them, or {flag} points."
+        )
+    return is_suspect
 
 
 def _repeats(points: np.ndarray) -> np.ndarray:
@@ -65,68 +95,36 @@ def _size(points: np.ndarray) -> float:
     return float(np.ptp(points, axis=0).max())
 
 
-def _question(what: str) -> BoswError:
-    flag = option("data.read_as")
-    return OpenQuestion(f"{what}, so it could be a cloud or a mesh. Say which with {flag} points, or {flag} mesh.")
+def _loose_points(mesh: Shape) -> str:
+    """A cloud with a marker, such as a camera's pyramid, looks like a mesh that has lost most of its faces."""
+    is_corner = np.zeros(len(mesh.points), bool)
+    is_corner[mesh.triangles] = True
+    loose = mesh.points[~is_corner]
+    corners = mesh.points[is_corner]
+    if len(loose) < _LEAST_LOOSE:
+        return ""
+    is_tiny = mesh.areas.sum() < 0.05 * _size(loose) ** 2 and 10 * len(loose) > len(corners)
+    if len(loose) <= len(corners) and not is_tiny:
+        return ""
+    apart = k_nearest(thinned(loose, _SAMPLE), mesh.cloud(16 * _SAMPLE), 1).distances
+    if np.median(apart) < _ON_SURFACE * _size(corners):
+        return ""
+    return f"{len(loose):,} of its {len(is_corner):,} points belong to no face"
 
 
-def _has_dummy_faces(shape: Shape) -> bool:
-    """Some programs join a cloud's points three by three, so that mesh loaders keep them.
-
-    A surface's triangles meet at their corners. These do not, or else they cut through the shape in all directions.
-    """
-    count = len(shape.triangles)
+def _dummy_faces(mesh: Shape) -> str:
+    """Some programs join a cloud's points three by three, so that mesh loaders keep them."""
+    count = len(mesh.triangles)
     if count < _LEAST_DUMMIES:
-        return False
-    corners = shape.points[thinned(shape.triangles, _SAMPLE)]
-    edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-    size = _size(corners.reshape(-1, 3))
-    are_long = np.median(edges.max(1)) > _LONG_EDGE * size
-
-    every_corner = shape.triangles.ravel()
-    stand_apart = np.bincount(every_corner).max() == 1 and len(_repeats(shape.points[every_corner])) > 0.9 * 3 * count
-    if not stand_apart:
-        return bool(are_long and shape.areas.sum() > 30 * size**2 and not _has_flat_parts(shape))
-    if are_long:
-        return True
-
-    from scipy.spatial import KDTree
-
-    gaps = KDTree(shape.points).query(corners[:, 0], [2])[0]
-    if np.median(gaps) < 0.2 * np.median(edges.min(1)):  # they nearly meet, as in an STL with noise
-        return False
-    raise _question(f"none of its {count:,} triangles touches another")
-
-
-def _has_flat_parts(shape: Shape) -> bool:
-    """Whether some triangles are parallel, as in anything with fins, shelves or leaves."""
-    slants = np.abs(shape.face_normals[:_SAMPLE]).round(4)
-    return len(np.unique(slants, axis=0)) < 0.9 * len(slants)
-
-
-def _marker_in(shape: Shape) -> np.ndarray | None:
-    """In a cloud that comes with a small mesh, such as a camera's pyramid: which points are the mesh's. Else None."""
-    is_corner = np.zeros(len(shape.points), bool)
-    is_corner[shape.triangles] = True
-    corners = np.count_nonzero(is_corner)
-    least = max(_LEAST_LOOSE, _MARKER_SHARE * corners)
-    if len(is_corner) - corners < least:
-        return None
-
-    from scipy.spatial import KDTree
-
-    loose = shape.points[~is_corner]
-    some = thinned(loose, _SAMPLE)
-    apart = KDTree(shape.cloud(16 * _SAMPLE)).query(some)[0]
-    off_surface = len(loose) * np.mean(apart > _ON_SURFACE * _size(shape.points[is_corner]))
-    if off_surface < least:
-        return None
-    is_small = shape.areas.sum() < _MARKER_AREA * _size(np.quantile(some, [0.1, 0.9], axis=0)) ** 2
-    if is_small or corners < _MARKER_SHARE * off_surface:
-        cloud = KDTree(loose)
-        spacing = cloud.query(some, [2])[0].max()
-        is_apart = cloud.query(shape.points[is_corner])[0].max() > 2 * spacing
-        return is_corner & is_apart  # a stray face between the cloud's own points takes none of them away
-    if off_surface > corners:
-        raise _question(f"{len(loose):,} of its {len(is_corner):,} points belong to no face")
-    return None
+        return ""
+    corners = mesh.triangles.ravel()
+    if np.bincount(corners).max() == 1 and len(_repeats(mesh.points[corners])) > 0.9 * len(corners):
+        return f"none of its {count:,} triangles touches another"
+    sample = mesh.points[thinned(mesh.triangles, _SAMPLE)]
+    size = _size(sample.reshape(-1, 3))
+    longest_edges = np.linalg.norm(sample - np.roll(sample, 1, axis=1), axis=2).max(1)
+    if np.median(longest_edges) < size / 4 or mesh.areas.sum() < 30 * size**2:
+        return ""
+    slants = np.abs(mesh.face_normals[:_SAMPLE]).round(4)  # fins, shelves and leaves have parallel triangles
+    is_tangle = len(np.unique(slants, axis=0)) >= 0.9 * len(slants)
+    return f"its {count:,} triangles cut through it in all directions" if is_tangle else ""

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from bosw_lightning.core.errors import BoswError, option
+from bosw_lightning.core.errors import option
 
 from .arrays import StoredArray
-from .options import ReadOptions
+from .options import OpenQuestion, ReadOptions
 
 _LEAST_SIDE = 8
 _MOST_SIDE = 8192
 
 
 def holds_many(array: StoredArray, options: ReadOptions) -> bool:
-    """A frame's pixels lie on a pinhole's rays. A mere grid of points could be either, and gets a question."""
+    """A grid of points could be either, and gets a question. Training takes one on a pinhole's rays for a frame."""
     if len(array.shape) != 3 or options.read_as == "frame":
         return False
     if options.read_as in ("clouds", "channels_first") or not _has_shape_of_frame(array):
@@ -20,10 +20,11 @@ def holds_many(array: StoredArray, options: ReadOptions) -> bool:
     pixels = next(array.chunks())[:256, :, :3].astype(np.float64)
     is_valid = pixels.any(2) & np.isfinite(pixels).all(2)
     pixels[~is_valid] = np.nan
-    if _lie_on_rays(pixels):
+    is_on_rays = _lie_on_rays(pixels)
+    if is_on_rays and not options.asks:
         return False
-    if _form_grid(pixels):
-        raise BoswError(
+    if is_on_rays or _form_grid(pixels):
+        raise OpenQuestion(
             f"its array of shape {array.shape} could be one organised frame of a depth camera, or "
             f"{array.shape[0]:,} clouds. Say which with {option('data.read_as')} frame, or "
             f"{option('data.read_as')} clouds."

@@ -12,11 +12,11 @@ from bosw_lightning.core.errors import BoswError, log, option
 
 from .arrays import ARRAY_SUFFIXES, StoredArray, arrays_in, feature_array, is_channels_first, pick_array
 from .content import MOST_BYTES, MOST_TEXT_BYTES, first_bytes, naming, require_own_format, require_size
-from .features import fitting_columns, named_columns, white_of
+from .features import fitting_columns, named_columns
 from .gltf import read_gltf
 from .meaning import as_meant
 from .meshes import is_text_stl, read_obj, read_off, read_stl
-from .options import OpenQuestion, ReadOptions
+from .options import ReadOptions
 from .organised import holds_many
 from .pcd import read_pcd
 from .ply import read_ply
@@ -38,8 +38,6 @@ CONVERTERS = {  # formats that are not read, and what turns them into one that i
 }
 _USUAL = ReadOptions()
 
-_WIDTHS_WITH_FEATURES = (6, 7, 9, 10)  # x, y and z; normals, colours or both; and perhaps an intensity or a label
-
 
 def read_shape(path: os.PathLike | str, options: ReadOptions = _USUAL) -> Shape:
     """The points that a file means, and its triangles."""
@@ -53,7 +51,7 @@ def read_shape(path: os.PathLike | str, options: ReadOptions = _USUAL) -> Shape:
         head = require_own_format(path)
         if suffix in ARRAY_SUFFIXES:
             arrays = arrays_in(path)
-            array = pick_array(arrays, options.key)
+            array = pick_array(arrays, options)
             if path.name == "coord.npy" and options.features:  # Pointcept keeps a file for each array
                 arrays = {file.stem: arrays_in(file)[""] for file in path.parent.glob("[cn]o[lr]*.npy")}
             return shape_in(array, arrays, options)
@@ -70,37 +68,6 @@ def _is_text(path: Path, size: int) -> bool:
     if suffix in (".ply", ".pcd"):
         return bool(re.search(rb"(?im)^(format|data)[ \t]+ascii", head.replace(b"\r", b"\n")))
     return is_text_stl(head[:2048], size) if suffix == ".stl" else suffix not in (".glb", ".las", ".laz", ".bin")
-
-
-def read_cloud(path: Path, mesh_points: int, options: ReadOptions, refuse_nan: bool = False) -> np.ndarray:
-    """A cloud's coordinates, or ``mesh_points`` points of a mesh. Points that are not finite may be refused."""
-    shape = read_shape(path, options)
-    if shape.not_finite and refuse_nan:
-        raise BoswError(f"{path}: {shape.not_finite:,} of its points are NaN or infinite. Remove or repair them.")
-    notice_dropped(path, shape.dropped)
-    with naming(path):
-        return with_features_apart(shape, options, path).cloud(mesh_points)
-
-
-def with_features_apart(shape: Shape, options: ReadOptions, name: Path | str) -> Shape:
-    """For what measures lengths: the normals and colours among an array's columns are no coordinates.
-
-    Rows of six numbers whose last three have length 1 are points with normals. If those three are whole numbers up to
-    255 they are colours. If they lie from 0 to 1 and the first three do not, only the user can tell.
-    """
-    points = shape.points
-    if options.columns != "auto" or points.shape[1] not in _WIDTHS_WITH_FEATURES:
-        return shape
-    found = columns_at(points, fitting_columns(points))
-    xyz = points[:, :3]
-    if "normals" in found:
-        return dataclasses.replace(shape, points=xyz, features=found)
-    if "colors" in found and white_of(found["colors"]) > 1 and (xyz % 1).any():
-        return dataclasses.replace(shape, points=xyz, features=found)
-    if "colors" in found and (xyz.min() < 0 or xyz.max() > white_of(found["colors"])):
-        flag = option("data.columns")
-        raise OpenQuestion(f"{name}: three of its columns could be colours or coordinates. Add {flag} xyz, or all.")
-    return shape
 
 
 def notice_dropped(path: Path, count: int) -> None:
@@ -123,14 +90,14 @@ def shape_in(array: StoredArray, arrays: dict[str, StoredArray], options: ReadOp
     require_size(array.nbytes, MOST_BYTES)
     values = array.read()
     if values.dtype.names:
-        return as_meant(_shape_of_records(values), options)
+        return as_meant(dataclasses.replace(_shape_of_records(values), key=array.key), options)
 
     is_frame = values.ndim == 3 and len(values) > 1
     if not is_frame and is_channels_first(array.shape, options):
         values = values.mT
     values = values.reshape(-1, values.shape[-1])
     dim = 3 if is_frame else options.coordinates(values.shape[1])
-    shape = Shape(values[:, :dim].astype(np.float64, copy=False))
+    shape = Shape(values[:, :dim].astype(np.float64, copy=False), key=array.key)
     if options.features:
         shape.features = columns_at(values, fitting_columns(values))
     for name in options.features:

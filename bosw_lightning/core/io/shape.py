@@ -26,6 +26,7 @@ class Shape:
         not_finite: How many points were left out for being NaN or infinite.
         absent: How many were left out since the file marks them as not there.
         viewpoint: The sensor's place and its quaternion (w, x, y, z), where the file states one.
+        key: The array that held the points, in a file with named arrays.
     """
 
     points: np.ndarray
@@ -34,6 +35,7 @@ class Shape:
     not_finite: int = 0
     absent: int = 0
     viewpoint: np.ndarray | None = None
+    key: str = ""
 
     @property
     def dropped(self) -> int:
@@ -161,6 +163,34 @@ class Shape:
             return a + u * (1 - v) * (b - a) + u * v * (c - a)
 
         return faces, blend
+
+
+def what_was_read(shape: Shape) -> dict[str, Any]:
+    """How a file was understood, for a report. A group's path is no part of its key."""
+    return {
+        "key": shape.key.rpartition("/")[2] or None,
+        "columns": shape.points.shape[1],
+        "read_as": "mesh" if shape.is_mesh else "points",
+        "dropped": shape.dropped,
+    }
+
+
+def summed_reading(facts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The same of many shapes. Where they differ, it lists the values."""
+    summed: dict[str, Any] = {}
+    for name in ("key", "columns", "read_as"):
+        values = list(dict.fromkeys(each[name] for each in facts))
+        summed[name] = values[0] if len(values) == 1 else values
+    return summed | {"dropped": sum(each["dropped"] for each in facts)}
+
+
+def reading_in_words(name: str, facts: dict[str, Any]) -> str:
+    def listed(values: Any) -> str:
+        return " and ".join(str(value) for value in (values if isinstance(values, list) else [values]) if value)
+
+    source = f" from the array {listed(facts['key'])}" if facts["key"] else ""
+    dropped = f", without {facts['dropped']:,} absent points" if facts["dropped"] else ""
+    return f"Read {name} as {listed(facts['read_as'])} with {listed(facts['columns'])} coordinates{source}{dropped}."
 
 
 def columns_at(values: np.ndarray, places: dict[str, list[int]]) -> dict[str, np.ndarray]:

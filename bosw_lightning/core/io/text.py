@@ -13,7 +13,7 @@ from bosw_lightning.core.errors import BoswError, log, option
 from .content import decode
 from .features import fitting_columns, named_columns
 from .numerals import SAMPLE, cells_of, is_missing, is_number, separator_of, to_floats
-from .options import NoShape, ReadOptions
+from .options import NoShape, OpenQuestion, ReadOptions
 from .shape import Shape, columns_at
 
 _COMMENT = re.compile(r'"?(#(?!n/a|num!|div/)|//|%|!)', re.IGNORECASE)
@@ -153,18 +153,24 @@ def _named_axes(table: _Table, names: list[str]) -> list[int]:
     return [axes[axis][0] for axis in sorted(axes)] if len(axes) == 3 or is_flat else []
 
 
-def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]], all_columns: bool) -> list[int]:
-    """Of the coordinates: those that are named so, or else the first that hold numbers and are no index."""
+def _columns(path: Path, table: _Table, names: list[str], rows: list[list[str]], options: ReadOptions) -> list[int]:
+    """Of the coordinates: those that are named so, or else the first that hold numbers and are no index.
+
+    Where neither names nor the format tell, a reading that asks gets all columns, as it does of an array.
+    """
     is_numbered = _starts_with_row_numbers(rows)
     names = _name_for_each(table, names, is_numbered)
     numeric = table.numeric
     if names and names[0] in _INDEX_NAMES and len(numeric) > 2 and numeric[0] == 0:
         numeric = numeric[1:]
-    if all_columns:
+    if options.columns == "all":
         return numeric
 
     if named := _named_axes(table, names):
         return named
+    is_open = options.asks and options.columns == "auto" and len(numeric) > 3
+    if is_open and (path.suffix.lower() not in _HEADERLESS or is_numbered):
+        return numeric
     has_spare_column = len(numeric) > 3 and len(numeric) % 3 != 0  # points, normals and colours come in threes
     if not names and is_numbered and has_spare_column:
         log.warning(
@@ -239,7 +245,7 @@ def _is_header(path: Path, table: _Table, rows: list[list[str]], read_as: str | 
     if path.suffix.lower() in _HEADERLESS or not later or any(cell.lstrip("-").isdigit() for cell in later):
         return False
     if table.separator is None or path.suffix.lower() == ".txt":
-        raise BoswError(
+        raise OpenQuestion(
             f"its first line, '{' '.join(labels)[:40]}', could be a point, or a header of column numbers. "
             f"Say which with {option('data.read_as')} no_header, or {option('data.read_as')} header."
         )
@@ -309,7 +315,7 @@ def read_text(path: Path, options: ReadOptions) -> Shape:
         names = rows.pop(0)
         body = body[1:]
     _require_clear_commas(table, rows)
-    columns = _columns(path, table, names, rows, options.columns == "all")
+    columns = _columns(path, table, names, rows, options)
     body = _points_only(table, above, body)
     features = _features(path, table, body, names, columns[0]) if options.features else {}
     return Shape(_values(table, body, columns, names), features=features)

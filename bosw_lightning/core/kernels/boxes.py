@@ -163,6 +163,42 @@ def next_item(queries: Tree, block: int, boxes: Boxes, walk: Walk, level: int, b
     return -1
 
 
+@entry
+def overlapping(boxes: Boxes, lows: np.ndarray, highs: np.ndarray) -> tuple:
+    """For query boxes with corners (queries, d): each pair of a query and an item whose boxes meet."""
+    dim = lows.shape[1]
+    pairs = np.empty((len(lows) + WIDTH, 2), np.int64)
+    stack = np.empty((len(boxes.starts) * WIDTH, 2), np.int64)  # levels, and nodes on them
+    count = 0
+    for query in range(len(lows)):
+        stack[0, 0] = len(boxes.starts) - 1
+        stack[0, 1] = 0
+        depth = 1
+        while depth:
+            depth -= 1
+            level = stack[depth, 0]
+            node = stack[depth, 1]
+            row = dim * (boxes.starts[level] + node)
+            lanes = (1 << WIDTH) - 1
+            for k in range(dim):
+                lanes &= ~bits_of(load(boxes.highs, row + k) < lows[query, k])
+                lanes &= ~bits_of(filled(highs, highs[query, k]) < load(boxes.lows, row + k))
+            if count + WIDTH > len(pairs):
+                pairs = np.concatenate((pairs, pairs))
+            while lanes:
+                child = node * WIDTH + lowest_bit(lanes)
+                lanes &= lanes - 1
+                if level:
+                    stack[depth, 0] = level - 1
+                    stack[depth, 1] = child
+                    depth += 1
+                else:
+                    pairs[count, 0] = query
+                    pairs[count, 1] = child
+                    count += 1
+    return pairs[:count, 0], pairs[:count, 1]
+
+
 def for_all_blocks(queries: Tree, search: Callable[[int, int], None]) -> None:
     """Call ``search(first, last)`` on ranges of the blocks, on all cores."""
     count = len(queries.blocks)

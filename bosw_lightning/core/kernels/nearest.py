@@ -4,11 +4,12 @@ Where no box can be ruled out, as between a sphere and a blob at its centre, thi
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bosw_lightning.core.clouds import for_kernels
+from bosw_lightning.core.neighbours import Nearest
 
 from .boxes import Tree, Walk, for_all_blocks, new_walk, next_item, small_tree_of, start_walk, tree_of
 from .jit import entry, inlined
@@ -86,13 +87,6 @@ def mean_square(x: Tree, y: Tree, cutoff: float) -> float:
         if summed > cutoff * count:
             break
     return summed / count
-
-
-class Nearest(NamedTuple):
-    """For each point: how far its nearest point or triangle is, and which one that is."""
-
-    distances: np.ndarray
-    indices: np.ndarray
 
 
 def nearest_points(x: Tree, y: Tree) -> Nearest:

@@ -1,5 +1,7 @@
 """Farthest-point sampling and each centre's nearest points, among 3-D float32 points. Clouds are held as (3, n)."""
 
+from functools import partial
+
 import numpy as np
 
 from bosw_lightning.core.machine import on_threads, thread_count
@@ -7,8 +9,9 @@ from bosw_lightning.core.machine import on_threads, thread_count
 from .jit import compiled, entry
 
 
-@compiled
+@partial(entry, fastmath=False)
 def _square(a: float, b: float, c: float) -> float:
+    """Each step is rounded as in torch and ONNX, so that all three find the same ties."""
     return a * a + b * b + c * c
 
 

@@ -29,6 +29,7 @@ _TIP_V = 14
 _FIRST_CORNER = 15
 _COLUMNS = 16
 _TINY = 1e-300
+_FLAT = 1e-28  # the square of a height that rounding could make, as a share of the longest edge
 
 
 class Surface(NamedTuple):
@@ -80,7 +81,8 @@ def _fill_frame(frames: np.ndarray, row: int, vertices: np.ndarray, faces: np.nd
 
     u = _unit(base, (1.0, 0.0, 0.0))
     v = _cross(_cross(u, tip), u)
-    if not _dot(v, v) > _TINY:  # the triangle has no area, so any direction across it will do
+    has_area = _dot(v, v) > max(_FLAT * longest, _TINY)
+    if not has_area:  # v is only rounding, and may point anywhere. Any direction across the triangle will do.
         v = _cross(u, (1.0, 0.0, 0.0) if abs(u[0]) < 0.5 else (0.0, 1.0, 0.0))
     v = _unit(v, v)
     normal = _cross(u, v)
@@ -91,7 +93,7 @@ def _fill_frame(frames: np.ndarray, row: int, vertices: np.ndarray, faces: np.nd
         frames[row, _NORMAL + k] = normal[k]
     frames[row, _LENGTH] = np.sqrt(longest)
     frames[row, _TIP_U] = min(max(_dot(tip, u), 0.0), np.sqrt(longest))
-    frames[row, _TIP_V] = max(_dot(tip, v), 0.0)
+    frames[row, _TIP_V] = max(_dot(tip, v), 0.0) if has_area else 0.0
     frames[row, _FIRST_CORNER] = first
 
 

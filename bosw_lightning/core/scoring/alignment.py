@@ -17,10 +17,10 @@ from bosw_lightning.core.io.shape import Shape, unit_rows
 from bosw_lightning.core.kernels.boxes import tree_of
 from bosw_lightning.core.kernels.nearest import Nearest, nearest_points
 from bosw_lightning.core.kernels.surfaces import nearest_triangles, surface_of
+from bosw_lightning.core.meshes import offsets_from
 from bosw_lightning.core.randomness import stream
 
 from .distances import OUTPUT_SEED, TARGET_SEED
-from .meshes import offsets_from
 from .placing import into_unit_ball
 
 _STAGES = ((400, 12, 16), (2000, 20, 6))  # points of each shape, steps, and how many poses go on

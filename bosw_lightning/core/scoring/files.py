@@ -16,9 +16,9 @@ from bosw_lightning.core.storage import write_csv, write_text
 from bosw_lightning.core.tables import Grid, in_markdown
 
 from .distances import OneWay, both_ways
-from .meshes import signed_distances
 from .options import ScoreOptions, is_higher_better
 from .report import Report, Scores
+from .signs import NoSign, signed_distances
 
 if TYPE_CHECKING:
     from .generation import UnpairedReport
@@ -85,7 +85,7 @@ def _drawn(way: OneWay, up_axis: str) -> Drawn:
     return Drawn(upright(way.cloud.points, up_axis), errors=way.nearest.distances)
 
 
-def write_errors(path: Path, report: Report, up_axis: str) -> None:
+def write_errors(path: Path, report: Report) -> None:
     """Of the one pair. CloudCompare takes a PLY's property named scalar_... for a field that it can colour by."""
     pairs = [(method, pair) for method, rows in report.scoring.rows.items() for pair in rows]
     if len(pairs) > 1:
@@ -93,17 +93,20 @@ def write_errors(path: Path, report: Report, up_axis: str) -> None:
     method, pair = pairs[0]
     there, back = _errors(report, method, pair.number)
     if path.suffix.lower() != ".ply":
-        draw_clouds(path, {"": [_drawn(there, up_axis), _drawn(back, up_axis)]}, [pair.name, pair.target])
+        draw_clouds(path, {"": [_drawn(there, report.up_axis), _drawn(back, report.up_axis)]}, [pair.name, pair.target])
         return
     points = there.cloud.points
     errors = there.nearest.distances
     fields = {"scalar_error": errors.astype(np.float32)}
     if there.other.is_mesh:
-        fields["scalar_signed_error"] = signed_distances(points, there.other, there.nearest).astype(np.float32)
+        try:
+            fields["scalar_signed_error"] = signed_distances(points, there.other, there.nearest).astype(np.float32)
+        except NoSign as reason:
+            report.summaries[method]["left_out"]["signed_error"] = str(reason)
     write_cloud(path, points, heat(errors, largest_shown(errors)), **fields)
 
 
-def draw_worst(path: Path, report: Report, name: str, up_axis: str, extra: dict[int, Scores]) -> None:
+def draw_worst(path: Path, report: Report, name: str, extra: dict[int, Scores]) -> None:
     """The shapes on which the first method does worst, with a row for each method and one for the targets."""
     first, pairs = next(iter(report.scoring.rows.items()))
     values = {pair.number: (pair.scores.values | extra.get(pair.number, {})).get(name) for pair in pairs}
@@ -112,7 +115,7 @@ def draw_worst(path: Path, report: Report, name: str, up_axis: str, extra: dict[
     worst = sorted(pairs, key=lambda pair: values[pair.number] or 0.0, reverse=not is_higher_better(name))[:_WORST]
 
     ways = {method: [_errors(report, method, pair.number) for pair in worst] for method in report.scoring.rows}
-    rows = {method: [_drawn(there, up_axis) for there, _ in found] for method, found in ways.items()}
+    rows = {method: [_drawn(there, report.up_axis) for there, _ in found] for method, found in ways.items()}
     missing = f" ({report.facts['missing']:,} missing)" if report.facts["missing"] else ""
-    rows[f"the targets{missing}"] = [_drawn(back, up_axis) for _, back in ways[first]]
+    rows[f"the targets{missing}"] = [_drawn(back, report.up_axis) for _, back in ways[first]]
     draw_clouds(path, rows, [f"{pair.target}\n{name} {values[pair.number]:.3g}" for pair in worst])

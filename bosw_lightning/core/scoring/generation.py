@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bosw_lightning import __version__
-from bosw_lightning.core.datasets.cloudset import CloudSet
 from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.io.options import OpenQuestion
+from bosw_lightning.core.io.shape import reading_in_words, summed_reading
 from bosw_lightning.core.progress import on_threads_with_progress
 from bosw_lightning.core.randomness import thinned
 from bosw_lightning.core.tables import Grid
@@ -106,7 +106,7 @@ def generation_scores(
 class UnpairedReport:
     """Of ``bosw score --unpaired``. Each shape gives the protocol's number of points."""
 
-    def __init__(self, samples: CloudSet, reference: CloudSet, options: ScoreOptions) -> None:
+    def __init__(self, samples: Side, reference: Side, options: ScoreOptions) -> None:
         if min(len(samples), len(reference)) < 2 or len(samples) + len(reference) > MOST_CLOUDS:
             raise BoswError(
                 f"{option('unpaired')} compares two sets of at least 2 clouds each and at most {MOST_CLOUDS:,} "
@@ -115,9 +115,10 @@ class UnpairedReport:
             )
         self.options = options
         self.missing: list[str] = []
-        self.samples = self._clouds(Side(samples, options), 0, options.skip_missing)
-        self.reference = self._clouds(Side(reference, options), len(samples), False)
+        self.samples = self._clouds(samples, 0, options.skip_missing)
+        self.reference = self._clouds(reference, len(samples), False)
         self.facts = {"missing": len(self.missing)}
+        self.read = {"samples": summed_reading(samples.facts()), "reference": summed_reading(reference.facts())}
         distances = ("cd",) if options.no_emd else DISTANCES
         _require_comparable(self.samples[:1], self.reference[:1])
         if mismatch := frame_mismatch(self.samples, self.reference, is_paired=False):
@@ -126,7 +127,7 @@ class UnpairedReport:
 
     def _clouds(self, side: Side, first_seed: int, may_skip: bool) -> list[np.ndarray]:
         clouds = []
-        for index, entry in enumerate(side.clouds.entries):
+        for index, entry in enumerate(side.entries):
             try:
                 shape = side.shape(index)
             except BoswError as error:
@@ -144,6 +145,7 @@ class UnpairedReport:
         notes = [f"{len(self.samples):,} samples against {len(self.reference):,} reference clouds."]
         if self.missing:
             notes.append(f"{len(self.missing):,} samples are missing, as empty or broken: {some_of(self.missing)}.")
+        notes += [reading_in_words(f"the {name}", facts) for name, facts in self.read.items()]
         notes.append("Each was centred and scaled into the unit ball." if options.normalise else "None was rescaled.")
         notes.append(f"Each gave at most {options.n_points or GENERATION_POINTS:,} points. cd is cd_l2.")
         if not options.no_emd:
@@ -156,6 +158,7 @@ class UnpairedReport:
             "samples": len(self.samples),
             "reference": len(self.reference),
             **self.facts,
+            "read": self.read,
             "conventions": " ".join(self.notes()),
             "version": __version__,
             "flags": self.options.flags(),

@@ -1,15 +1,15 @@
 """The choices of a scoring: the flags of ``bosw score`` and ``bosw evaluate``, and the keywords of ``score``."""
 
 import dataclasses
-import math
 import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bosw_lightning.core.errors import BoswError, option, require_count, require_number, unknown
+from bosw_lightning.core.frames import UP_AXES
 
 SCORES = (
     *("cd_l1", "cd_l2", "fscore", "dcd", "hausdorff", "emd", "w2", "sw2"),
@@ -17,6 +17,7 @@ SCORES = (
 )
 BY_TRANSPORT = ("emd", "w2")
 AT_THRESHOLDS = ("fscore", "precision", "recall")
+PAIRINGS = ("name", "order")
 ALIGNMENTS = ("rigid", "similarity")
 
 # What a run logs under val/. It scores in the model's frame, where a cloud fills the unit ball.
@@ -28,17 +29,26 @@ SURFACE_POINTS = 100_000  # on a mesh, from which its distances are measured
 GENERATION_POINTS = 2048  # of each cloud, in the protocol of unpaired scores
 MOST_CLOUD_POINTS = 100_000_000
 _MOST_SAMPLES = 10_000_000
-_THRESHOLD = 0.01  # of the targets' unit
-_ONLY_FOR_PAIRS = ("align", "target_frame", "voxel", "max_distance", "between_samples", "fscore_threshold")
+_THRESHOLD = 0.01
+_DCD_ALPHA = 1000.0
+_UNIT_SIZES = 0.32, 3.2
+_ONLY_FOR_PAIRS = ("align", "pair_by", "target_frame", "voxel", "max_distance", "between_samples", "fscore_threshold")
 
 
 def is_higher_better(name: str) -> bool:
     return name.removeprefix("val/").partition("@")[0] in (*AT_THRESHOLDS, "normal_consistency")
 
 
-def unit_for(size: float) -> float:
-    """The power of ten that is nearest to a size: 1 for the shapes of papers, and 1000 for them in millimetres."""
-    return 10.0 ** round(math.log10(size)) if 0 < size < math.inf else 1.0
+class Scale(NamedTuple):
+    """What the shares and DCD count as near. Without thresholds, those scores are left out."""
+
+    thresholds: tuple[float, ...]
+    dcd_alpha: float = _DCD_ALPHA
+
+
+def is_unit_size(sizes: Sequence[float]) -> bool:
+    """Whether targets with these longest sides are about as large as the shapes for which papers chose their 0.01."""
+    return bool(_UNIT_SIZES[0] <= np.median(sizes) <= _UNIT_SIZES[1])
 
 
 def thresholds_in(given: Any) -> tuple[float, ...]:
@@ -71,14 +81,17 @@ class ScoreOptions:
     between_samples: bool = False
     skip_missing: bool = False
     unpaired: bool = False
+    pair_by: str | None = None
     split: str | None = None
     categories: Sequence[str] | str | None = None
     key: str | None = None
     read_as: str | None = None
     columns: str = "auto"
+    zeros: str | None = None
     include: Sequence[str] | str = ()
     exclude: Sequence[str] | str = ()
     variant: str | None = None
+    up_axis: str | None = None
 
     def __post_init__(self) -> None:
         thresholds_in(self.fscore_threshold)
@@ -88,8 +101,9 @@ class ScoreOptions:
         for name in ("voxel", "max_distance"):
             if getattr(self, name) is not None:
                 require_number(option(name), getattr(self, name), 0, strict=True)
-        if self.align not in (None, *ALIGNMENTS):
-            raise unknown(option("align"), str(self.align), ALIGNMENTS)
+        for name, choices in (("align", ALIGNMENTS), ("pair_by", PAIRINGS), ("up_axis", UP_AXES)):
+            if getattr(self, name) not in (None, *choices):
+                raise unknown(option(name), str(getattr(self, name)), choices)
         for name in _ONLY_FOR_PAIRS:
             if self.unpaired and getattr(self, name):
                 raise BoswError(f"{option(name)} is for pairs, and {option('unpaired')} has none. Leave one out.")
@@ -98,13 +112,16 @@ class ScoreOptions:
     def names(self) -> tuple[str, ...]:
         return tuple(name for name in SCORES if not (self.no_emd and name in BY_TRANSPORT))
 
-    def thresholds(self, unit: float) -> tuple[float, ...]:
-        return thresholds_in(self.fscore_threshold) or (float(f"{_THRESHOLD * unit:g}"),)
+    def scale(self, is_unit_size: bool) -> Scale:
+        """For shapes of another size, the first threshold stands for the papers' 0.01, and so sets DCD's α."""
+        thresholds = thresholds_in(self.fscore_threshold)
+        if is_unit_size:
+            return Scale(thresholds or (_THRESHOLD,))
+        return Scale(thresholds, _DCD_ALPHA * (_THRESHOLD / thresholds[0]) ** 2) if thresholds else Scale(())
 
-    def reading(self) -> dict[str, Any]:
-        globs = {name: getattr(self, name) for name in ("include", "exclude")}
-        lists = {name: [given] if isinstance(given, str) else given for name, given in globs.items()}
-        return lists | {name: getattr(self, name) for name in ("key", "read_as", "columns", "variant")}
+    def globs(self, name: str) -> list[str]:
+        globs = getattr(self, name)
+        return [globs] if isinstance(globs, str) else list(globs)
 
     def flags(self) -> str:
         """Those that are not at their defaults, as a command takes them."""
@@ -114,7 +131,7 @@ class ScoreOptions:
             if value is True:
                 words.append(f"--{setting.name}")
             elif setting.name in ("include", "exclude"):
-                words += [word for glob in self.reading()[setting.name] for word in (f"--{setting.name}", glob)]
+                words += [word for glob in self.globs(setting.name) for word in (f"--{setting.name}", glob)]
             elif np.any(value != setting.default):
                 words += [f"--{setting.name}", ",".join(map(str, np.atleast_1d(value)))]
         return shlex.join(words)

@@ -15,11 +15,11 @@ from bosw_lightning.core.kernels.nearest import Nearest, nearest_both_ways
 from bosw_lightning.core.transport.limits import MOST_POINTS, is_quick
 
 from .distances import OUTPUT_SEED, SECOND_SEED, TARGET_SEED, OneWay, both_ways
-from .options import AT_THRESHOLDS, ScoreOptions
+from .options import AT_THRESHOLDS, Scale, ScoreOptions
 from .sliced import sw2
 
-_OF_POINTS = ("dcd", "emd", "w2", "sw2", "emd_of_w2")  # these compare how points are spread, and not only surfaces
-_DCD_SHARPNESS = 1000  # for shapes whose unit is 1
+OF_POINTS = ("dcd", "emd", "w2", "sw2", "emd_of_w2")  # these compare how points are spread, and not only surfaces
+NEED_THRESHOLD = (*AT_THRESHOLDS, "dcd")
 _MOST_SLICED = 250_000  # points in a cloud, for which sw2 takes a second or two
 
 
@@ -58,22 +58,24 @@ def _of_distances(a: np.ndarray, b: np.ndarray, thresholds: Sequence[float], cut
     return scores
 
 
-def _dcd(there: Nearest, back: Nearest, unit: float) -> float:
+def _dcd(there: Nearest, back: Nearest, alpha: float) -> float:
     """Wu et al.'s density-aware distance. Where a cloud has more points than the other, some may share a neighbour."""
     total = 0.0
     for way, others in ((there, len(back.indices)), (back, len(there.indices))):
         fair_share = max(1.0, len(way.indices) / others)
         credits = np.minimum(fair_share / np.bincount(way.indices).clip(1), 1.0)[way.indices]
-        closeness = np.square(way.distances / unit, dtype=np.float64)
-        closeness *= -_DCD_SHARPNESS
+        closeness = np.square(way.distances, dtype=np.float64)
+        closeness *= -alpha
         total += 1 - np.exp(closeness, out=closeness) @ credits / len(credits)
     return total / 2
 
 
-def _of_points(x: np.ndarray, y: np.ndarray, names: Collection[str], tolerance: float, unit: float) -> dict[str, float]:
+def _of_points(
+    x: np.ndarray, y: np.ndarray, names: Collection[str], tolerance: float, scale: Scale
+) -> dict[str, float]:
     scores = {}
     if "dcd" in names:
-        scores["dcd"] = _dcd(*nearest_both_ways(x, y), unit)
+        scores["dcd"] = _dcd(*nearest_both_ways(x, y), scale.dcd_alpha)
     if "sw2" in names:
         scores["sw2"] = sw2(x, y)
     if "emd" in names or "w2" in names or "emd_of_w2" in names:
@@ -86,6 +88,13 @@ def _of_points(x: np.ndarray, y: np.ndarray, names: Collection[str], tolerance: 
             scores["w2"] = plan.distance
             scores["emd_of_w2"] = plan.mass @ np.linalg.norm(x[plan.rows] - y[plan.columns], axis=1)
     return scores
+
+
+def without_threshold() -> str:
+    return (
+        "the usual threshold of 0.01 is for targets that measure from 0.32 to 3.2, and these do not. "
+        f"Set {option('fscore_threshold')} in their units"
+    )
 
 
 def _why_left_out(name: str, output: Shape, target: Shape, asked: int | None) -> str:
@@ -105,18 +114,18 @@ def _why_left_out(name: str, output: Shape, target: Shape, asked: int | None) ->
     return "" if is_cheap else f"all points would take too long, and fewer would mostly measure their own gaps. {ask}"
 
 
-def _on_samples(output: Shape, target: Shape, names: list[str], options: ScoreOptions, unit: float) -> PairScores:
+def _on_samples(output: Shape, target: Shape, names: list[str], options: ScoreOptions, scale: Scale) -> PairScores:
     """A mesh gets as many points as the cloud on the other side, and ``n_points`` limits both."""
     sizes = [len(shape.points) for shape in (output, target) if not shape.is_mesh]
     count = min(options.n_points or math.inf, max(sizes, default=math.inf))
     x = output.sampled(int(count), OUTPUT_SEED)
     y = target.sampled(int(count), TARGET_SEED)
-    values = _of_points(x.points, y.points, names, options.tolerance, unit)
+    values = _of_points(x.points, y.points, names, options.tolerance, scale)
     if x is output and y is target:
         return PairScores(values, {}, {})
     whole, sample = (output, x) if y is target else (target, y)
     second = whole.sampled(int(count), SECOND_SEED)
-    floors = _of_points(second.points, sample.points, names, options.tolerance, unit)
+    floors = _of_points(second.points, sample.points, names, options.tolerance, scale)
     return PairScores(values, {name: float(floors[name]) for name in names}, {})
 
 
@@ -130,18 +139,20 @@ def score_pair(
     output: Shape,
     target: Shape,
     options: ScoreOptions,
-    unit: float,
+    scale: Scale,
     names: Sequence[str] | None = None,
     ways: tuple[OneWay, OneWay] | None = None,
 ) -> PairScores:
-    """``unit`` sets the default threshold and DCD's sharpness. ``ways`` are the neighbours, if those are known."""
+    """``ways`` are the neighbours, if those are known."""
     names = options.names if names is None else names
-    thresholds = options.thresholds(unit)
-    reasons = {name: _why_left_out(name, output, target, options.n_points) for name in names if name in _OF_POINTS}
+    thresholds = scale.thresholds
+    reasons = {name: _why_left_out(name, output, target, options.n_points) for name in names if name in OF_POINTS}
+    if not thresholds:
+        reasons |= {name: without_threshold() for name in names if name in NEED_THRESHOLD}
     of_points = [name for name, reason in reasons.items() if not reason]
 
     values: dict[str, Any] = {}
-    if len(reasons) < len(names):
+    if any(name not in reasons for name in names) or (ways and "dcd" in of_points):
         there, back = ways or both_ways(output, target, options)
         values |= _of_distances(there.nearest.distances, back.nearest.distances, thresholds, options.max_distance)
         cosines = [way.normal_consistency() for way in (there, back) if "normal_consistency" in names]
@@ -149,9 +160,9 @@ def score_pair(
             values["normal_consistency"] = np.mean(cosines)  # type: ignore[arg-type]
         if "dcd" in of_points and not (output.is_mesh or target.is_mesh or options.n_points):
             of_points.remove("dcd")
-            values["dcd"] = _dcd(there.nearest, back.nearest, unit)
+            values["dcd"] = _dcd(there.nearest, back.nearest, scale.dcd_alpha)
 
-    sampled = _on_samples(output, target, of_points, options, unit) if of_points else PairScores({}, {}, {})
+    sampled = _on_samples(output, target, of_points, options, scale) if of_points else PairScores({}, {}, {})
     values |= sampled.values
     ordered = {name: float(values[name]) for name in with_thresholds(names, thresholds) if name in values}
     return PairScores(ordered, sampled.floors, {name: reason for name, reason in reasons.items() if reason})

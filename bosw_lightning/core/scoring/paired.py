@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bosw_lightning.core.datasets.cloudset import CloudSet
 from bosw_lightning.core.errors import BoswError, log, option
 from bosw_lightning.core.io.options import OpenQuestion
 from bosw_lightning.core.io.read import require_same_dimension
@@ -12,7 +11,7 @@ from bosw_lightning.core.io.shape import Shape
 from bosw_lightning.core.progress import on_threads_with_progress, progress_bar
 
 from .mismatch import frame_mismatch
-from .options import ScoreOptions, unit_for
+from .options import ScoreOptions, is_unit_size
 from .pair import PairScores, score_pair
 from .pairing import Pairing, pair_up, some_of
 from .placing import placed, size_of
@@ -38,22 +37,23 @@ class PairedScoring:
     """``rows`` has each method's pairs, all for the same targets. ``missing`` says why the other targets have none."""
 
     def __init__(
-        self, methods: dict[str, CloudSet], targets: CloudSet, options: ScoreOptions, pairing: Pairing | None = None
+        self, methods: dict[str, Side], targets: Side, options: ScoreOptions, pairing: Pairing | None = None
     ) -> None:
         self.options = options
-        self.targets = Side(targets, options)
-        self.methods = {name: Side(outputs, options) for name, outputs in methods.items()}
-        self.pairings = {name: pairing or pair_up(outputs, targets) for name, outputs in methods.items()}
+        self.targets = targets
+        self.methods = methods
+        self.pairings = {
+            name: pairing or pair_up(outputs, targets, options.pair_by) for name, outputs in methods.items()
+        }
         self.missing: dict[str, str] = {}
         self._most_points = 0
-        self._dropped = 0
         self.has_meshes = False
 
         sizes = [
             self._look_at(index) for index in progress_bar(range(len(targets)), "Reading", shown=len(targets) > 64)
         ]
         self._require_outputs()
-        self.unit = unit_for(float(np.median(sizes)))
+        self.scale = options.scale(is_unit_size(sizes))
         self.indices = [index for index, entry in enumerate(targets.entries) if entry.name not in self.missing]
         self.rows = {name: self._score(name) for name in methods}
 
@@ -63,19 +63,19 @@ class PairedScoring:
         for method, side in self.methods.items():
             fault = self._fault_of(side, self.pairings[method].outputs.get(index), target, index)
             if fault:
-                self.missing.setdefault(self.targets.clouds.entries[index].name, fault)
+                self.missing.setdefault(self.targets.entries[index].name, fault)
         self._count(target)
         return size_of(target, self.options)
 
     def _fault_of(self, side: Side, output_index: int | None, target: Shape, index: int) -> str:
         if output_index is None:
-            return f"{side.clouds.source} has no output for {self.targets.clouds.entries[index].name}."
+            return f"{side.source} has no output for {self.targets.entries[index].name}."
         try:
             output = side.shape(output_index)
         except OpenQuestion:
             raise
         except BoswError as error:
-            if len(self.targets.clouds) == 1:
+            if len(self.targets) == 1:
                 raise
             return str(error)
         require_same_dimension([side.path_of(output_index), self.targets.path_of(index)], output.points, target.points)
@@ -84,25 +84,22 @@ class PairedScoring:
 
     def _count(self, shape: Shape) -> None:
         self._most_points = max(self._most_points, len(shape.points))
-        self._dropped += shape.dropped
         self.has_meshes |= shape.is_mesh
 
     def _require_outputs(self) -> None:
         """A failed output is usually a hard case, so a mean without it would flatter its method."""
-        count = len(self.targets.clouds)
+        count = len(self.targets)
         if self.missing and (not self.options.skip_missing or len(self.missing) == count):
             fix = f"Make them, or add {option('skip_missing')} to score the others."
-            if len(self.targets.clouds.splits()) > 1:
+            if len(self.targets.splits()) > 1:
                 fix += f" {option('split')} picks a part of the targets."
             raise BoswError(
                 f"{len(self.missing):,} of {count:,} targets have an output that is absent, empty or broken: "
                 f"{some_of(list(self.missing))}. {next(iter(self.missing.values()))} {fix}"
             )
-        if self._dropped:
-            log.warning(f"Dropped {self._dropped:,} points that their files mark as absent.")
         for method, side in self.methods.items():
             used = set(self.pairings[method].outputs.values())
-            spare = [entry.name for index, entry in enumerate(side.clouds.entries) if index not in used]
+            spare = [entry.name for index, entry in enumerate(side.entries) if index not in used]
             if spare:
                 log.warning(f"{len(spare):,} of {method} have no target, and are not scored: {some_of(spare)}")
 
@@ -112,17 +109,17 @@ class PairedScoring:
         return placed(output, self.targets.shape(index), self.options)
 
     def _score(self, method: str) -> list[ScoredPair]:
-        outputs = self.methods[method].clouds.entries
+        outputs = self.methods[method].entries
         watched = set(self.indices[:: 1 + len(self.indices) // _SHAPES_FOR_FRAMES])
         glimpses = {}
 
         def scored(index: int) -> ScoredPair:
-            entry = self.targets.clouds.entries[index]
+            entry = self.targets.entries[index]
             output_entry = outputs[self.pairings[method].outputs[index]]
             output, target, transform = self.pair(method, index)
             if index in watched:
                 glimpses[index] = [shape.sampled(_POINTS_FOR_FRAMES, 0).points for shape in (output, target)]
-            scores = score_pair(output, target, self.options, self.unit)
+            scores = score_pair(output, target, self.options, self.scale)
             label = entry.label or (output_entry.label if len(self.methods) == 1 else "")
             return ScoredPair(index, output_entry.name, entry.name, label, scores, transform)
 
@@ -133,5 +130,5 @@ class PairedScoring:
             rows = on_threads_with_progress(scored, self.indices, "Scoring", shown=is_shown, unit="pair")
         seen_outputs, seen_targets = map(list, zip(*glimpses.values()))
         if mismatch := frame_mismatch(seen_outputs, seen_targets, is_paired=True):
-            log.warning(f"{method} and {self.targets.clouds.source} seem to be in different frames: {mismatch}")
+            log.warning(f"{method} and {self.targets.source} seem to be in different frames: {mismatch}")
         return rows

@@ -1,21 +1,28 @@
-"""Finds each target's output: by name for files and for arrays that hold names, and else by order."""
+"""Finds each target's output. Names pair only when they agree, and never fall back to the order."""
 
 import itertools
+import os
 import re
-from collections import Counter
-from collections.abc import Collection, Sequence
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from bosw_lightning.core.datasets.cloudset import CloudSet, Entry
 from bosw_lightning.core.datasets.listing import suffix_of
+from bosw_lightning.core.datasets.synsets import class_name
 from bosw_lightning.core.errors import BoswError, option
 from bosw_lightning.core.io.read import CLOUD_SUFFIXES
 
+from .sides import Side
+
 _NAMED = 5
+_NAMED_BY_FOLDER = re.compile(r"/(pointcloud|models/model_normalized)$")  # Occupancy Networks, and ShapeNet
+
+Name = tuple[str, ...]  # folders, and a stem
 
 
 class Pairing(NamedTuple):
-    """``outputs`` maps the index of a target to that of its output. ``rule`` is a sentence for the report."""
+    """``outputs`` maps the index of a target to that of its output. ``rule`` is name or order."""
 
     outputs: dict[int, int]
     rule: str
@@ -25,86 +32,114 @@ def some_of(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMED]) + (", ..." if len(names) > _NAMED else "")
 
 
-def _is_array(clouds: CloudSet) -> bool:
-    return clouds.layout != "manifest" and all(entry.name.endswith("]") for entry in clouds.entries)
-
-
-def _spellings(clouds: CloudSet) -> list[list[str]]:
-    """The shapes' names: as an array holds them, if it has one for each, and as they are listed."""
-    aliases = [entry.alias for entry in clouds.entries]
-    names = [entry.name for entry in clouds.entries]
-    return [aliases, names] if all(aliases) and len(set(aliases)) == len(aliases) else [names]
-
-
-def _ending(name: str, depth: int) -> str:
-    """The last parts of a path, without the format. ``a.h5[7]`` is spelt as the file that is made of it, ``a_7``."""
-    stem, row = re.fullmatch(r"(.*?)(?:\[([^][]*)\])?", name.casefold().replace("\\", "/"), re.DOTALL).groups()  # type: ignore[union-attr]
+def _name_of(path: str) -> Name:
+    """Without the format. ``a.h5[7]`` is spelt as the file that is made of it, ``a_7``."""
+    path = unicodedata.normalize("NFC", path).casefold().replace("\\", "/")
+    stem, row = re.fullmatch(r"(.*?)(?:\[([^][]*)\])?", path, re.DOTALL).groups()  # type: ignore[union-attr]
     if suffix_of(stem) in CLOUD_SUFFIXES:
         stem = stem.rpartition(".")[0]
-    return "/".join((f"{stem}_{row}" if row else stem).split("/")[-depth:])
+    *folders, last = _NAMED_BY_FOLDER.sub("", f"{stem}_{row}" if row else stem).split("/")
+    return (*map(class_name, folders), last)
 
 
-def _may_pair(output: Entry, target: Entry, target_classes: Collection[str]) -> bool:
-    """Not across two classes or two splits that both sides know."""
-    is_other_class = output.label != target.label and target.label and output.label in target_classes
-    is_other_split = output.split != target.split and output.split and target.split
-    return not (is_other_class or is_other_split)
+def _is_stack(side: Side) -> bool:
+    return side.layout != "manifest" and all(member.name.endswith("]") for member in side.entries)
 
 
-def _unique(names: dict[int, str], depth: int | None) -> dict[str, int]:
-    keys = {index: name if depth is None else _ending(name, depth) for index, name in names.items()}
-    counts = Counter(keys.values())
-    return {key: index for index, key in keys.items() if counts[key] == 1}
+def _has_aliases(side: Side) -> bool:
+    return all(member.alias for member in side.entries)
 
 
-def _by_name(outputs: CloudSet, output_names: list[str], targets: CloudSet, target_names: list[str]) -> dict[int, int]:
-    """By the whole name; what is left by its path without the extension, and then by ever less of its end."""
-    open_outputs = dict(enumerate(output_names))
-    open_targets = dict(enumerate(target_names))
-    classes = targets.classes()
-    deepest = 1 + max(name.count("/") for name in output_names + target_names)
-    found = {}
-    for depth in (None, *range(deepest, 0, -1)):
-        target_of = _unique(open_targets, depth)
-        for key, output in _unique(open_outputs, depth).items():
-            if key in target_of and _may_pair(outputs.entries[output], targets.entries[target_of[key]], classes):
-                found[target_of[key]] = output
-                del open_outputs[output], open_targets[target_of[key]]
-    return found
+def _spellings(side: Side, other: Side) -> list[list[Name]]:
+    """The names that an array holds, and those of the listing. Two arrays' row numbers do not overrule their names."""
+    listed = [_name_of(member.name) for member in side.entries]
+    if not _has_aliases(side):
+        return [listed]
+    aliases = [_name_of(member.alias) for member in side.entries]
+    return [aliases] if _is_stack(other) and other.layout != "prepared" else [aliases, listed]
 
 
-def _require_clear_order(clouds: CloudSet) -> None:
-    if _is_array(clouds) or clouds.layout == "manifest":
-        return
-    names = [entry.name for entry in clouds.entries]
-    if sorted(names) != sorted(names, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)):
-        raise BoswError(
-            f"an array pairs up by order, and the order of the files in {clouds.source} is unclear, since 10 sorts "
-            "before 2. List them in a manifest, in the array's order."
-        )
+def _by_folder(names: list[Name]) -> list[Name]:
+    """Without the end that all share, as in ``7/mesh`` and ``8/mesh``."""
+    shared = len(os.path.commonprefix([name[::-1] for name in names])) if len(names) > 1 else 1  # type: ignore[type-var]
+    return [name[: max(1, len(name) - shared)] for name in names]
 
 
-def pair_up(outputs: CloudSet, targets: CloudSet) -> Pairing:
-    if len(outputs) == len(targets) == 1 and "file" in (outputs.layout, targets.layout):
-        return Pairing({0: 0}, "")
-    spellings = list(itertools.product(_spellings(outputs), _spellings(targets)))
-    if _is_array(outputs) and _is_array(targets):  # their rows' numbers are no names
-        spellings = spellings[:1] if len(spellings) == 4 else []
-    for output_names, target_names in spellings:
-        if found := _by_name(outputs, output_names, targets, target_names):
-            return Pairing(found, "Shapes were paired by name.")
+def _shortenings(short: dict[int, Name], long: dict[int, Name]) -> set[tuple[int, int]]:
+    """The pairs in which the first name is the second, perhaps with some folders left out."""
+    with_part = defaultdict(list)
+    for index, name in long.items():
+        for part in set(name):
+            with_part[name[-1], part].append(index)
+    pairs = set()
+    for index, name in short.items():
+        for other in min((with_part[name[-1], part] for part in name), key=len):
+            folders = iter(long[other][:-1])
+            if all(folder in folders for folder in name[:-1]):
+                pairs.add((index, other))
+    return pairs
 
-    for_generators = f"For a generator, add {option('unpaired')}."
-    if not (_is_array(outputs) or _is_array(targets)):
-        raise BoswError(
-            f"no shape of {outputs.source}, such as {outputs.entries[0].name}, has a partner of its name in "
-            f"{targets.source}, such as {targets.entries[0].name}. Name them alike. {for_generators}"
-        )
+
+def _agreeing(output_names: list[Name], target_names: list[Name]) -> set[tuple[int, int]]:
+    """Each target with each output that could be its own. Equal names come first."""
+    if output_names == target_names:
+        return {(index, index) for index in range(len(target_names))}
+    equal = set(output_names) & set(target_names)
+    outputs_of = defaultdict(list)
+    for output, name in enumerate(output_names):
+        outputs_of[name].append(output)
+    pairs = {(target, output) for target, name in enumerate(target_names) for output in outputs_of[name][:2]}
+    outputs = {index: name for index, name in enumerate(output_names) if name not in equal}
+    targets = {index: name for index, name in enumerate(target_names) if name not in equal}
+    return pairs | _shortenings(targets, outputs) | {pair[::-1] for pair in _shortenings(outputs, targets)}
+
+
+def _by_name(outputs: Side, targets: Side) -> dict[int, int]:
+    readings = []
+    for first, second in itertools.product(_spellings(outputs, targets), _spellings(targets, outputs)):
+        readings += [(first, second), (first, _by_folder(second)), (_by_folder(first), second)]
+    pairs = sorted(next(filter(None, itertools.starmap(_agreeing, readings)), ()))
+    for place, (side, other) in enumerate(((targets, outputs), (outputs, targets))):
+        partners: dict[int, int] = {}
+        for pair in pairs:
+            if (earlier := partners.setdefault(pair[place], pair[1 - place])) != pair[1 - place]:
+                shapes = side.entries[pair[place]], other.entries[earlier], other.entries[pair[1 - place]]
+                names = [shape.alias or shape.name for shape in shapes]
+                raise BoswError(
+                    f"{names[0]} of {side.source} could pair with {names[1]} or with {names[2]} of {other.source}. "
+                    f"Give both sides the same names and folders, or add {option('pair_by')} order."
+                )
+    return dict(pairs)
+
+
+def _by_order(outputs: Side, targets: Side) -> Pairing:
     if len(outputs) != len(targets):
         raise BoswError(
             f"{outputs.source} holds {len(outputs):,} clouds and {targets.source} holds {len(targets):,}, so some have "
-            f"no partner. Arrays pair up by order: pick the targets with {option('split')}. {for_generators}"
+            f"no partner by order. Pick the targets with {option('split')}. For a generator, add {option('unpaired')}."
         )
-    _require_clear_order(outputs)
-    _require_clear_order(targets)
-    return Pairing({index: index for index in range(len(targets))}, "Shapes were paired by order.")
+    return Pairing(dict(zip(targets.order(), outputs.order())), "order")
+
+
+def _is_one_list(side: Side) -> bool:
+    """Whether it has no names, and its files come in one order however they are sorted."""
+    is_nameless = side.layout == "file" or (_is_stack(side) and not _has_aliases(side))
+    return is_nameless and side.order() == list(range(len(side)))
+
+
+def _file_count(side: Side) -> int:
+    return len({member.name.rpartition("[")[0] for member in side.entries})
+
+
+def pair_up(outputs: Side, targets: Side, rule: str | None) -> Pairing:
+    has_only_order = _is_one_list(outputs) and _is_one_list(targets) and 1 in map(_file_count, (outputs, targets))
+    if rule == "order" or (rule is None and has_only_order):
+        return _by_order(outputs, targets)
+    if pairs := _by_name(outputs, targets):
+        return Pairing(pairs, "name")
+    output, target = (side.entries[0].alias or side.entries[0].name for side in (outputs, targets))
+    raise BoswError(
+        f"no shape of {outputs.source}, such as {output}, has a partner of its name in {targets.source}, such as "
+        f"{target}. Name them alike, or add {option('pair_by')} order if both are in one order. "
+        f"For a generator, add {option('unpaired')}."
+    )

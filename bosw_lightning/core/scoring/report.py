@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bosw_lightning import __version__
+from bosw_lightning.core.io.shape import reading_in_words, summed_reading
 from bosw_lightning.core.randomness import stream
 from bosw_lightning.core.tables import Grid
 
@@ -85,7 +86,10 @@ class Report:
         self.options = scoring.options
         self.facts = {"missing": len(scoring.missing)} | (facts or {})
         self.remarks = list(remarks)
-        self.thresholds = self.options.thresholds(scoring.unit)
+        self.thresholds = scoring.scale.thresholds
+        self.up_axis = self.options.up_axis or scoring.targets.up_axis or "y"
+        sides = scoring.methods | {"targets": scoring.targets}
+        self.read = {name: summed_reading(side.facts()) for name, side in sides.items()}
         self.summaries = {method: _summary(rows) for method, rows in scoring.rows.items()}
         self.has_several = len(self.summaries) > 1
         found = (name for rows in scoring.rows.values() for name in rows[0].scores.values)
@@ -102,7 +106,11 @@ class Report:
             "pairs": len(self.scoring.indices),
             **self.facts,
             "missing_names": list(self.scoring.missing),
-            "fscore_threshold": self.thresholds[0],
+            "fscore_threshold": self.thresholds[0] if self.thresholds else None,
+            "dcd_alpha": self.scoring.scale.dcd_alpha if self.thresholds else None,
+            "read": self.read,
+            "paired_by": " and ".join(self._rules()),
+            "up_axis": self.up_axis,
             "conventions": " ".join(self.notes()),
             "version": __version__,
             "flags": self.options.flags(),
@@ -171,17 +179,24 @@ class Report:
                 notes.append(f"The transform{whose} is [{matrix}].")
         return notes
 
+    def _rules(self) -> list[str]:
+        return list(dict.fromkeys(pairing.rule for pairing in self.scoring.pairings.values()))
+
     def notes(self) -> list[str]:
         options = self.options
-        rules = dict.fromkeys(pairing.rule for pairing in self.scoring.pairings.values() if pairing.rule)
         if options.normalise:
             frame = "Each shape was centred and scaled into the unit ball."
         elif options.target_frame:
             frame = "Each pair was moved so that its target fills the unit ball."
         else:
             frame = "Lengths are in the targets' units."
-        shown = ", ".join(f"{threshold:g}" for threshold in self.thresholds)
-        notes = [*self._caveats(), *self.remarks, *rules, frame, f"The F-score's threshold is {shown}."]
+        notes = [*self._caveats(), *self.remarks]
+        notes += [reading_in_words(name, facts) for name, facts in self.read.items()]
+        notes += [f"Shapes were paired by {' and '.join(self._rules())}.", frame, f"{self.up_axis.upper()} is up."]
+        if self.thresholds:
+            notes.append(f"The F-score's threshold is {', '.join(f'{threshold:g}' for threshold in self.thresholds)}.")
+        if "dcd" in self.names:
+            notes.append(f"DCD's alpha is {self.scoring.scale.dcd_alpha:g}.")
         if self.scoring.has_meshes:
             notes.append(f"Distances to a mesh are to its {'samples' if options.between_samples else 'triangles'}.")
         notes.append("cd_l1 is the mean of accuracy and completeness, and cd_l2 the sum of both mean squares.")

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bosw_lightning.core.datasets.cloudset import CloudSet
+from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.core.errors import BoswError, option, unknown
 
-from .options import ScoreOptions
+from .options import MOST_CLOUD_POINTS, SURFACE_POINTS, ScoreOptions
 from .paired import PairedScoring
 from .report import Report
-from .sides import open_side, side_in_memory
+from .sides import Side, open_side, side_in_memory
 
 if TYPE_CHECKING:
     from .generation import UnpairedReport
@@ -22,8 +22,17 @@ def _is_path(given: Any) -> bool:
     return isinstance(given, str | os.PathLike)
 
 
-def _opened(name: str, given: Any, options: ScoreOptions) -> CloudSet:
-    return open_side(Path(given).expanduser(), options) if _is_path(given) else side_in_memory(name, given)
+def _opened(name: str, shapes: Any, sampling: Sampling) -> Side:
+    return (
+        open_side(Path(shapes).expanduser(), sampling) if _is_path(shapes) else side_in_memory(name, shapes, sampling)
+    )
+
+
+def _samplings(options: ScoreOptions) -> tuple[Sampling, Sampling]:
+    """For the outputs, and for the targets."""
+    reading = {name: getattr(options, name) for name in ("key", "read_as", "columns", "zeros", "variant")}
+    reading |= {name: options.globs(name) for name in ("include", "exclude")}
+    return Sampling(SURFACE_POINTS, MOST_CLOUD_POINTS, features=("normals",), asks=True, **reading).for_both_sides()
 
 
 def _methods(outputs: Any) -> dict[str, Any]:
@@ -39,8 +48,9 @@ def _methods(outputs: Any) -> dict[str, Any]:
 
 
 def report_on(outputs: Any, targets: Any, options: ScoreOptions) -> "Report | UnpairedReport":
-    methods = {name: _opened(name, given, options) for name, given in _methods(outputs).items()}
-    chosen = _opened("targets", targets, options).chosen(options.split, options.categories)
+    for_outputs, for_targets = _samplings(options)
+    methods = {name: _opened(name, shapes, for_outputs) for name, shapes in _methods(outputs).items()}
+    chosen = _opened("targets", targets, for_targets).chosen(options.split, options.categories)
     if not options.unpaired:
         return Report(PairedScoring(methods, chosen, options))
     if len(methods) > 1:

@@ -11,11 +11,11 @@ from bosw_lightning.nn.ops import Pair
 from bosw_lightning.nn.ops.backends.choice import solve
 from bosw_lightning.nn.ops.backends.interface import SliceProblem
 from bosw_lightning.nn.ops.clouds import batch_shape, flat, flattened
-from bosw_lightning.nn.ops.differentiable import outside_compiler
 from bosw_lightning.nn.ops.moments import mean_of, power_mean, root_of_squares, shares_of
 from bosw_lightning.nn.ops.neighbours import nearest_gaps, pair_chamfer
 from bosw_lightning.nn.ops.precision import exact_matmul, widest_float, without_autocast
 from bosw_lightning.nn.ops.scaling import centre_of, unit_of
+from bosw_lightning.nn.ops.tracing import outside_compiler
 
 from .base import CloudLoss
 from .sliced import SlicedWassersteinLoss

@@ -9,7 +9,7 @@ from bosw_lightning.core.errors import require_count
 from bosw_lightning.core.sphere.randomise import even_directions
 from bosw_lightning.nn.directions.ahead import send
 from bosw_lightning.nn.ops import Array, Clouds, as_pair, pair_distance
-from bosw_lightning.nn.ops.differentiable import outside_compiler, outside_transforms
+from bosw_lightning.nn.ops.tracing import outside_compiler, outside_transforms
 
 MOST_PROJECTIONS = 10_000_000
 

@@ -9,8 +9,8 @@ from bosw_lightning.core.errors import BoswError, require_count, require_number
 from bosw_lightning.nn.directions import Selector, build_selector
 from bosw_lightning.nn.directions.names import DEFAULT_SELECTOR, NAMES, Unnamed
 from bosw_lightning.nn.ops import Pair, pair_distance
-from bosw_lightning.nn.ops.differentiable import is_transformed, outside_compiler, outside_transforms, plain_values
 from bosw_lightning.nn.ops.moments import mean_of
+from bosw_lightning.nn.ops.tracing import is_transformed, outside_compiler, outside_transforms, plain_values
 
 from .base import CloudLoss
 from .functional import MOST_PROJECTIONS

@@ -4,13 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from bosw_lightning.core.errors import require_count
-from bosw_lightning.nn.ops.differentiable import is_exporting
+from bosw_lightning.nn.ops.precision import widest_float
+from bosw_lightning.nn.ops.ties import smallest, squared_lengths
+from bosw_lightning.nn.ops.tracing import is_exporting
 
 from .patches import PatchEncoder
 from .pointnet import layers
-
-_SAME_CENTRE = 1e-10  # a squared distance, in a cloud that fills the unit ball
-_TIE_STEP = 1e-6
 
 
 def _max_over(rows: Tensor, links: Tensor) -> Tensor:
@@ -18,14 +17,6 @@ def _max_over(rows: Tensor, links: Tensor) -> Tensor:
     if rows.is_cpu and not torch.compiler.is_compiling() and not is_exporting() and not torch.jit.is_tracing():
         return nn.functional.embedding_bag(links, rows, mode="max")
     return rows.index_select(0, links.flatten()).unflatten(0, (-1, links.shape[1])).max(1).values
-
-
-def _with_ties_settled(apart: Tensor) -> Tensor:
-    """Where points are sparse, several patches hold the same ones. The earlier then counts as the nearer."""
-    is_twin = (apart < _SAME_CENTRE).float()
-    earlier_twins = is_twin.tril(-1).sum(2)[:, None]
-    to_first_twin = apart.float().gather(2, is_twin.argmax(2)[:, None].expand_as(apart))
-    return to_first_twin + earlier_twins * (_TIE_STEP * to_first_twin + _SAME_CENTRE)
 
 
 class EdgeLayer(nn.Module):
@@ -82,25 +73,21 @@ class GraphEncoder(PatchEncoder):
         self.links = links
         self.width = width
         self.depth = depth
-        self.settles_ties = True
         super().__init__(dim, latent_dim, patches, neighbours, dropout, n_features)
 
     def _branch(self, inputs: int, outputs: int) -> nn.Module:
         return GraphBranch(inputs, self.width, outputs, self.depth)
 
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.settles_ties)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self.settles_ties = bool(state)
-
-    def _context(self, centres: Tensor) -> tuple[Tensor, ...]:
+    def _context(self, members: Tensor) -> tuple[Tensor, ...]:
         """For each patch of the batch, the numbers of those that it is linked to."""
-        batch, count, _ = centres.shape
+        batch, count, _, _ = members.shape
         links = max(1, round(self.links * (1 - self.dropout))) if self.training else self.links
-        apart = (centres[:, :, None] - centres[:, None]).square().sum(3)
-        if self.settles_ties and not self.training:
-            apart = _with_ties_settled(apart)
-        nearest = apart.topk(min(links, count), 2, largest=False, sorted=False).indices
+        if self.training:
+            centres = members.mean(2)
+            apart = (centres[:, :, None] - centres[:, None]).square().sum(3)
+            nearest = apart.topk(min(links, count), 2, largest=False, sorted=False).indices
+        else:  # a wide sum is the same in any order, so patches that hold the same points tie exactly
+            centres = members.to(widest_float(members.device)).sum(2).float()
+            nearest = smallest(squared_lengths(centres[:, :, None] - centres[:, None]), min(links, count))
         firsts = torch.arange(0, batch * count, count, device=centres.device)
         return ((nearest + firsts[:, None, None]).flatten(0, 1),)

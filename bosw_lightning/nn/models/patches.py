@@ -88,8 +88,8 @@ class PatchEncoder(nn.Module):
     def _branch(self, inputs: int, outputs: int) -> nn.Module:
         return nn.Sequential(nn.BatchNorm1d(inputs), layers(inputs, 64, 128, outputs))
 
-    def _context(self, centres: Tensor) -> tuple[Tensor, ...]:
-        """What a branch is given besides each patch's description."""
+    def _context(self, members: Tensor) -> tuple[Tensor, ...]:
+        """What a branch is given besides each patch's description, for members (batch, patches, size, d)."""
         return ()
 
     def forward(self, clouds: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ class PatchEncoder(nn.Module):
             if columns > self.dim:
                 described[0] = torch.cat([described[0], values[..., self.dim :].mean(1)], 1)
         pooled = []
-        context = self._context(described[0][:, : self.dim].unflatten(0, (-1, members.shape[1])))
+        context = self._context(values[..., : self.dim].detach().unflatten(0, (-1, members.shape[1])))
         for branch, features in zip(self.branches, described):
             outputs = branch(features.to(clouds.dtype), *context).view(batch, members.shape[1], -1)
             pooled += [outputs.amax(1), (outputs.mean(1) + 1e-4).sqrt()]

@@ -5,7 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from bosw_lightning.nn.ops.differentiable import is_exporting
+from bosw_lightning.nn.ops.tracing import is_exporting
 
 from .lean import lean_max
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from bosw_lightning.core.clouds import clouds_in, is_list_of
 from bosw_lightning.core.errors import BoswError, log
 
-from .differentiable import is_transformed
 from .precision import widest_float
+from .tracing import is_transformed
 
 Array = Tensor | np.ndarray
 Clouds = Array | Sequence[Array]  # (..., points, d), or a list of (points, d) of any sizes

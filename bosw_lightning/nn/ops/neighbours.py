@@ -8,7 +8,7 @@ from .backends.interface import NearestProblem, PatchProblem
 from .backends.torch import nearest as plain_nearest
 from .backends.torch import patches as plain_patches
 from .clouds import Array, Clouds, Pair, as_pair, batch_shape, flattened
-from .differentiable import is_exporting, is_transformed, outside_compiler
+from .tracing import is_exporting, is_transformed, outside_compiler
 
 
 def _is_traced() -> bool:

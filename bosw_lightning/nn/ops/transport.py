@@ -13,11 +13,11 @@ from bosw_lightning.core.machine import on_threads
 from bosw_lightning.core.transport.plan import Plan
 
 from .clouds import Array, Clouds, Pair, as_pair, batch_shape, flattened
-from .differentiable import outside_compiler
 from .moments import power_mean
 from .neighbours import gather
 from .plans import distance_slope, weights_term
 from .precision import widest_float
+from .tracing import outside_compiler
 
 
 class Matching(NamedTuple):

@@ -11,6 +11,7 @@ from bosw_lightning.core.errors import require_count
 from bosw_lightning.core.sphere.randomise import Draws, orthonormal
 from bosw_lightning.nn.losses import sliced_wasserstein
 from bosw_lightning.nn.ops import Array
+from bosw_lightning.nn.ops.precision import widest_float
 
 from .pairs import single_pair
 
@@ -30,7 +31,7 @@ def morph(source: Array, target: Array, *, seed: int = 0, max_slices: int = 200_
     """Move ``source`` ``(n, d)`` onto ``target`` ``(m, d)``, by full steps on SW² with momentum.
 
     With n = m, each point lands on a point of its own. Otherwise the points settle where SW2 stops falling. The
-    result holds the moved points, in the source's order and in float64, and the number of slices that were used.
+    result holds the moved points, in float64, in the source's order and on its device; and the number of slices.
 
     >>> source, target = torch.rand(2, 50, 3, generator=torch.Generator().manual_seed(0))
     >>> moved = morph(source, target).points
@@ -39,6 +40,7 @@ def morph(source: Array, target: Array, *, seed: int = 0, max_slices: int = 200_
     """
     require_count("seed", seed, 0)
     require_count("max_slices", max_slices)
+    device = next((cloud.device for cloud in (source, target) if isinstance(cloud, Tensor)), torch.device("cpu"))
     source, target = single_pair(source, target)
     centre = target.mean(0)
     unit = float((target - centre).square().mean().sqrt()) or 1.0
@@ -57,7 +59,7 @@ def morph(source: Array, target: Array, *, seed: int = 0, max_slices: int = 200_
         return value.item(), torch.autograd.grad(value, place)[0] * (value.item() * len(place) * dim)
 
     points, steps = _descend(points, offsets, max_slices // count, can_land=len(points) == len(goal))
-    return Morphed(points * unit + centre, steps * count)
+    return Morphed((points * unit + centre).to(widest_float(device)).to(device), steps * count)
 
 
 def _descend(

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from bosw_lightning.nn.ops.backends.interface import PatchProblem
+from bosw_lightning.nn.ops.ties import smallest, squared_lengths
 
 
 def covers(problem: PatchProblem) -> bool:
@@ -12,11 +13,11 @@ def covers(problem: PatchProblem) -> bool:
 
 def solve(problem: PatchProblem) -> tuple[Tensor]:
     clouds = problem.clouds
-    apart = clouds.square().sum(2)
+    apart = squared_lengths(clouds)
     rows = []
     for _ in range(problem.centres):
         farthest = apart.argmax(1, keepdim=True)
         centre = clouds.gather(1, farthest[..., None].expand(-1, -1, clouds.shape[2]))
-        rows.append((clouds - centre).square().sum(2))
+        rows.append(squared_lengths(clouds - centre))
         apart = rows[0] if len(rows) == 1 else torch.minimum(apart, rows[-1])
-    return (torch.stack(rows, 1).topk(problem.size, 2, largest=False).indices,)
+    return (smallest(torch.stack(rows, 1), problem.size),)
