@@ -218,7 +218,7 @@ def autoencoder(device):
 
 def flow(device):
     from bosw_lightning import GradientFlow
-    from bosw_lightning.datamodules.pairs import CloudPair
+    from bosw_lightning.datamodules.flows import CloudPair
     from bosw_lightning.studies.flow import run_flow
     from bosw_lightning.studies.study import Cell
 

@@ -11,12 +11,21 @@ if TYPE_CHECKING:
     from .core.scoring.scoring import score
     from .datamodules.batch import CloudBatch
     from .datamodules.clouds import ModelNet40DataModule, PointCloudDataModule, ShapeNetDataModule
-    from .functional import distance_to_mesh, optimal_transport, solve_transport
+    from .functional import (
+        chamfer_distance,
+        distance_to_mesh,
+        earth_movers_distance,
+        nearest_neighbours,
+        optimal_matching,
+        optimal_transport,
+        slice_costs,
+        sliced_wasserstein,
+        solve_transport,
+    )
     from .inference import load_model
     from .nn.directions import Selector
-    from .nn.losses import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss, sliced_wasserstein
+    from .nn.losses import ChamferLoss, EMDLoss, SlicedChamferLoss, SlicedWassersteinLoss
     from .nn.metrics import GenerationScores, ReconstructionScores
-    from .nn.ops import chamfer_distance, earth_movers_distance, optimal_matching, slice_costs
     from .nn.tools.barycenter import barycenter
     from .nn.tools.estimate import estimate_distance
     from .nn.tools.max_sliced import max_sliced_wasserstein
@@ -44,19 +53,20 @@ _MODULE_OF = {
     "SlicedChamferLoss": "nn.losses",
     "SlicedWassersteinLoss": "nn.losses",
     "barycenter": "nn.tools.barycenter",
-    "chamfer_distance": "nn.ops",
+    "chamfer_distance": "functional",
     "distance_to_mesh": "functional",
-    "earth_movers_distance": "nn.ops",
+    "earth_movers_distance": "functional",
     "estimate_distance": "nn.tools.estimate",
     "load_model": "inference",
     "max_sliced_wasserstein": "nn.tools.max_sliced",
     "morph": "nn.tools.morph",
-    "optimal_matching": "nn.ops",
+    "nearest_neighbours": "functional",
+    "optimal_matching": "functional",
     "optimal_transport": "functional",
     "pairwise_distances": "nn.tools.pairwise",
     "score": "core.scoring.scoring",
-    "slice_costs": "nn.ops",
-    "sliced_wasserstein": "nn.losses",
+    "slice_costs": "functional",
+    "sliced_wasserstein": "functional",
     "solve_transport": "functional",
 }
 __all__ = [
@@ -84,6 +94,7 @@ __all__ = [
     "load_model",
     "max_sliced_wasserstein",
     "morph",
+    "nearest_neighbours",
     "optimal_matching",
     "optimal_transport",
     "pairwise_distances",

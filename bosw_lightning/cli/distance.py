@@ -31,11 +31,11 @@ def run(options: Namespace) -> Result:
         raise BoswError("--exact is in the files' own units, so it does not go with --standardise. Leave one out.")
     shapes, (x, y) = read_pair(options, options.a, options.b)
     from bosw_lightning.core.io.shape import reading_in_words, what_was_read
-    from bosw_lightning.core.transport.problems import plan_between
+    from bosw_lightning.functional import optimal_transport
     from bosw_lightning.nn.tools.estimate import estimate_distance
     from bosw_lightning.nn.tools.two_sample import two_sample_test
 
-    exact = plan_between(x, y, p=options.p, tolerance=0).distance if options.exact else None
+    exact = optimal_transport(x, y, p=options.p, tolerance=0).distance if options.exact else None
     value, error = estimate_distance(
         x, y, options.selector, options.n_projections, options.p, options.seed, standardise=options.standardise
     )

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,36 @@ class NotFinite(BoswError):
     """A cloud with NaN or infinity. A loss answers it with NaN."""
 
 
+class Pair(NamedTuple):
+    """Two clouds or batches of one dimension, type and device: arrays, or tensors. Padding has a weight of 0."""
+
+    x: Any
+    y: Any
+    x_weights: Any = None
+    y_weights: Any = None
+
+
 def is_tensor(values: object) -> bool:
     """Without importing torch: if that is not loaded, nothing is a tensor."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(values, torch.Tensor)
 
 
+def require_dense(name: str, values: Any) -> None:
+    is_sparse = values.layout != sys.modules["torch"].strided if is_tensor(values) else hasattr(values, "nnz")
+    if is_sparse:
+        raise BoswError(
+            f"{name} is sparse, so its absent entries could mean 0, or a forbidden pair. Give a dense array, with "
+            "infinity for the pairs that are forbidden."
+        )
+
+
 def real_array(name: str, values: Any) -> np.ndarray:
     """In float32 if it is, and else in float64."""
+    require_dense(name, values)
     if is_tensor(values) and not values.is_complex():
         values = values.detach().cpu()
-        values = values.numpy() if values.element_size() == 4 else values.double().numpy()
+        values = (values if values.is_floating_point() and values.element_size() == 4 else values.double()).numpy()
     try:
         array = np.asarray(values)
     except (ValueError, TypeError, RuntimeError):
@@ -31,23 +50,6 @@ def real_array(name: str, values: Any) -> np.ndarray:
     if array.dtype.kind not in "fiub":
         raise BoswError(f"{name} must be an array of real numbers, with rows of one length.")
     return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
-
-
-def one_cloud(name: str, values: Any) -> np.ndarray:
-    cloud = real_array(name, values)
-    if cloud.ndim != 2 or not cloud.size:
-        raise BoswError(f"{name} must be one cloud (points, d) that is not empty; its shape is {cloud.shape}.")
-    return cloud
-
-
-def cloud_pair(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Of one dimension and one type, and as the kernels take them."""
-    first = one_cloud("x", x)
-    second = one_cloud("y", y)
-    if first.shape[1] != second.shape[1]:
-        raise BoswError(f"x has {first.shape[1]} coordinates a point and y has {second.shape[1]}. They need the same.")
-    dtype = np.promote_types(first.dtype, second.dtype)
-    return for_kernels(first, dtype), for_kernels(second, dtype)
 
 
 def for_kernels(array: np.ndarray, dtype: Any = None) -> np.ndarray:

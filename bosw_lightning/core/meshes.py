@@ -1,39 +1,63 @@
 """The nearest place on a mesh."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bosw_lightning.core.clouds import for_kernels, is_tensor, one_cloud, real_array
+from bosw_lightning.core.clouds import NotFinite, for_kernels, real_array
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.core.io.shape import Shape
 from bosw_lightning.core.kernels.boxes import tree_of
-from bosw_lightning.core.kernels.nearest import Nearest
 from bosw_lightning.core.kernels.surfaces import corner_weights, nearest_triangles, surface_of
 
 
-def _points_in_space(name: str, given: Any) -> np.ndarray:
-    points = one_cloud(name, given).astype(np.float64, copy=False)
-    if points.shape[1] != 3:
+def checked_faces(faces: Any, vertices: int) -> np.ndarray:
+    corners = real_array("faces", faces)
+    if corners.ndim != 2 or corners.shape[1] != 3 or not len(corners):
+        raise BoswError(f"faces must have shape (f, 3), with at least one triangle; it is {corners.shape}.")
+    if not (corners.min() >= 0 and corners.max() < vertices) or (corners % 1).any():
+        raise BoswError(f"faces must be whole numbers from 0 to {vertices - 1}: the indices of the vertices.")
+    return corners.astype(np.int64)
+
+
+def _in_space(name: str, values: Any) -> np.ndarray:
+    points = real_array(name, values).astype(np.float64, copy=False)
+    if points.ndim != 2 or points.shape[1] != 3:
         raise BoswError(f"{name} must have shape (n, 3); their shape is {points.shape}.")
     if not np.isfinite(points).all():
-        raise BoswError(f"{name} must be finite. Drop those that hold NaN or infinity.")
+        raise NotFinite(f"{name} must be finite. Drop those that hold NaN or infinity.")
     return points
 
 
 def checked_mesh(vertices: Any, faces: Any) -> Shape:
-    points = _points_in_space("vertices", vertices)
-    corners = real_array("faces", faces)
-    if corners.ndim != 2 or corners.shape[1] != 3 or not len(corners):
-        raise BoswError(f"faces must have shape (f, 3), with at least one triangle; it is {corners.shape}.")
-    if not (corners.min() >= 0 and corners.max() < len(points)) or (corners % 1).any():
-        raise BoswError(f"faces must be whole numbers from 0 to {len(points) - 1}: the indices of the vertices.")
-    return Shape(points, np.asarray(faces.cpu() if is_tensor(faces) else faces).astype(np.int64))
+    points = _in_space("vertices", vertices)
+    return Shape(points, checked_faces(faces, len(points)))
 
 
-def nearest_on_mesh(points: Any, mesh: Shape) -> Nearest:
-    cloud = _points_in_space("points", points)
-    return nearest_triangles(tree_of(cloud), surface_of(mesh.points, mesh.triangles))
+class Feet(NamedTuple):
+    """For points (B, n): distances, and the nearest places, as ``blends`` (B, n, 3) of the vertices ``corners``."""
+
+    distances: np.ndarray
+    corners: np.ndarray
+    blends: np.ndarray
+
+
+def feet_on_meshes(points: np.ndarray, is_real: Any, vertices: np.ndarray, faces: Any, with_blends: bool) -> Feet:
+    """From points (B, n, 3) to one mesh (1, v, 3), or to one each. Padding gets zeros."""
+    faces = checked_faces(faces, vertices.shape[1])
+    shape = (*points.shape[:2], 3 * with_blends)
+    feet = Feet(np.zeros(shape[:2]), np.zeros(shape, np.int64), np.zeros(shape))
+    for number, corners in enumerate(vertices):
+        rows: Any = slice(number, number + 1) if len(vertices) > 1 else slice(None)
+        places = slice(None) if is_real is None else is_real[rows].ravel()
+        mesh = Shape(_in_space("vertices", corners), faces)
+        queries = _in_space("points", points[rows].reshape(-1, points.shape[2])[places])
+        nearest = nearest_triangles(tree_of(queries), surface_of(mesh.points, faces))
+        feet.distances[rows].reshape(-1)[places] = nearest.distances
+        if with_blends:
+            feet.corners[rows].reshape(-1, 3)[places] = faces[nearest.indices]
+            feet.blends[rows].reshape(-1, 3)[places] = blends_at(queries, mesh, nearest.indices)
+    return feet
 
 
 def blends_at(points: np.ndarray, mesh: Shape, faces: np.ndarray) -> np.ndarray:

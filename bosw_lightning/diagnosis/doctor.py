@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from bosw_lightning.core.errors import Crash
+from bosw_lightning.functional import sliced_wasserstein
 from bosw_lightning.nn.devices import device_name, gpu_fault, nvidia_driver, usable_device
-from bosw_lightning.nn.losses import sliced_wasserstein
 from bosw_lightning.nn.models import Network
 from bosw_lightning.nn.ops.backends.choice import backend_for, is_interpreting
 from bosw_lightning.nn.ops.backends.trial import sample, seconds_of

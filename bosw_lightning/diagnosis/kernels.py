@@ -41,7 +41,7 @@ def cases_of(operation: str, device: torch.device, size: Size) -> dict[str, AnyP
             "p = 2": usual,
             "p = 3, both gradients": usual._replace(p=3.0, need_y=True),
             "ties": usual._replace(x=x.round(), y=y.round(), need_x=False),
-            "a far offset": usual._replace(x=x + 1e4, y=y + 1e4, centre=usual.centre + 1e4, need_x=False),
+            "a far offset": usual._replace(x=x + 1e4, y=y + 1e4, need_x=False),
         }
     if operation == "nearest":
         return {"equal sizes": NearestProblem(x, y), "unequal sizes": NearestProblem(x[:, :odd], y[:, : odd // 2])}

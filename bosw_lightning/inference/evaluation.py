@@ -11,11 +11,11 @@ from bosw_lightning.core.datasets.cloudset import CloudSet
 from bosw_lightning.core.io import ReadOptions
 from bosw_lightning.core.io.shape import Shape
 from bosw_lightning.core.progress import on_threads_with_progress, progress_bar
+from bosw_lightning.core.scoring.methods import PairedScoring, ScoredPair
 from bosw_lightning.core.scoring.options import RUN_CHEAP, RUN_EXACT, RUN_NAMES, RUN_THRESHOLD, Scale, ScoreOptions
-from bosw_lightning.core.scoring.pair import score_pair
-from bosw_lightning.core.scoring.paired import PairedScoring, ScoredPair
 from bosw_lightning.core.scoring.pairing import Pairing
 from bosw_lightning.core.scoring.report import Report, Scores
+from bosw_lightning.core.scoring.scores import score_pair
 from bosw_lightning.core.scoring.sides import Side
 from bosw_lightning.datamodules.batch import input_of, target_of
 

@@ -12,8 +12,8 @@ from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.core.errors import BoswError, option, require_count
 from bosw_lightning.core.storage import cache_key
+from bosw_lightning.functional import slice_costs
 from bosw_lightning.nn.directions import Costs
-from bosw_lightning.nn.ops import slice_costs
 
 from .plots import Panel, draw_panels
 from .single import directions_once, reference

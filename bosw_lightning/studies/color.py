@@ -10,7 +10,7 @@ from PIL import Image
 from bosw_lightning.core.errors import option, require_count
 from bosw_lightning.core.io.images import Picture, palette, read_image, write_image
 from bosw_lightning.core.plotting import draw_images
-from bosw_lightning.datamodules.pairs import ImagePair, fingerprint_of
+from bosw_lightning.datamodules.flows import ImagePair, fingerprint_of
 from bosw_lightning.nn.tools.recolor import recolored
 from bosw_lightning.tasks import ColorTransfer
 

@@ -12,11 +12,11 @@ from lightning.pytorch.loggers import Logger
 
 from bosw_lightning.core.datasets.store import Arrays
 from bosw_lightning.core.errors import BoswError, option, require_count
-from bosw_lightning.core.transport.limits import QUICK_POINTS, is_quick
-from bosw_lightning.datamodules.pairs import CloudPair, fingerprint_of
+from bosw_lightning.core.transport.limits import QUICK_EXACT, is_quick
+from bosw_lightning.datamodules.flows import CloudPair, fingerprint_of
+from bosw_lightning.functional import slice_costs
 from bosw_lightning.lightning_internals import leave_signals_alone, quieten_lightning
 from bosw_lightning.nn.directions import NAMES, Costs
-from bosw_lightning.nn.ops import slice_costs
 from bosw_lightning.tasks.flow import GradientFlow
 from bosw_lightning.training.launchers import plain_environment
 from bosw_lightning.training.settings import TRAINER_DEFAULTS
@@ -110,10 +110,10 @@ class Flow(Study):
         self.data = open_pair(request)
         self.steps = request.steps if request.steps is not None else 100 if self.quick else 500
         require_count(option("steps"), self.steps)
-        if not is_quick(*map(len, self.data)):
+        if not is_quick(len(self.data[0]), len(self.data[1]), self.data[0].shape[1], 0):
             raise BoswError(
                 f"{option('source')} and {option('target')} are too large for exact transport at every score. "
-                f"Thin them to {QUICK_POINTS:,} points each."
+                f"Thin them to {QUICK_EXACT:,} points each."
             )
 
     def settings(self) -> dict[str, Any]:

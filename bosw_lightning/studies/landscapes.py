@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bosw_lightning.datamodules.pairs import fingerprint_of
+from bosw_lightning.datamodules.flows import fingerprint_of
 from bosw_lightning.nn.directions import PAPER_NAMES, Costs
 
 from .flow import costs_of, named_pair, open_pair

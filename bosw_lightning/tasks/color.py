@@ -11,7 +11,7 @@ from bosw_lightning.core.errors import BoswError, option, require_count
 from bosw_lightning.core.io import write_cloud
 from bosw_lightning.core.io.images import Picture, palette, read_image, write_image
 from bosw_lightning.core.plotting import draw_images
-from bosw_lightning.datamodules.pairs import ImagePair
+from bosw_lightning.datamodules.flows import ImagePair
 from bosw_lightning.nn.directions import Selector
 from bosw_lightning.nn.ops import Array
 from bosw_lightning.nn.ops.clouds import as_tensor

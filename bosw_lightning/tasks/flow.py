@@ -14,15 +14,15 @@ from bosw_lightning.core.errors import log, option, require_count, require_numbe
 from bosw_lightning.core.io import write_cloud
 from bosw_lightning.core.plotting import Drawn, draw_clouds
 from bosw_lightning.core.randomness import thinned
-from bosw_lightning.core.scoring.sliced import sw2
+from bosw_lightning.core.sphere.randomise import SCORING_DIRECTIONS
 from bosw_lightning.core.transport.limits import is_quick
-from bosw_lightning.core.transport.problems import plan_between
-from bosw_lightning.datamodules.pairs import CloudPair
+from bosw_lightning.datamodules.flows import CloudPair
+from bosw_lightning.functional import optimal_transport, sliced_wasserstein
 from bosw_lightning.nn.directions import Selector
 from bosw_lightning.nn.directions.names import Unnamed
 from bosw_lightning.nn.losses import SlicedWassersteinLoss
 from bosw_lightning.nn.ops import Array, as_pair
-from bosw_lightning.nn.tools.pairs import single_pair
+from bosw_lightning.nn.tools.inputs import single_pair
 from bosw_lightning.stored.migrate import Checkpoint
 
 from .task import Task, selector_arguments
@@ -52,6 +52,10 @@ def _store_as_points(module: nn.Module, state: dict[str, Any], prefix: str, *_: 
 def _load_from_points(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
     if f"{prefix}points" in state:
         state[f"{prefix}moving"] = state.pop(f"{prefix}points")
+
+
+def _sw2(x: np.ndarray, y: np.ndarray) -> float:
+    return float(sliced_wasserstein(x, y, n_projections=SCORING_DIRECTIONS))
 
 
 class GradientFlow(Task):
@@ -130,11 +134,11 @@ class GradientFlow(Task):
         self.step_size = step_size or _usual_step(self.source, self.target)
         self.longest_step = self.step_size
         if step_size is None:  # a step lowers the distance by about its length over the dimension
-            apart = sw2(thinned(self.source, _MOST_SHOWN), thinned(self.target, _MOST_SHOWN))
+            apart = _sw2(thinned(self.source, _MOST_SHOWN), thinned(self.target, _MOST_SHOWN))
             self.longest_step = max(self.step_size, apart * self.dim / _APPROACH_STEPS)
         self.snapshots: dict[int, Tensor] = {}
         self.remember_arguments(arguments | described)
-        if not is_quick(len(self.source), len(self.target)):
+        if not is_quick(len(self.source), len(self.target), self.target.shape[1], 0):
             log.warning("The clouds are too large for exact transport at every score, so only flow/sw2 is reported.")
 
     @property
@@ -148,11 +152,11 @@ class GradientFlow(Task):
     def score(self) -> dict[str, float]:
         points = self.result() - self.centre
         target = self.goal.cpu().double().numpy()
-        scores = {"flow/sw2": sw2(points, target)}
-        if is_quick(len(points), len(target)):
+        scores = {"flow/sw2": _sw2(points, target)}
+        if is_quick(len(points), len(target), target.shape[1], 0):
             is_finite = np.isfinite(points).all()
             scores["flow/w2_squared"] = (
-                plan_between(points, target, p=2, tolerance=0).distance ** 2 if is_finite else math.nan
+                float(optimal_transport(points, target, p=2, tolerance=0).distance) ** 2 if is_finite else math.nan
             )
         return scores
 

@@ -7,8 +7,7 @@ import torch
 from support import unit
 
 from bosw_lightning import SlicedWassersteinLoss, slice_costs, sliced_wasserstein
-from bosw_lightning.nn.ops import clouds
-from bosw_lightning.nn.ops.scaling import SliceInput, centre_and_unit
+from bosw_lightning.core import arguments
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -114,23 +113,21 @@ def test_a_list_of_clouds_equals_a_loop():
 
 
 def test_channels_first_clouds_get_one_warning(caplog):
-    clouds._warn_once.cache_clear()
+    arguments._warn_once.cache_clear()
     for _ in range(2):
         sliced_wasserstein(*torch.randn(2, 4, 3, 50), n_projections=2)
     assert caplog.text.count("transpose") == 1
 
 
-def test_the_kernel_finds_the_centre_and_unit_that_torch_defines(monkeypatch):
-    x, y = torch.randn(2, 6, 50, 4) * 10.0 ** torch.arange(-9, 9, 3)[:, None, None]
-    y[2, :2] = 1e8
-    found = centre_and_unit(given := SliceInput(x, y, x, None, None))
-    monkeypatch.setenv("BOSW_BACKEND", "torch")
-    torch.testing.assert_close(found, centre_and_unit(given), rtol=1e-6, atol=0)
-
-
-def test_the_short_way_for_one_pair_gives_what_a_batch_of_one_does(request):
-    x, y = (torch.randn(300, 3).add(50).requires_grad_() for _ in range(2))
-    directions = torch.nn.functional.normalize(torch.randn(20, 3), dim=1)
-    short, general = sliced_wasserstein(x, y, directions), sliced_wasserstein(x[None], y[None], directions)[0]
-    assert ("PlainPair" in short.grad_fn.name()) == ("torch" not in request.node.name)
-    torch.testing.assert_close(*((value, *torch.autograd.grad(value, (x, y))) for value in (short, general)))
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("m, weighted, p", [(700, False, 2), (450, False, 3), (450, True, 1)])
+def test_huge_clouds_get_the_same_by_numpys_sort(monkeypatch, m, weighted, p, dtype):
+    x, y = (torch.randn(2, size, 3, dtype=dtype).add(50).requires_grad_() for size in (700, m))
+    weights = torch.rand(2, 700).clamp(min=0.2).sub(0.2) if weighted else None
+    results = []
+    for most in (1000, 100):
+        monkeypatch.setattr("bosw_lightning.core.sliced._MOST_TILE_POINTS", most)
+        value = sliced_wasserstein(x, y, None, p, x_weights=weights, n_projections=20)
+        results.append((value, *torch.autograd.grad(value.sum(), (x, y))))
+    for by_tiles, by_lines in zip(*results):
+        assert (by_tiles - by_lines).norm() <= (2e-3 if dtype == torch.float32 else 1e-10) * by_tiles.norm()

@@ -43,7 +43,7 @@ def test_the_true_value_lies_between_the_bounds(kind):
         x, y = (np.ascontiguousarray(cloud) for cloud in HARD[kind](*rng.standard_normal((2, n, dim))))
         true = by_scipy(x, y, p)
         for tolerance in (0.1, 1e-3, 0):
-            indices, distance, bound = (part.numpy() for part in optimal_matching(x, y, p=p, tolerance=tolerance))
+            indices, distance, bound = optimal_matching(x, y, p=p, tolerance=tolerance)
             assert sorted(indices) == list(range(len(x)))
             assert distance == pytest.approx(
                 np.mean(np.linalg.norm(x - y[indices], axis=1) ** p) ** (1 / p), rel=1e-9, abs=0
@@ -105,7 +105,8 @@ def test_nan_spoils_only_its_own_pair():
         ((5, 6), {}, "one size"),
         ((5, 5), {"p": 0.5}, "p must"),
         ((5, 5), {"tolerance": -1}, "tolerance must"),
-        ((200_001, 200_001), {}, "limit"),
+        ((2_000_001, 2_000_001), {}, "limit of 2,000,000"),
+        ((200_001, 200_001), {"tolerance": 0}, "tolerance of at least 0.0001"),
     ],
 )
 def test_bad_input_is_refused(sizes, options, message):

@@ -78,7 +78,8 @@ def test_other_units_give_the_same_shares():
 
 def test_a_large_cloud_gets_no_transport_of_thinned_points():
     x = on_cube(26_000)
-    found = score(x, x[::-1])
+    assert score(x, x[::-1])["emd"] == 0
+    found = score(x, x[::-1], tolerance=0)
     assert found["left_out"].keys() == {"emd", "w2"} and found["dcd"] == found["cd_l1"] == 0
 
 

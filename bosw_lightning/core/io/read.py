@@ -14,13 +14,13 @@ from .arrays import ARRAY_SUFFIXES, StoredArray, arrays_in, feature_array, is_ch
 from .content import MOST_BYTES, MOST_TEXT_BYTES, first_bytes, naming, require_own_format, require_size
 from .features import fitting_columns, named_columns
 from .gltf import read_gltf
+from .lidar import is_colmap, read_bin, read_colmap_text, read_las, read_ptx
 from .meaning import as_meant
 from .meshes import is_text_stl, read_obj, read_off, read_stl
 from .options import ReadOptions
 from .organised import holds_many
 from .pcd import read_pcd
 from .ply import read_ply
-from .scans import is_colmap, read_bin, read_colmap_text, read_las, read_ptx
 from .shape import Shape, columns_at
 from .text import read_text
 

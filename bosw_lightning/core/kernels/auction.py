@@ -10,7 +10,8 @@ import numpy as np
 
 from .blocks import blocked, squares_to
 from .jit import compiled, entry
-from .market import LEAST_COST, UNSCANNED, Market, best_two, cost_of, fit_planes, new_market, scan
+from .market import UNSCANNED, Market, best_two, fit_planes, new_market, scan
+from .powers import Power, cost_of
 from .vectors import WIDTH, filled, store
 
 _RUN = 4  # points that one coarser point stands for
@@ -76,6 +77,7 @@ def _bid(market: Market, partners: np.ndarray, step: float, patience: int, budge
 @compiled
 def _mean_costs(market: Market, partners: np.ndarray) -> tuple:
     """The mean cost of a matching, and that mean with each cost as its own weight, which follows the largest."""
+    p = market.cost.p
     plain = weighted = 0.0
     for bidder in range(len(partners)):
         block = partners[bidder] // WIDTH
@@ -83,8 +85,8 @@ def _mean_costs(market: Market, partners: np.ndarray) -> tuple:
         square = 0.0
         for k in range(market.x.shape[1]):
             square += (np.float64(market.x[bidder, k]) - market.y[block, k, lane]) ** 2
-        square *= market.scale
-        cost = square if market.p == 2 else np.sqrt(square) if market.p == 1 else min(square ** (market.p / 2), 1e150)
+        square *= market.cost.scale
+        cost = square if p == 2 else np.sqrt(square) if p == 1 else min(square ** (p / 2), 1e150)
         plain = plain + cost
         weighted = weighted + cost * cost
     return plain / len(partners), weighted / max(plain, 1e-300)
@@ -105,7 +107,7 @@ def _lower_bound(market: Market, values: np.ndarray) -> tuple:
 @entry
 def needs_new_unit(upper: float, span: float, n: int) -> bool:
     """Whether the costs are near the ends of their range, or far below the prices, which at best span n costs."""
-    return not 1e-25 < upper < 1e25 or span > 256 * n * upper
+    return not 1e-13 < upper < 1e13 or span > 256 * n * upper
 
 
 @compiled
@@ -115,6 +117,7 @@ def _settle(
     """Rounds with ever smaller steps, until the bound is near the cost or past the cutoff, or rounding interferes."""
     tolerance, cutoff = goal
     precision = np.finfo(market.x.dtype).eps
+    least_cost = 0.0 if market.cost.p in (1, 2) else market.cost.least_square ** (market.cost.p / 2)
     patience = _BIDS_PER_POINT * len(partners)
     for number in range(_MOST_ROUNDS):
         asked = step
@@ -125,7 +128,7 @@ def _settle(
             patience *= 2
         upper, typical = _mean_costs(market, partners)
         lower, span = _lower_bound(market, values)
-        rounding = (market.x.shape[1] + 8) * precision * (span + market.p * upper) + LEAST_COST
+        rounding = (market.x.shape[1] + 8) * precision * (span + market.cost.p * upper) + least_cost
         lower -= rounding
         gap = upper - lower
         allowed = upper * tolerance / (1 + tolerance)
@@ -158,7 +161,7 @@ def _lift(market: Market, values: np.ndarray, points: np.ndarray, prices: np.nda
     for block in range(len(blocks)):
         highest = filled(prices, -np.inf)
         for bidder in range(len(market.x)):
-            costs = cost_of(squares_to(market.x, bidder, blocks, block), market)
+            costs = cost_of(squares_to(market.x, bidder, blocks, block), market.cost)
             highest = max(highest, filled(prices, values[bidder]) - costs)
         store(prices, block, highest)
     mean = 0.0
@@ -176,7 +179,7 @@ def _lifted_bound(market: Market, values: np.ndarray, x: np.ndarray, y: np.ndarr
     prices = np.empty(len(x) + WIDTH, x.dtype)
     at_x = _lift(market, values, x, prices)
     at_y = _lift(market, values, y, prices)
-    return at_x - at_y - 1e-5 * (abs(at_x) + abs(at_y) + np.sqrt(market.scale))
+    return at_x - at_y - 1e-5 * (abs(at_x) + abs(at_y) + np.sqrt(market.cost.scale))
 
 
 @compiled
@@ -196,7 +199,7 @@ def run_auction(
     x: np.ndarray,
     y: np.ndarray,
     centre: np.ndarray,
-    cost: tuple,
+    cost: Power,
     prices: np.ndarray,
     step: float,
     goal: tuple,
@@ -204,11 +207,10 @@ def run_auction(
 ) -> tuple:
     """Each point's partner, the :class:`Outcome`, and the distance by which the type of ``prices`` blurs the clouds.
 
-    ``cost`` is p and the scale of squared distances, and ``goal`` the relative tolerance and the cutoff of the mean
-    cost. With a ``step`` of 0 it starts on coarse clouds, and otherwise from ``prices``, where it leaves its own.
+    ``goal`` is the relative tolerance and the cutoff of the mean cost.
+    With a ``step`` of 0 it starts on coarse clouds, and otherwise from ``prices``, where it leaves its own.
     There are no partners if it passed the cutoff, or spent its budget.
     """
-    p, scale = cost
     n = len(x)
     run = np.int64(1)
     whole_x = _level(x, run, centre, prices)
@@ -223,7 +225,7 @@ def run_auction(
     while True:
         count = len(bidders)
         prices[count:] = np.inf
-        market = new_market(bidders, offers, prices, p, scale)
+        market = new_market(bidders, offers, prices, cost)
         if step == 0:
             for point in range(count):
                 partners[point] = point
@@ -234,7 +236,7 @@ def run_auction(
             return partners[:0], outcome, blur
         if run == 1:
             return partners, outcome, blur
-        if p == 1 and outcome.upper > goal[1]:
+        if cost.p == 1 and outcome.upper > goal[1]:
             lower = _lifted_bound(market, values, whole_x, whole_y)
             if lower > goal[1]:
                 return partners[:0], Outcome(np.inf, np.inf, lower, 0.0, 0.0), blur

@@ -4,7 +4,7 @@ A network makes the same comparisons whatever the data, so outliers, clusters an
 branch is ever mispredicted. The comparisons are written as LLVM vector instructions, which LLVM lowers to AVX-512,
 AVX2 or NEON. Each pass over memory holds 8 or 16 rows in registers and makes several levels of comparisons on them.
 
-A row fills one cache line: it has 8 float64 keys, or 16 int32 ones.
+A row has 16 int32 keys, and fills one cache line.
 """
 
 from typing import Any
@@ -15,26 +15,14 @@ from numba import config, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-from .jit import compiled
+from .jit import part
+from .vectors import WIDTH, data_of, filled, store
 
-LANES = 8
 BLOCK = 16  # rows that are sorted wholly in registers
-LAST = 2.0**1000  # a key that sorts after every real one; its low bits, which hold an index, are zero
-LAST_INTEGER = 2**31 - 1
+LAST = 2**31 - 1  # a key that sorts after every real one
 _L1_ROWS = 512
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 _HAS_AVX512 = "+avx512f" in _FEATURES  # it decides the speed, and never a result
-
-
-def data_of(context: Any, builder: Any, signature: Any, args: Any, index: int) -> Any:
-    """Inside an intrinsic: the pointer to the elements of one of its array arguments."""
-    return context.make_array(signature.args[index])(context, builder, args[index]).data
-
-
-def rows_of(context: Any, builder: Any, signature: Any, args: Any, index: int, lanes: int = LANES) -> Any:
-    """The same, as a pointer to vectors of ``lanes`` elements."""
-    row = ir.VectorType(context.get_data_type(signature.args[index].dtype), lanes)
-    return builder.bitcast(data_of(context, builder, signature, args, index), row.as_pointer())
 
 
 def _merge_pairs(size: int, span: int, mirrored: bool) -> list[tuple[int, int]]:
@@ -47,12 +35,10 @@ def _merge_pairs(size: int, span: int, mirrored: bool) -> list[tuple[int, int]]:
 
 def _order(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
     """The smaller and the larger key of each lane."""
-    are_integers = isinstance(a.type.element, ir.IntType)
-    compare = builder.icmp_signed if are_integers else builder.fcmp_ordered
-    smaller = builder.select(compare("<", a, b), a, b)
-    if are_integers and _HAS_AVX512:  # Intel has one port for 512-bit minima, and two for this single instruction
+    smaller = builder.select(builder.icmp_signed("<", a, b), a, b)
+    if _HAS_AVX512:  # Intel has one port for 512-bit minima, and two for this single instruction
         return smaller, builder.xor(builder.xor(a, b), smaller)
-    return smaller, builder.select(compare(">", b, a), b, a)
+    return smaller, builder.select(builder.icmp_signed(">", b, a), b, a)
 
 
 def _exchange(size: int, pairs: list[tuple[int, int]]) -> Any:
@@ -67,7 +53,8 @@ def _exchange(size: int, pairs: list[tuple[int, int]]) -> Any:
     @intrinsic
     def exchange(typing: Any, keys: Any, low: Any, high: Any, stride: Any, end: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            vectors = rows_of(context, builder, signature, args, 0, 512 // keys.dtype.bitwidth // parts)
+            part_of_row = ir.VectorType(ir.IntType(32), WIDTH // parts)
+            vectors = builder.bitcast(data_of(context, builder, signature, args, 0), part_of_row.as_pointer())
             rows = []
             for start in args[1:3]:
                 for index in range(size // 2):
@@ -75,8 +62,8 @@ def _exchange(size: int, pairs: list[tuple[int, int]]) -> Any:
                     if size < BLOCK:
                         row = builder.select(builder.icmp_signed("<", row, args[4]), row, args[4])
                     rows.append(builder.gep(vectors, [builder.mul(row, row.type(parts))]))
-            for part in range(parts):
-                places = [builder.gep(row, [args[1].type(part)]) for row in rows]
+            for half in range(parts):
+                places = [builder.gep(row, [args[1].type(half)]) for row in rows]
                 values = [builder.load(place, align=4) for place in places]
                 for i, j in pairs:
                     values[i], values[j] = _order(builder, values[i], values[j])
@@ -94,7 +81,7 @@ _merge8, _merge4, _merge2 = (_exchange(size, _merge_pairs(size, size, False)) fo
 _mirror8, _mirror4, _mirror2 = (_exchange(size, _merge_pairs(size, size, True)) for size in (8, 4, 2))
 
 
-@compiled
+@part
 def _merge_levels(keys: np.ndarray, first: int, last: int, end: int, span: int, mirrored: bool) -> int:
     """Make up to three levels of the merge of each run of ``span`` rows. Returns the span that is left to merge."""
     size = min(8, span // BLOCK)
@@ -119,7 +106,7 @@ def _merge_levels(keys: np.ndarray, first: int, last: int, end: int, span: int, 
     return stride
 
 
-@compiled
+@part
 def _finish_merge(keys: np.ndarray, first: int, last: int, end: int, span: int, mirrored: bool) -> None:
     while span > BLOCK:
         span = _merge_levels(keys, first, last, end, span, mirrored)
@@ -128,20 +115,12 @@ def _finish_merge(keys: np.ndarray, first: int, last: int, end: int, span: int, 
         _merge16(keys, row, row + 8, 1, end)
 
 
-@compiled
-def empty_keys(n: int) -> np.ndarray:
-    """Room for ``n`` rows of float64 keys and their padding, aligned to cache lines."""
-    size = (n + BLOCK + 1) * LANES
-    room = np.empty(size + LANES)
-    skip = (-np.intp(room.ctypes.data) % 64) // room.itemsize
-    return room[skip : skip + size].reshape(-1, LANES)
-
-
-@compiled
-def sort_lanes(keys: np.ndarray, n: int, padding: float) -> None:
-    """Sort each column of the first ``n`` rows. It needs ``BLOCK + 1`` more rows, and no key above ``padding``."""
+@part
+def sort_lanes(keys: np.ndarray, n: int) -> None:
+    """Sort each column of the first ``n`` rows. It needs ``BLOCK + 1`` more rows."""
     end = (n + BLOCK - 1) // BLOCK * BLOCK
-    keys[n : end + 1] = padding
+    for row in range(n, end + 1):
+        store(keys, row, filled(keys, LAST))
     for first in range(0, end, _L1_ROWS):  # short runs are finished while they are still in the cache
         last = min(first + _L1_ROWS, end)
         for row in range(first, last, BLOCK):

@@ -89,7 +89,7 @@ def tree_order(points: np.ndarray, leaf: int) -> np.ndarray:
     return order
 
 
-@compiled
+@entry
 def blocked(points: np.ndarray) -> np.ndarray:
     """Points (n, d) as (blocks, d, WIDTH). Copies of the last point fill the last block."""
     n, dim = points.shape

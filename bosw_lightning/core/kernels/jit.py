@@ -44,8 +44,13 @@ def compiled(function: Callable[..., Any]) -> Any:
     return njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def part(function: Callable[..., Any]) -> Any:
+    """A part that makes and returns no arrays. It counts no references, so it compiles sooner and is cheaper to call."""
+    return njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
-    """A small part of a hot loop. It may not make arrays, since it counts no references, which is slow."""
+    """Such a part of a hot loop, which is copied into its caller."""
     return njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from .blocks import blocked, boxes_of, squares_to
 from .jit import compiled, inlined
+from .powers import Power, cost_of
 from .vectors import (
     WIDTH,
     bits_of,
@@ -23,23 +24,18 @@ from .vectors import (
     load,
     lowest_bit,
     magnitude,
-    power,
-    sqrt,
     store,
     total,
     where,
 )
 
-LEAST_COST = 1e-30
 UNSCANNED = -np.inf  # the threshold of a bidder without candidates
 
 
 class Market(NamedTuple):
     """Blocks are grouped as points are, so that one vector holds the bounds of ``WIDTH`` of them."""
 
-    p: float
-    scale: float  # a cost is (scale * distance ** 2) ** (p / 2)
-    least_square: float  # the scaled square whose cost is LEAST_COST
+    cost: Power
     x: np.ndarray  # (n, d)
     y: np.ndarray  # (blocks, d, WIDTH)
     prices: np.ndarray  # (blocks * WIDTH,); infinite where a block is only filled up
@@ -53,7 +49,7 @@ class Market(NamedTuple):
 
 
 @compiled
-def new_market(x: np.ndarray, y: np.ndarray, prices: np.ndarray, p: float, scale: float) -> Market:
+def new_market(x: np.ndarray, y: np.ndarray, prices: np.ndarray, cost: Power) -> Market:
     n = len(x)
     blocks = blocked(y)
     lows, highs = boxes_of(blocks)
@@ -72,30 +68,7 @@ def new_market(x: np.ndarray, y: np.ndarray, prices: np.ndarray, p: float, scale
     slopes = blocked(lows)
     candidates = np.empty((n, WIDTH), np.uint32)
     costs = np.empty((n, WIDTH), x.dtype)
-    cost = p, scale, max(LEAST_COST ** (2 / p), 1e-37)
-    return Market(*cost, x, blocks, prices, centres, reaches, slopes, floors, candidates, costs, thresholds)
-
-
-@inlined
-def cost_of(squares: Any, market: Market) -> Any:
-    """Other powers than 1 and 2 are kept between ``LEAST_COST`` and its inverse."""
-    scaled = squares * market.scale
-    p = market.p
-    if p == 2:
-        return scaled
-    if p == 1:
-        return sqrt(scaled)
-    scaled = min(max(scaled, market.least_square), 1 / market.least_square)
-    if p != int(p):
-        return power(scaled, p / 2)
-    costs = sqrt(scaled) if int(p) % 2 else filled(market.x, 1)
-    halves = int(p) // 2
-    while halves > 1:  # by repeated squaring
-        if halves % 2:
-            costs = costs * scaled
-        scaled = scaled * scaled
-        halves = halves // 2
-    return costs * scaled
+    return Market(cost, x, blocks, prices, centres, reaches, slopes, floors, candidates, costs, thresholds)
 
 
 @compiled
@@ -123,8 +96,8 @@ def _bounds(market: Market, bidder: int, group: int) -> Any:
     x = market.x
     dim = market.x.shape[1]
     squares = squares_to(x, bidder, market.centres, group)
-    costs = cost_of(squares, market)
-    steepness = filled(x, 2 * market.scale) if market.p == 2 else costs * market.p / (squares + 1e-30)
+    costs = cost_of(squares, market.cost)
+    steepness = filled(x, 2 * market.cost.scale) if market.cost.p == 2 else costs * market.cost.p / (squares + 1e-30)
     bounds = costs + load(market.floors, group)
     for k in range(dim):
         row = dim * group + k
@@ -139,7 +112,7 @@ def scan(market: Market, bidder: int, start: int, margin: float) -> None:
     x = market.x
     y = market.y
     prices = market.prices
-    best = cost_of(squares_to(x, bidder, y, start), market) + load(prices, start)
+    best = cost_of(squares_to(x, bidder, y, start), market.cost) + load(prices, start)
     second = filled(x, np.inf)
     winners = filled(market.candidates, start)
     limit = max(total(best) / WIDTH, least(best)) + margin
@@ -151,7 +124,7 @@ def scan(market: Market, bidder: int, start: int, margin: float) -> None:
         while wanted:
             block = group * WIDTH + lowest_bit(wanted)
             wanted &= wanted - 1
-            values = cost_of(squares_to(x, bidder, y, block), market) + load(prices, block)
+            values = cost_of(squares_to(x, bidder, y, block), market.cost) + load(prices, block)
             second = min(second, max(best, values))
             winners = where(values < best, block, winners)
             best = min(best, values)

@@ -1,8 +1,8 @@
-"""The network simplex, on a list of pairs. docs/method.md explains it.
+"""The network simplex, on a list of arcs. docs/method.md explains it.
 
 Rows are the nodes from 0, and columns the nodes after them. A plan is a spanning tree: each node but the root has a
-parent of the other kind, with the ``flow`` and the ``cost`` of that pair. Each node has a ``potential``, such that in
-the tree a row's potential is the cost plus the column's. A pair that costs less than that makes the plan cheaper, and a
+parent of the other kind, with the ``flow`` and the ``cost`` of that arc. Each node has a ``potential``, such that in
+the tree a row's potential is the cost plus the column's. An arc that costs less than that makes the plan cheaper, and a
 *pivot* swaps it into the tree.
 
 The nodes form a ring in preorder, so a subtree is the stretch of the ring from its root to its ``LAST`` node.
@@ -23,26 +23,26 @@ _ROUNDED_UP = 1 + 2.0**-48  # a cost is raised by so much when it is tested, so 
 
 @entry
 def roughly_best_first(
-    rows: np.ndarray, columns: np.ndarray, costs: np.ndarray, row_values: np.ndarray, prices: np.ndarray
+    rows: np.ndarray, columns: np.ndarray, costs: np.ndarray, f: np.ndarray, g: np.ndarray
 ) -> np.ndarray:
-    """The order of pairs by how far their cost plus price exceeds their row's best, to within a quarter of that."""
+    """The order of arcs by their cost less both potentials, to within a quarter of that."""
     keys = np.empty(len(rows), np.int64)
     starts = np.zeros(_KEYS + 1, np.int64)
-    for pair in range(len(rows)):
-        excess = min(max(costs[pair] + prices[columns[pair]] - row_values[rows[pair]], 0.0), 1.0)
-        keys[pair] = np.float32(excess).view(np.int32) >> 21 & (_KEYS - 1)  # the exponent, and two more bits
-        starts[keys[pair] + 1] += 1
+    for arc in range(len(rows)):
+        excess = min(max(costs[arc] - f[rows[arc]] - g[columns[arc]], 0.0), 1.0)
+        keys[arc] = np.float32(excess).view(np.int32) >> 21 & (_KEYS - 1)  # the exponent, and two more bits
+        starts[keys[arc] + 1] += 1
     for key in range(_KEYS):
         starts[key + 1] += starts[key]
     order = np.empty(len(rows), np.int64)
-    for pair in range(len(rows)):
-        order[starts[keys[pair]]] = pair
-        starts[keys[pair]] += 1
+    for arc in range(len(rows)):
+        order[starts[keys[arc]]] = arc
+        starts[keys[arc]] += 1
     return order
 
 
 @entry
-def distinct_pairs(
+def candidate_arcs(
     of_rows: np.ndarray, of_columns: np.ndarray, more_rows: np.ndarray, more_columns: np.ndarray
 ) -> tuple:
     """The rows and columns of: each row's columns, each column's rows that are not among those, and some more."""
@@ -62,28 +62,28 @@ def distinct_pairs(
             rows[count] = row
             columns[count] = column
             count += is_new
-    for pair in range(len(more_rows)):
-        rows[count] = more_rows[pair]
-        columns[count] = more_columns[pair]
+    for arc in range(len(more_rows)):
+        rows[count] = more_rows[arc]
+        columns[count] = more_columns[arc]
         count += 1
     return rows[:count], columns[:count]
 
 
 @entry
 def mixed_in(ends: np.ndarray, costs: np.ndarray, rows: np.ndarray, columns: np.ndarray, more: np.ndarray) -> tuple:
-    """The list with further pairs, each in a scattered place, so that every block is a sample of the whole."""
+    """The list with further arcs, each in a scattered place, so that every block is a sample of the whole."""
     all_ends = np.empty((len(ends) + len(rows), 2), np.uint32)
     all_costs = np.empty(len(all_ends))
-    for pair in range(len(ends)):
-        all_ends[pair, 0] = ends[pair, 0]
-        all_ends[pair, 1] = ends[pair, 1]
-        all_costs[pair] = costs[pair]
+    for arc in range(len(ends)):
+        all_ends[arc, 0] = ends[arc, 0]
+        all_ends[arc, 1] = ends[arc, 1]
+        all_costs[arc] = costs[arc]
     for new in range(len(rows)):
-        pair = len(ends) + new
-        place = ((pair * pair * 2654435761 >> 16 & 0xFFFFFF) * pair) >> 24
-        all_ends[pair, 0] = all_ends[place, 0]
-        all_ends[pair, 1] = all_ends[place, 1]
-        all_costs[pair] = all_costs[place]
+        arc = len(ends) + new
+        place = ((arc * arc * 2654435761 >> 16 & 0xFFFFFF) * arc) >> 24
+        all_ends[arc, 0] = all_ends[place, 0]
+        all_ends[arc, 1] = all_ends[place, 1]
+        all_costs[arc] = all_costs[place]
         all_ends[place, 0] = rows[new]
         all_ends[place, 1] = columns[new]
         all_costs[place] = more[new]
@@ -92,13 +92,13 @@ def mixed_in(ends: np.ndarray, costs: np.ndarray, rows: np.ndarray, columns: np.
 
 @entry
 def fill_greedily(rows: np.ndarray, columns: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> np.ndarray:
-    """Each pair in turn gets all that it can. Returns their flows, and leaves the rest in supply and demand."""
+    """Each arc in turn gets all that it can. Returns their flows, and leaves the rest in supply and demand."""
     flows = np.empty(len(rows))
-    for pair in range(len(rows)):
-        flow = min(supply[rows[pair]], demand[columns[pair]])
-        supply[rows[pair]] -= flow
-        demand[columns[pair]] -= flow
-        flows[pair] = flow
+    for arc in range(len(rows)):
+        flow = min(supply[rows[arc]], demand[columns[arc]])
+        supply[rows[arc]] -= flow
+        demand[columns[arc]] -= flow
+        flows[arc] = flow
     return flows
 
 
@@ -111,19 +111,19 @@ def share_out(
     starts: np.ndarray,
     masses: np.ndarray,
 ) -> tuple:
-    """Fill the members of each point, one after another, from its pieces. ``order`` sorts the pieces by their point."""
+    """Fill the members of each point, one after another, from its arcs. ``order`` sorts the arcs by their point."""
     parts = np.empty((2, len(order) + len(members)), np.int64)
     part_flows = np.empty(parts.shape[1])
     room = masses.copy()
     count = member = 0
-    for piece in order:
-        point = points[piece]
+    for arc in order:
+        point = points[arc]
         member = max(member, starts[point])
         last = (starts[point + 1] if point + 1 < len(starts) else len(members)) - 1
-        left = flows[piece]
+        left = flows[arc]
         while left > 0:
             flow = left if member == last else min(left, room[members[member]])
-            parts[0, count] = piece
+            parts[0, count] = arc
             parts[1, count] = members[member]
             part_flows[count] = flow
             count += 1
@@ -156,18 +156,18 @@ def _join(leaders: np.ndarray, ends: np.ndarray, edges: int, row: int, column: i
 
 @compiled
 def _spanning_edges(rows: np.ndarray, columns: np.ndarray, flows: np.ndarray, n: int, nodes: int) -> tuple:
-    """The pairs with a flow; then the first of the others that connect them; then any that do."""
+    """The arcs with a flow; then the first of the others that connect them; then any that do."""
     leaders = np.arange(nodes)
     ends = np.empty(2 * nodes, np.int64)
     edge_flows = np.zeros(nodes)
     edges = np.int64(0)
-    for pair in range(len(rows)):
-        if flows[pair] > 0:
-            edge_flows[edges] = flows[pair]
-            edges = _join(leaders, ends, edges, rows[pair], n + columns[pair])
-    for pair in range(len(rows)):
+    for arc in range(len(rows)):
+        if flows[arc] > 0:
+            edge_flows[edges] = flows[arc]
+            edges = _join(leaders, ends, edges, rows[arc], n + columns[arc])
+    for arc in range(len(rows)):
         if edges < nodes - 1:
-            edges = _join(leaders, ends, edges, rows[pair], n + columns[pair])
+            edges = _join(leaders, ends, edges, rows[arc], n + columns[arc])
     for node in range(nodes):
         edges = _join(leaders, ends, edges, node if node < n else 0, max(node, n))
     return ends, edge_flows
@@ -312,14 +312,14 @@ def _replace_last(links: np.ndarray, node: int, old: int, new: int) -> None:
 
 
 @inlined
-def _rehang(links: np.ndarray, stem: np.ndarray, length: int, new_parent: int) -> None:
-    """Cut off the subtree of the stem's top, and hang it under ``new_parent`` by the stem's foot.
+def _rehang(links: np.ndarray, path: np.ndarray, length: int, new_parent: int) -> None:
+    """Cut off the subtree of a path's top, and hang it under ``new_parent`` by the path's foot.
 
-    In the new preorder, the foot's subtree comes first. Each higher node of the stem then adds what else it held: the
-    stretch before its child on the stem, and the stretch after.
+    In the new preorder, the foot's subtree comes first. Each higher node of the path then adds what else it held: the
+    stretch before its child on the path, and the stretch after.
     """
-    foot = stem[0]
-    top = stem[length - 1]
+    foot = path[0]
+    top = path[length - 1]
     size = links[SIZE, top]
     before = links[PREVIOUS, top]
     _link(links, before, links[NEXT, links[LAST, top]])
@@ -329,8 +329,8 @@ def _rehang(links: np.ndarray, stem: np.ndarray, length: int, new_parent: int) -
     before_child = links[PREVIOUS, foot]
     after_child = links[NEXT, end]
     for step in range(1, length):
-        node = stem[np.uintp(step)]
-        child = stem[np.uintp(step - 1)]
+        node = path[np.uintp(step)]
+        child = path[np.uintp(step - 1)]
         before_node = links[PREVIOUS, node]
         _link(links, end, node)
         end = before_child
@@ -341,8 +341,8 @@ def _rehang(links: np.ndarray, stem: np.ndarray, length: int, new_parent: int) -
         before_child = before_node
 
     for step in range(length - 1, 0, -1):
-        node = stem[np.uintp(step)]
-        child = stem[np.uintp(step - 1)]
+        node = path[np.uintp(step)]
+        child = path[np.uintp(step - 1)]
         links[PARENT, node] = child
         links[SIZE, node] = size - links[SIZE, child]
         links[LAST, node] = end
@@ -363,33 +363,33 @@ def _pivot(links: np.ndarray, values: np.ndarray, paths: np.ndarray, row: int, c
     _push(values, paths, 0, steps[0], amount)
     _push(values, paths, 1, steps[1], amount)
 
-    side = 0 if row_amount <= column_amount else 1  # on which the pair lies that leaves the tree
+    side = 0 if row_amount <= column_amount else 1  # on which the arc lies that leaves the tree
     length = 1 + (column_step if side else row_step)
-    stem = paths[side]
-    top = stem[length - 1]
+    path = paths[side]
+    top = path[length - 1]
     reduced_cost = cost - values[POTENTIAL, row] + values[POTENTIAL, column]
     _shift_potentials(links, values, top, -reduced_cost if side else reduced_cost)
 
     size = links[SIZE, top]
     for step in range(length, steps[side]):
-        links[SIZE, stem[np.uintp(step)]] -= size
+        links[SIZE, path[np.uintp(step)]] -= size
     for step in range(steps[1 - side]):
         links[SIZE, paths[1 - side, np.uintp(step)]] += size
     for step in range(length - 1, 0, -1):
-        values[FLOW, stem[np.uintp(step)]] = values[FLOW, stem[np.uintp(step - 1)]]
-        values[COST, stem[np.uintp(step)]] = values[COST, stem[np.uintp(step - 1)]]
-    values[FLOW, stem[0]] = amount
-    values[COST, stem[0]] = cost
-    _rehang(links, stem, length, row if side else column)
+        values[FLOW, path[np.uintp(step)]] = values[FLOW, path[np.uintp(step - 1)]]
+        values[COST, path[np.uintp(step)]] = values[COST, path[np.uintp(step - 1)]]
+    values[FLOW, path[0]] = amount
+    values[COST, path[0]] = cost
+    _rehang(links, path, length, row if side else column)
 
 
 @entry
 def improve(
     links: np.ndarray, values: np.ndarray, ends: np.ndarray, costs: np.ndarray, margin: float, block: int, most: int
 ) -> int:
-    """Pivot on the best pair of each block of the list, until none gains ``margin``, or ``most`` times.
+    """Pivot on the best arc of each block of the list, until none gains ``margin``, or ``most`` times.
 
-    ``ends`` (pairs, 2) are the nodes of the listed pairs. Returns the number of pivots.
+    ``ends`` (arcs, 2) are the nodes of the listed arcs. Returns the number of pivots.
     """
     paths = np.empty((2, links.shape[1]), np.uint32)
     potentials = values[POTENTIAL]
@@ -398,12 +398,12 @@ def improve(
         last = min(first + block, len(costs))
         best = -1
         lowest = -margin
-        for pair in range(first, last):
-            place = np.uintp(pair)
+        for arc in range(first, last):
+            place = np.uintp(arc)
             reduced_cost = costs[place] * _ROUNDED_UP - potentials[ends[place, 0]] + potentials[ends[place, 1]]
             if reduced_cost < lowest:
                 lowest = reduced_cost
-                best = pair
+                best = arc
         idle += last - first
         first = last % len(costs)
         if best >= 0:

@@ -1,6 +1,7 @@
 """A Numba type for ``WIDTH`` numbers that are worked on at once, and stay in SIMD registers.
 
-Vectors take ``+ - * / <``, ``min`` and ``max``, with each other or with a number on the right. LLVM lowers them to
+Vectors take ``+ - * / <``, ``min`` and ``max``, with each other or with a number on the right; those of whole
+numbers take only ``& | ^ >>``. LLVM lowers them to
 AVX-512, AVX2 or NEON, so the speed does not hang on what a loop vectoriser happens to find.
 Arrays must be C-contiguous.
 """
@@ -10,15 +11,23 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .bitonic import data_of
-
 WIDTH = 16
+_CACHE_LINE = 64
 _INDEX = ir.IntType(32)
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line, so that no load of a vector straddles two more than it must."""
+    room = np.empty(values.nbytes + _CACHE_LINE, np.uint8)
+    copy = np.ndarray(values.shape, values.dtype, room, -room.ctypes.data % _CACHE_LINE)
+    copy[...] = values
+    return copy
 
 
 class Vector(types.Type):
@@ -31,6 +40,11 @@ class Vector(types.Type):
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), WIDTH))
+
+
+def data_of(context: Any, builder: Any, signature: Any, args: Any, index: int) -> Any:
+    """Inside an intrinsic: the pointer to the elements of one of its array arguments."""
+    return context.make_array(signature.args[index])(context, builder, args[index]).data
 
 
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
@@ -76,6 +90,10 @@ _define(operator.sub, ir.IRBuilder.fsub)
 _define(operator.mul, ir.IRBuilder.fmul)
 _define(operator.truediv, ir.IRBuilder.fdiv)
 _define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), Vector(types.boolean))
+_define(operator.and_, ir.IRBuilder.and_)
+_define(operator.or_, ir.IRBuilder.or_)
+_define(operator.xor, ir.IRBuilder.xor)
+_define(operator.rshift, ir.IRBuilder.ashr)
 _define(min, _smaller)
 _define(max, _larger)
 
@@ -147,6 +165,31 @@ def filled(typing: Any, like: Any, number: Any) -> Any:
         return _as_vector(context, builder, args[1], number, like.dtype)
 
     return Vector(like.dtype)(like, number), generate
+
+
+@intrinsic
+def converted(typing: Any, values: Any, like: Any) -> Any:
+    """Floats in the type of an array's elements. For whole numbers, they must be in range."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        if isinstance(like.dtype, types.Integer):
+            return builder.fptosi(args[0], kind)
+        if like.dtype == values.dtype:
+            return args[0]
+        return (builder.fpext if like.dtype.bitwidth > values.dtype.bitwidth else builder.fptrunc)(args[0], kind)
+
+    return Vector(like.dtype)(values, like), generate
+
+
+@intrinsic
+def reinterpreted(typing: Any, values: Any, like: Any) -> Any:
+    """The same bits, in the type of an array's elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+    return Vector(like.dtype)(values, like), generate
 
 
 @intrinsic

@@ -14,8 +14,8 @@ from bosw_lightning.core.io.shape import reading_in_words, summed_reading
 from bosw_lightning.core.progress import on_threads_with_progress
 from bosw_lightning.core.randomness import thinned
 from bosw_lightning.core.tables import Grid
-from bosw_lightning.core.transport.limits import QUICK_POINTS
-from bosw_lightning.core.transport.problems import power_of_two_above
+from bosw_lightning.core.transport.auction import power_of_two_above
+from bosw_lightning.core.transport.limits import QUICK_EXACT
 
 from .mismatch import frame_mismatch
 from .nearest_clouds import ChamferSearch, Search, TransportSearch, sliced_bounds
@@ -61,7 +61,7 @@ def _scores(search: Search, samples: int, unit: float, description: str) -> dict
 
 def matched_size(clouds: Sequence[np.ndarray]) -> int:
     """The earth mover's distance takes so many points of each cloud."""
-    return min(QUICK_POINTS, *map(len, clouds))
+    return min(QUICK_EXACT, *map(len, clouds))
 
 
 def _require_comparable(samples: list[np.ndarray], reference: list[np.ndarray]) -> None:

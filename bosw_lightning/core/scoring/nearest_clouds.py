@@ -10,13 +10,12 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from bosw_lightning.core.kernels.blocks import tree_order
 from bosw_lightning.core.kernels.boxes import tree_of
 from bosw_lightning.core.kernels.nearest import mean_square
 from bosw_lightning.core.sphere.randomise import even_directions
-from bosw_lightning.core.transport.auction import Auction
-from bosw_lightning.core.transport.costs import RUN
-from bosw_lightning.core.transport.problems import plan_between
+from bosw_lightning.core.transport.point_costs import Cloud
+from bosw_lightning.core.transport.problem import Problem
+from bosw_lightning.core.transport.solve import solve
 
 _DIRECTIONS = 64
 _BINS = 64
@@ -117,12 +116,11 @@ class TransportSearch(Search):
 
     def __init__(self, clouds: np.ndarray, lower: np.ndarray) -> None:
         super().__init__(lower, lower.copy())
-        self.clouds = [cloud[tree_order(cloud, RUN)] for cloud in clouds]
+        self.clouds = list(map(Cloud, clouds))
+        self.masses = np.ones(clouds.shape[1])
 
     def bounds(self, first: int, second: int, cutoff: float, exactly: bool) -> tuple[float, float]:
-        x = self.clouds[first]
-        y = self.clouds[second]
-        tolerance = 0.0 if exactly else _ROUGH
-        found = Auction(x, y, 1.0, tolerance).solve(cutoff) or plan_between(x, y, tolerance=tolerance)
-        is_settled = exactly and found.lower_bound <= cutoff
-        return found.distance if is_settled else found.lower_bound, found.distance
+        problem = Problem(self.clouds[first], self.clouds[second], self.masses, self.masses)
+        solution = solve(problem, 0.0 if exactly else _ROUGH, cutoff)
+        is_settled = exactly and solution.lower_bound <= cutoff
+        return solution.distance if is_settled else solution.lower_bound, solution.distance

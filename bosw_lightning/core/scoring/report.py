@@ -13,8 +13,8 @@ from bosw_lightning.core.io.shape import reading_in_words, summed_reading
 from bosw_lightning.core.randomness import stream
 from bosw_lightning.core.tables import Grid
 
+from .methods import PairedScoring, ScoredPair
 from .options import is_higher_better
-from .paired import PairedScoring, ScoredPair
 from .pairing import some_of
 
 Scores = dict[str, float]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.core.errors import BoswError, option, unknown
 
+from .methods import PairedScoring
 from .options import MOST_CLOUD_POINTS, SURFACE_POINTS, ScoreOptions
-from .paired import PairedScoring
 from .report import Report
 from .sides import Side, open_side, side_in_memory
 

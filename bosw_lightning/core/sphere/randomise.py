@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bosw_lightning.core.errors import require_count
 from bosw_lightning.core.randomness import stream
 
 from .designs import SOBOL_BITS, axial, equal_area_map, gaussian_map, normalise, sobol
 
 _EVALUATION = 2  # the stream of random numbers for scores; training has another
+MOST_PROJECTIONS = 10_000_000
 SCORING_DIRECTIONS = 256  # of every sw2; in 3-D, more accurate than 10,000 Monte Carlo directions
 
 
@@ -116,3 +118,8 @@ def even_directions(count: int, dim: int, seed: int) -> np.ndarray:
     if is_axial_best(count, dim):
         return rotate(normalise(axial(count, dim)), draws)[0]
     return orthonormal(count, dim, draws)[0]
+
+
+def require_design(n_projections: int, seed: int) -> None:
+    require_count("n_projections", n_projections, most=MOST_PROJECTIONS)
+    require_count("seed", seed, 0)

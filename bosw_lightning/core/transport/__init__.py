@@ -1,1 +1,1 @@
-"""Optimal transport. A lower bound certifies each plan."""
+"""Optimal transport. Every plan ends in the check of ``certificate.py``, and ``solve.py`` picks the method."""

@@ -3,7 +3,6 @@
 from .base import CloudLoss
 from .chamfer import ChamferLoss, SlicedChamferLoss
 from .emd import EMDLoss
-from .functional import sliced_wasserstein
 from .sliced import SlicedWassersteinLoss
 
 LOSSES: dict[str, type[CloudLoss]] = {
@@ -20,5 +19,4 @@ __all__ = [
     "EMDLoss",
     "SlicedChamferLoss",
     "SlicedWassersteinLoss",
-    "sliced_wasserstein",
 ]

@@ -5,16 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.arguments import batch_shape, flat, flattened
 from bosw_lightning.core.errors import require_count, require_number
 from bosw_lightning.nn.directions import Selector
 from bosw_lightning.nn.ops import Pair
 from bosw_lightning.nn.ops.backends.choice import solve
+from bosw_lightning.nn.ops.backends.framing import centre_of, unit_of
 from bosw_lightning.nn.ops.backends.interface import SliceProblem
-from bosw_lightning.nn.ops.clouds import batch_shape, flat, flattened
+from bosw_lightning.nn.ops.clouds import in_type_of_clouds
 from bosw_lightning.nn.ops.moments import mean_of, power_mean, root_of_squares, shares_of
 from bosw_lightning.nn.ops.neighbours import nearest_gaps, pair_chamfer
 from bosw_lightning.nn.ops.precision import exact_matmul, widest_float, without_autocast
-from bosw_lightning.nn.ops.scaling import centre_of, unit_of
 from bosw_lightning.nn.ops.tracing import outside_compiler
 
 from .base import CloudLoss
@@ -38,7 +39,7 @@ class ChamferLoss(CloudLoss):
         self.squared = squared
 
     def distances(self, pair: Pair, step: int | None) -> Tensor:
-        return pair_chamfer(pair, self.squared)
+        return pair_chamfer(pair, squared=self.squared)
 
 
 class SlicedChamferLoss(SlicedWassersteinLoss):
@@ -76,7 +77,7 @@ class SlicedChamferLoss(SlicedWassersteinLoss):
 
     def distances(self, pair: Pair, step: int | None) -> Tensor:
         batch = batch_shape(pair)
-        x, y, wx, wy = flattened(pair, batch)
+        x, y, wx, wy = flattened(in_type_of_clouds(pair), batch)
         unit = unit_of(x.detach(), y.detach(), wx, wy)  # squares stay in range in it
         scaled = Pair(x / unit[:, None, None], y / unit[:, None, None], wx, wy)
         in_x, in_y = nearest_gaps(scaled)
@@ -114,11 +115,11 @@ def _moved(pair: Pair, directions: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     velocity = None
     for step, evening in enumerate(_evening_out(directions, steps).unbind(1)):
         part = directions[:, step::steps]
-        found = solve(SliceProblem(x - offset, y, part, wx, wy, centre, unit, 2.0, None, True, False))
-        pull = exact_matmul(found.x_gradient / masses, evening)
+        slices = solve(SliceProblem(x - offset, y, part, wx, wy, need_x=True, centre=centre, unit=unit))
+        pull = exact_matmul(slices.x_gradient / masses, evening * slices.unit.to(x.dtype)[:, None, None])
         velocity = pull if velocity is None else pull.add_(velocity, alpha=_MOMENTUM)
         offset = offset + velocity
-        costs[:, step::steps] = found.costs
+        costs[:, step::steps] = slices.costs * slices.unit[:, None] ** 2
     return offset, costs
 
 

@@ -4,7 +4,6 @@ from torch import Tensor
 
 from bosw_lightning.core.errors import require_number
 from bosw_lightning.nn.ops import Pair
-from bosw_lightning.nn.ops.transport import pair_transport
 
 from .base import CloudLoss
 
@@ -25,4 +24,6 @@ class EMDLoss(CloudLoss):
         self.tolerance = float(tolerance)
 
     def distances(self, pair: Pair, step: int | None) -> Tensor:
+        from bosw_lightning.nn.ops.transport import pair_transport
+
         return pair_transport(pair, self.p, self.tolerance)

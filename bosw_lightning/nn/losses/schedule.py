@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.arguments import batch_shape
 from bosw_lightning.core.errors import log, require_count, require_version
 from bosw_lightning.core.sphere.randomise import Draws
 from bosw_lightning.nn.directions import Selector, directions_for, is_unbiased, selection
 from bosw_lightning.nn.directions.ahead import DirectionsAhead, send
+from bosw_lightning.nn.directions.fixed import fixed_directions
 from bosw_lightning.nn.ops import Pair, pair_costs
-from bosw_lightning.nn.ops.clouds import batch_shape
-
-from .functional import fixed_directions
 
 STATE_VERSION = 1
 _TRAINING = 1  # the stream of random numbers; evaluation has another

@@ -5,15 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bosw_lightning.core.errors import BoswError, require_count, require_number
+from bosw_lightning.core.errors import BoswError, require_number
+from bosw_lightning.core.sphere.randomise import require_design
 from bosw_lightning.nn.directions import Selector, build_selector
 from bosw_lightning.nn.directions.names import DEFAULT_SELECTOR, NAMES, Unnamed
 from bosw_lightning.nn.ops import Pair, pair_distance
+from bosw_lightning.nn.ops.clouds import in_type_of_clouds
 from bosw_lightning.nn.ops.moments import mean_of
 from bosw_lightning.nn.ops.tracing import is_transformed, outside_compiler, outside_transforms, plain_values
 
 from .base import CloudLoss
-from .functional import MOST_PROJECTIONS
 from .schedule import DirectionCosts, RefreshSchedule
 
 
@@ -53,9 +54,8 @@ class SlicedWassersteinLoss(CloudLoss):
         **options: Any,
     ) -> None:
         super().__init__(reduction)
-        require_count("n_projections", n_projections, most=MOST_PROJECTIONS)
+        require_design(n_projections, seed)
         require_number("p", p, 1)
-        require_count("seed", seed, 0)
         if exact_mean and p != 2:
             raise BoswError(f"exact_mean holds only for p = 2, and p is {p}. Leave one of them out.")
         selector = DEFAULT_SELECTOR if selector is None else selector
@@ -81,6 +81,7 @@ class SlicedWassersteinLoss(CloudLoss):
     def distances(self, pair: Pair, step: int | None) -> Tensor:
         if not self.exact_mean:
             return self._sliced(pair, step)
+        pair = in_type_of_clouds(pair)
         x_mean = mean_of(pair.x, pair.x_weights)
         y_mean = mean_of(pair.y, pair.y_weights)
         rest = self._sliced(pair._replace(x=pair.x - x_mean, y=pair.y - y_mean), step)

@@ -11,7 +11,7 @@ from bosw_lightning.core.errors import unknown
 from bosw_lightning.core.scoring.generation import DISTANCES, generation_scores
 from bosw_lightning.nn.ops import Clouds
 from bosw_lightning.nn.ops.precision import WIDEST_FLOAT
-from bosw_lightning.nn.tools.pairs import cloud_list
+from bosw_lightning.nn.tools.inputs import cloud_list
 
 from .base import WideMetric
 

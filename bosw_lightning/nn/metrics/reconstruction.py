@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torchmetrics.utilities import dim_zero_cat
 
+from bosw_lightning.core.arguments import batch_shape, flattened
 from bosw_lightning.core.clouds import clouds_in, is_list_of, real_array
 from bosw_lightning.core.errors import BoswError, log, unknown
 from bosw_lightning.core.io.features import fitting_columns
@@ -18,13 +19,13 @@ from bosw_lightning.core.kernels.nearest import Nearest
 from bosw_lightning.core.machine import on_threads
 from bosw_lightning.core.scoring.distances import OneWay
 from bosw_lightning.core.scoring.options import SCORES, ScoreOptions, is_unit_size, thresholds_in
-from bosw_lightning.core.scoring.pair import NEED_THRESHOLD, OF_POINTS, score_pair, with_thresholds, without_threshold
 from bosw_lightning.core.scoring.placing import size_of
+from bosw_lightning.core.scoring.scores import NEED_THRESHOLD, OF_POINTS, score_pair, with_thresholds, without_threshold
 from bosw_lightning.core.sphere.randomise import SCORING_DIRECTIONS
 from bosw_lightning.core.storage import cache_key
 from bosw_lightning.core.transport.limits import is_quick
-from bosw_lightning.nn.losses.functional import sliced_wasserstein
-from bosw_lightning.nn.ops.clouds import Clouds, as_pair, as_tensor, batch_shape, flattened
+from bosw_lightning.functional import sliced_wasserstein
+from bosw_lightning.nn.ops.clouds import Clouds, as_pair, as_tensor
 from bosw_lightning.nn.ops.neighbours import gather, nearest
 from bosw_lightning.nn.ops.precision import WIDEST_FLOAT
 
@@ -99,7 +100,7 @@ class ReconstructionScores(WideMetric):
         fscore_threshold: In the clouds' units. The default is 0.01 if the median target measures from 0.32 to
             3.2. For other targets there is none, and the shares and ``dcd`` are left out.
             With several, the first gives ``fscore``, and each gives ``fscore@0.02`` and so on.
-        scores: Only these. ``emd`` and ``w2`` take nearly all of the time, so for clouds of over 25,000 points they
+        scores: Only these. ``emd`` and ``w2`` take nearly all of the time, so for clouds of over 100,000 points they
             must be named. ``emd_of_w2`` may be named too: the mean distance in the plan of ``w2``.
         tolerance: ``emd`` and ``w2`` are at most this share too high. With 0 they are exact.
         **kwargs: torchmetrics' own.
@@ -158,7 +159,7 @@ class ReconstructionScores(WideMetric):
             return {name: math.nan for name in self._summed if name != "normal_consistency" or output.features} | size
         options = self.options
         largest = max(len(output.points), len(target.points))
-        if self.are_named and not is_quick(largest, largest):
+        if self.are_named and not is_quick(largest, largest, output.points.shape[1], options.tolerance):
             options = dataclasses.replace(options, n_points=largest)
         scores = score_pair(output, target, options, self._scales[0], names, ways)
         if _OTHER_DCD in self._summed:

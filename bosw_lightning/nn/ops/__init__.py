@@ -1,19 +1,8 @@
-"""Slice costs and nearest neighbours: checks, centring, scaling and autograd, above back ends that only compute."""
+"""One autograd shell for each distance, above back ends that only compute. The arguments have been checked."""
 
-from .clouds import Array, Clouds, Pair, as_pair
-from .neighbours import chamfer_distance
-from .sliced import pair_costs, pair_distance, slice_costs
-from .transport import earth_movers_distance, optimal_matching
+from bosw_lightning.core.clouds import Pair
 
-__all__ = [
-    "Array",
-    "Clouds",
-    "Pair",
-    "as_pair",
-    "chamfer_distance",
-    "earth_movers_distance",
-    "optimal_matching",
-    "pair_costs",
-    "pair_distance",
-    "slice_costs",
-]
+from .clouds import Array, Clouds, as_pair
+from .sliced import pair_costs, pair_distance
+
+__all__ = ["Array", "Clouds", "Pair", "as_pair", "pair_costs", "pair_distance"]

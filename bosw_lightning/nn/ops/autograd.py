@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.slice_summary import Slices, summary_of
+
 from . import differentiable
+from .backends.choice import solve
+from .backends.interface import SliceProblem
 from .precision import widest_float
-from .scaling import Scaled, SliceInput, solve_scaled
 
 
 @torch.library.custom_op("bosw::transport", mutates_args=())
@@ -23,49 +26,39 @@ def _operator(
     need_x: bool,
     need_y: bool,
 ) -> list[Tensor]:
-    return [
-        part.contiguous() for part in solve_scaled(SliceInput(x, y, directions, wx, wy), p, factors, need_x, need_y)
-    ]
+    unit, *results = solve(SliceProblem(x, y, directions, wx, wy, p, factors, need_x, need_y))
+    return [unit.to(widest_float(x.device)), *(values.contiguous() for values in results)]
 
 
 @_operator.register_fake
 def _shapes(x: Tensor, y: Tensor, directions: Tensor, *rest: Any) -> list[Tensor]:
     count = x.shape[0]
     gradients = [x.new_empty(count, c.shape[1] if need else 0, x.shape[2]) for c, need in zip((x, y), rest[-2:])]
-    return [x.new_empty(count), x.new_empty(count, directions.shape[1], dtype=widest_float(x.device)), *gradients]
+    costs = x.new_empty(count, directions.shape[1], dtype=widest_float(x.device))
+    return [costs.new_empty(count), costs, *gradients]
 
 
-def _transport(given: SliceInput, p: float, factors: Tensor | None, need_x: bool, need_y: bool) -> Scaled:
+def _solved(problem: SliceProblem) -> Slices:
     """One opaque operator while compiling. Otherwise a direct call, since the operator would import the compiler."""
-    if torch.compiler.is_compiling():
-        return Scaled(*_operator(*given, p, factors, need_x, need_y))
-    return solve_scaled(given, p, factors, need_x, need_y)
+    return Slices(*_operator(*problem[:9])) if torch.compiler.is_compiling() else solve(problem)
 
 
-def _formulas(costs: Any, unit: Any, p: float) -> tuple[Any, Any, Any]:
-    """For arrays and tensors alike. For equal clouds the slope is 0, and not NaN."""
-    mean = costs.sum(-1) / costs.shape[-1]
-    column = unit[:, None]
-    root = mean ** (1 / p)
-    true_costs = costs * column * column if p == 2 else (costs ** (1 / p) * column) ** p
-    return root * unit, root / (p * mean + (mean == 0)), true_costs
-
-
-def _summary(found: Scaled, p: float) -> list[Tensor]:
-    """In the clouds' own unit: SW_p, the factor that makes the scaled gradients its own, and the costs."""
-    if not found.unit.is_cpu or torch.compiler.is_compiling():
-        return [part.to(found.unit.dtype) for part in _formulas(found.costs, found.unit.to(found.costs.dtype), p)]
-    unit = found.unit.numpy()  # on so few numbers, NumPy takes a third of torch's time
-    with np.errstate(all="ignore"):
-        return [torch.from_numpy(part.astype(unit.dtype)) for part in _formulas(found.costs.numpy(), unit, p)]
+def _summary(slices: Slices, p: float) -> list[Tensor]:
+    dtype = slices.x_gradient.dtype
+    if not slices.unit.is_cpu or torch.compiler.is_compiling():
+        return [values.to(dtype) for values in summary_of(slices.unit.to(slices.costs.dtype), slices.costs, p)]
+    kind = np.float32 if dtype == torch.float32 else np.float64
+    with np.errstate(all="ignore"):  # on so few numbers, NumPy takes a third of torch's time
+        summary = summary_of(slices.unit.numpy(), slices.costs.numpy(), p)
+        return [torch.from_numpy(values.astype(kind)) for values in summary]
 
 
 def _graphed_gradients(ctx: Any, output: int, upstream: Tensor) -> list[Tensor | None]:
     """For ``create_graph=True``. The views keep x and y apart even if they are one tensor."""
-    x, y, *rest = ctx.saved_tensors[:5]
-    given = SliceInput(x.view_as(x), y.view_as(y), *rest)
-    result = differentiable.value_and_costs(given, ctx.p)[output]
-    return differentiable.gradients(result, given, upstream, ctx.needs_input_grad[:2])
+    x, y, directions, wx, wy = ctx.saved_tensors[:5]
+    problem = SliceProblem(x.view_as(x), y.view_as(y), directions, wx, wy, ctx.p)
+    outputs = differentiable.value_and_costs(problem)
+    return differentiable.gradients(outputs[output], problem[:2], upstream, ctx.needs_input_grad[:2])
 
 
 class Costs(torch.autograd.Function):
@@ -77,16 +70,17 @@ class Costs(torch.autograd.Function):
     ) -> Tensor:
         ctx.save_for_backward(x, y, directions, wx, wy)
         ctx.p = p
-        return _summary(_transport(SliceInput(x, y, directions, wx, wy), p, None, False, False), p)[2]
+        return _summary(_solved(SliceProblem(x, y, directions, wx, wy, p)), p)[2]
 
     @staticmethod
     def backward(ctx: Any, factors: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             return *_graphed_gradients(ctx, 1, factors), None, None, None, None
         need_x, need_y = ctx.needs_input_grad[:2]
-        found = _transport(SliceInput(*ctx.saved_tensors), ctx.p, factors, need_x, need_y)
-        scale = found.unit.to(found.costs.dtype).pow(ctx.p - 1)[:, None, None]
-        gx, gy = ((gradient * scale).to(factors.dtype) for gradient in (found.x_gradient, found.y_gradient))
+        x, y, directions, wx, wy = ctx.saved_tensors
+        slices = _solved(SliceProblem(x, y, directions, wx, wy, ctx.p, factors, need_x, need_y))
+        scale = slices.unit.to(slices.costs.dtype).pow(ctx.p - 1)[:, None, None]
+        gx, gy = ((gradient * scale).to(factors.dtype) for gradient in (slices.x_gradient, slices.y_gradient))
         return gx if need_x else None, gy if need_y else None, None, None, None, None
 
 
@@ -104,9 +98,9 @@ class Distance(torch.autograd.Function):
         p: float,
         needs: tuple[bool, bool],
     ) -> tuple[Tensor, Tensor]:
-        found = _transport(SliceInput(x, y, directions, wx, wy), p, None, *needs)
-        value, slope, costs = _summary(found, p)
-        ctx.save_for_backward(x, y, directions, wx, wy, found.x_gradient, found.y_gradient, slope)
+        slices = _solved(SliceProblem(x, y, directions, wx, wy, p, None, *needs))
+        value, slope, costs = _summary(slices, p)
+        ctx.save_for_backward(x, y, directions, wx, wy, slices.x_gradient, slices.y_gradient, slope)
         ctx.p = p
         ctx.needs = needs
         ctx.mark_non_differentiable(costs)

@@ -3,31 +3,35 @@
 Autograd keeps every projection here, so memory grows with L x n. The back ends serve all first-order training.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .backends.framing import centre_of
+from .backends.interface import SliceProblem
 from .backends.torch.slices import centred, match
 from .precision import widest_float
-from .scaling import SliceInput, centre_of
 from .tracing import is_transformed
 
 
-def is_needed(given: SliceInput) -> bool:
+def is_needed(problem: SliceProblem) -> bool:
     """The back ends' gradients reach the clouds only, and only backwards."""
-    if torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in given[2:]):
+    if torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in problem[2:5]):
         return True
     if torch.compiler.is_compiling():
         return False
     if is_transformed():
         return True
     is_forward = forward_ad._current_level >= 0
-    tangents = (forward_ad.unpack_dual(part).tangent for part in given if part is not None)
+    tangents = (forward_ad.unpack_dual(part).tangent for part in problem[:5] if part is not None)
     return is_forward and any(tangent is not None for tangent in tangents)
 
 
-def value_and_costs(given: SliceInput, p: float) -> tuple[Tensor, Tensor]:
-    x, y, directions, wx, wy = given
+def value_and_costs(problem: SliceProblem) -> tuple[Tensor, Tensor]:
+    x, y, directions, wx, wy, p = problem[:6]
     centre = centre_of(y.detach(), wy, cached=False)
     plan = match(centred(x, wx, centre), centred(y, wy, centre), directions, wx, wy)
     gap = plan.gap.to(widest_float(x.device))
@@ -42,8 +46,10 @@ def value_and_costs(given: SliceInput, p: float) -> tuple[Tensor, Tensor]:
     return value.to(x.dtype), (costs * unit[:, None].pow(p)).to(x.dtype)
 
 
-def gradients(output: Tensor, given: SliceInput, upstream: Tensor, needs: tuple[bool, ...]) -> list[Tensor | None]:
-    """The gradients of ``output`` in x and y, with a graph of their own."""
-    wanted = [cloud for cloud, need in zip((given.x, given.y), needs) if need]
-    found = iter(torch.autograd.grad(output, wanted, upstream, create_graph=True))
-    return [next(found) if need else None for need in needs]
+def gradients(
+    output: Tensor, inputs: Sequence[Any], upstream: Tensor, needs: Sequence[bool], has_graph: bool = True
+) -> list[Tensor | None]:
+    """Of an output that was worked out again, in those of its inputs that need one."""
+    wanted = [values for values, need in zip(inputs, needs) if need]
+    results = iter(torch.autograd.grad(output, wanted, upstream, create_graph=has_graph, materialize_grads=True))
+    return [next(results) if need else None for need in needs]

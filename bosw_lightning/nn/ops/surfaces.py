@@ -2,16 +2,24 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .clouds import wide_tensors
+from bosw_lightning.core.meshes import feet_on_meshes
+
+from .neighbours import gather
+from .precision import widest_float
+from .tracing import outside_compiler
 
 
-def distances_with_gradients(points: Any, vertices: Any, corners: np.ndarray, blends: np.ndarray) -> Tensor:
-    """Point i is nearest to the vertices ``corners[i]``, blended by ``blends[i]``."""
-    (points, vertices), dtype = wide_tensors(points, vertices)
-    offsets = points[:, None] - vertices[torch.from_numpy(corners).to(points.device)]
-    gaps = (offsets * torch.from_numpy(blends).to(points)[..., None]).sum(1)
-    return torch.linalg.vector_norm(gaps, dim=1).to(dtype)
+@outside_compiler
+def distances_to_meshes(points: Tensor, is_real: Tensor | None, vertices: Tensor, faces: Any) -> Tensor:
+    """From points (B, n, 3) to one mesh (1, v, 3), or to one each."""
+    wide = widest_float(points.device)
+    counted = None if is_real is None else is_real.numpy(force=True)
+    feet = feet_on_meshes(points.numpy(force=True), counted, vertices.numpy(force=True), faces, with_blends=True)
+    corners = torch.from_numpy(feet.corners).to(points.device).reshape(len(vertices), -1)
+    starts = points if is_real is None else points.where(is_real[..., None], 0)
+    offsets = starts.to(wide)[:, :, None] - gather(vertices.to(wide), corners).view(*points.shape, 3)
+    gaps = (offsets * torch.from_numpy(feet.blends).to(wide).to(points.device)[..., None]).sum(2)
+    return torch.linalg.vector_norm(gaps, dim=2).to(points.dtype)

@@ -12,7 +12,7 @@ from bosw_lightning.core.sphere.randomise import Draws, orthonormal
 from bosw_lightning.nn.ops import Array, Clouds, as_pair, pair_distance
 from bosw_lightning.nn.ops.clouds import as_tensor
 
-from .pairs import cloud_list
+from .inputs import cloud_list
 
 _STEPS = 300
 _SLICES = 24

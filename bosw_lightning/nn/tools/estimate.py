@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.arguments import batch_shape
 from bosw_lightning.core.errors import require_count, require_number
 from bosw_lightning.core.sphere.randomise import Draws
 from bosw_lightning.nn.directions import Selector, build_selector, directions_for, is_unbiased, most_accurate, selection
-from bosw_lightning.nn.losses.functional import fixed_directions
+from bosw_lightning.nn.directions.fixed import fixed_directions
 from bosw_lightning.nn.ops import Clouds, Pair, as_pair, pair_costs, pair_distance
-from bosw_lightning.nn.ops.clouds import batch_shape
 from bosw_lightning.nn.ops.moments import covariance_of, mean_of
 
 from .control_variates import Moments, controlled_means
-from .pairs import each_pair, in_own_unit
+from .inputs import each_pair, in_own_unit
 
 DRAWS = 16  # so a 95% interval is ± 2.13 standard errors, by Student's t
 _FEWER_DRAWS = 8

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from bosw_lightning.core.arguments import batch_shape
 from bosw_lightning.core.errors import require_count, require_number
-from bosw_lightning.nn.losses.functional import fixed_directions
+from bosw_lightning.nn.directions.fixed import fixed_directions
 from bosw_lightning.nn.ops import Clouds, Pair, as_pair, pair_costs, pair_distance
-from bosw_lightning.nn.ops.clouds import batch_shape
 from bosw_lightning.nn.ops.moments import mean_of
 
-from .pairs import each_pair, in_own_unit
+from .inputs import each_pair, in_own_unit
 
 _DESIGN = 128
 _STARTS = 5

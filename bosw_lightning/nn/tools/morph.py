@@ -9,11 +9,11 @@ from torch import Tensor
 
 from bosw_lightning.core.errors import require_count
 from bosw_lightning.core.sphere.randomise import Draws, orthonormal
-from bosw_lightning.nn.losses import sliced_wasserstein
+from bosw_lightning.functional import sliced_wasserstein
 from bosw_lightning.nn.ops import Array
 from bosw_lightning.nn.ops.precision import widest_float
 
-from .pairs import single_pair
+from .inputs import single_pair
 
 _SLICES_PER_STEP = 24
 _MOMENTUM = 0.8

@@ -10,12 +10,13 @@ from torch import Tensor
 from bosw_lightning.core.errors import BoswError, require_number
 from bosw_lightning.core.machine import on_threads
 from bosw_lightning.core.progress import progress_bar
-from bosw_lightning.nn.losses.functional import fixed_directions, sliced_wasserstein
+from bosw_lightning.functional import sliced_wasserstein
+from bosw_lightning.nn.directions.fixed import fixed_directions
 from bosw_lightning.nn.ops import Clouds
 from bosw_lightning.nn.ops.backends.choice import has_cpu_kernels
 from bosw_lightning.nn.ops.moments import middle_of
 
-from .pairs import cloud_list
+from .inputs import cloud_list
 
 _CPU_VALUES = 1 << 21
 _DEVICE_VALUES = 1 << 25  # sorted projections held at once, unless one direction needs more

@@ -13,7 +13,7 @@ from torch.nn import functional
 from bosw_lightning.core.errors import option, require_count, require_number
 from bosw_lightning.core.io.images import Picture
 from bosw_lightning.core.sphere.randomise import Draws, orthonormal
-from bosw_lightning.nn.ops import slice_costs
+from bosw_lightning.functional import slice_costs
 
 _NODES = 25  # along each side of the table
 _SAMPLES = 16384

@@ -9,30 +9,19 @@ from torch import Tensor
 
 
 class SliceProblem(NamedTuple):
-    """Transport along each direction, between the clouds ``(x - centre) / unit`` and ``(y - centre) / unit``."""
+    """Transport along each direction. The solution is ``Slices``, with the gradients of ``(factors * costs).sum()``."""
 
     x: Tensor  # (B, n, d)
     y: Tensor  # (B, m, d)
     directions: Tensor  # (1 or B, L, d)
     x_weights: Tensor | None  # (1 or B, n), below 2. A point of weight 0 may hold NaN.
     y_weights: Tensor | None
-    centre: Tensor  # (B, d)
-    unit: Tensor  # (B,)
-    p: float  # with infinity, a direction's cost is its largest gap, and there is no gradient
-    factors: Tensor | None  # (B, L); None stands for 1 / L
-    need_x: bool
-    need_y: bool
-
-
-class Solution(NamedTuple):
-    """The gradients are those of ``(factors * costs).sum()`` in the scaled clouds.
-
-    One that is not needed has no rows.
-    """
-
-    costs: Tensor  # (B, L), in float64 where the device has it
-    x_gradient: Tensor  # (B, n, d)
-    y_gradient: Tensor  # (B, m, d)
+    p: float = 2.0  # with infinity, a direction's cost is its largest gap, and there is no gradient
+    factors: Tensor | None = None  # (B, L); None stands for 1 / L
+    need_x: bool = False
+    need_y: bool = False
+    centre: Any = None  # (B, d) and
+    unit: Any = None  # (B,): a frame for the clouds, which saves a back end the search for one
 
 
 class NearestProblem(NamedTuple):
@@ -40,6 +29,7 @@ class NearestProblem(NamedTuple):
 
     x: Tensor  # (B, n, d)
     y: Tensor  # (B, m, d)
+    one_way: bool = False  # then only the first
 
 
 class PatchProblem(NamedTuple):

@@ -27,7 +27,7 @@ def sample(device: torch.device, count: int, points: int, directions: int, dim: 
     )
     y = 0.5 * y + 1
     thetas = torch.nn.functional.normalize(thetas, dim=2)
-    return SliceProblem(x, y, thetas, None, None, y[:, 0], x.new_full((count,), 4), 2.0, None, True, False)
+    return SliceProblem(x, y, thetas, None, None, need_x=True)
 
 
 def sample_like(problem: AnyProblem) -> AnyProblem:
@@ -38,9 +38,7 @@ def sample_like(problem: AnyProblem) -> AnyProblem:
     small = sample(problem[0].device, 2, points, 8, dim)
     if isinstance(problem, PatchProblem):
         return PatchProblem(small.x, min(8, points), min(8, points))
-    return small._replace(
-        p=problem.p if problem.p in (2, math.inf) else 3.0, need_x=problem.need_x, need_y=problem.need_y
-    )
+    return small._replace(p=problem.p if problem.p == 2 else 3.0, need_x=problem.need_x, need_y=problem.need_y)
 
 
 def _gaps(points: Tensor, cloud: Tensor, indices: Tensor) -> Tensor:
@@ -48,13 +46,15 @@ def _gaps(points: Tensor, cloud: Tensor, indices: Tensor) -> Tensor:
 
 
 def _comparable(problem: AnyProblem, results: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """Indices become distances, since either point of a tie is right."""
+    """Indices become distances, since either point of a tie is right. Slices leave their back end's own unit."""
     if isinstance(problem, NearestProblem):
         return _gaps(problem.x, problem.y, results[0]), _gaps(problem.y, problem.x, results[1])
     if isinstance(problem, PatchProblem):
         centres = problem.clouds.take_along_dim(results[0][..., :1], 1)
         return centres, _gaps(centres[:, :, None], problem.clouds[:, None], results[0])
-    return results
+    unit, costs, *gradients = results
+    slope = unit[:, None, None] ** (problem.p - 1)
+    return costs * unit[:, None] ** problem.p, *(gradient * slope for gradient in gradients)
 
 
 def error_of(solver: Solver, problem: Any) -> float:

@@ -6,13 +6,11 @@ from torch import Tensor
 from bosw_lightning.core.kernels.patches import find_patches
 from bosw_lightning.nn.ops.backends.interface import PatchProblem
 
-from .slices import array_of
-
 
 def covers(problem: PatchProblem) -> bool:
     return problem.clouds.is_cpu and problem.clouds.shape[2] == 3
 
 
 def solve(problem: PatchProblem) -> tuple[Tensor]:
-    members = find_patches(array_of(problem.clouds.mT), problem.centres, problem.size)
+    members = find_patches(problem.clouds.mT.contiguous().numpy(force=True), problem.centres, problem.size)
     return (torch.from_numpy(members).long(),)

@@ -33,5 +33,17 @@ def covers(problem: NearestProblem) -> bool:
     return True
 
 
-def solve(problem: NearestProblem) -> tuple[Tensor, Tensor]:
-    return _nearest(problem.x, problem.y), _nearest(problem.y, problem.x)
+def solve(problem: NearestProblem) -> tuple[Tensor, ...]:
+    x, y, one_way = problem
+    return (_nearest(x, y),) if one_way else (_nearest(x, y), _nearest(y, x))
+
+
+def k_nearest(x: Tensor, y: Tensor, y_weights: Tensor | None, k: int) -> Tensor:
+    """(B, n, k), nearest first. Points of y without a weight come last."""
+    rows = max(1, _DEVICE_PAIRS // (len(y) * y.shape[1]))
+    indices = []
+    for queries in x.split(rows, 1):
+        apart = _apart(queries, y)
+        apart = apart if y_weights is None else apart.where(y_weights[:, None] > 0, torch.inf)
+        indices.append(apart.topk(k, 2, largest=False).indices)
+    return torch.cat(indices, 1)

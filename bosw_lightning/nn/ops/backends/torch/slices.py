@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bosw_lightning.nn.ops.backends.interface import SliceProblem, Solution
+from bosw_lightning.core.slice_summary import Slices
+from bosw_lightning.nn.ops.backends.framing import in_frame
+from bosw_lightning.nn.ops.backends.interface import SliceProblem
 from bosw_lightning.nn.ops.precision import exact_matmul, widest_float
 
 _CPU_PROJECTIONS = 1 << 20
@@ -55,7 +57,11 @@ def covers(problem: SliceProblem) -> bool:
     return True
 
 
-def solve(problem: SliceProblem) -> Solution:
+def solve(problem: SliceProblem) -> Slices:
+    return in_frame(_solve, problem)
+
+
+def _solve(problem: SliceProblem) -> Slices:
     x = centred(problem.x, problem.x_weights, problem.centre)
     y = centred(problem.y, problem.y_weights, problem.centre)
     count, n, dim = x.shape
@@ -81,4 +87,4 @@ def solve(problem: SliceProblem) -> Solution:
             if gradient.shape[1]:
                 by_point = slope.new_zeros(*slope.shape[:2], gradient.shape[1]).scatter_add_(-1, points, slope)
                 gradient.add_(exact_matmul(by_point.mT, thetas * share), alpha=sign)
-    return Solution(costs, gx, gy)
+    return Slices(problem.unit, costs, gx, gy)

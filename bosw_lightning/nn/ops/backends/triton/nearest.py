@@ -25,7 +25,7 @@ def covers(problem: NearestProblem) -> bool:
     return launch.can_read(problem.x) and problem.x.shape[2] <= MOST_DIM
 
 
-def solve(problem: NearestProblem) -> tuple[Tensor, Tensor]:
+def solve(problem: NearestProblem) -> tuple[Tensor, ...]:
     (program,) = programs_of(problem)
 
     def search(queries: Tensor, targets: Tensor) -> Tensor:
@@ -36,4 +36,4 @@ def solve(problem: NearestProblem) -> tuple[Tensor, Tensor]:
 
     x = problem.x.contiguous()
     y = problem.y.contiguous()
-    return search(x, y), search(y, x)
+    return (search(x, y),) if problem.one_way else (search(x, y), search(y, x))

@@ -4,7 +4,9 @@ import math
 
 import torch
 
-from bosw_lightning.nn.ops.backends.interface import SliceProblem, Solution
+from bosw_lightning.core.slice_summary import Slices
+from bosw_lightning.nn.ops.backends.framing import in_frame
+from bosw_lightning.nn.ops.backends.interface import SliceProblem
 from bosw_lightning.nn.ops.precision import exact_matmul
 
 from . import launch, sorting
@@ -30,18 +32,23 @@ def covers(problem: SliceProblem) -> bool:
     return is_plain and launch.can_read(problem.x) and n == problem.y.shape[1] <= MOST_POINTS and dim <= MOST_DIM
 
 
-def solve(problem: SliceProblem) -> Solution:
+def solve(problem: SliceProblem) -> Slices:
+    return in_frame(_solve, problem)
+
+
+def _solve(problem: SliceProblem) -> Slices:
     count, n, _ = problem.x.shape
     slices = problem.directions.shape[1]
     size = max(1, _BUFFER_VALUES // (count * n))
     total = _solve_chunk(problem, slice(size))
     for first in range(size, slices, size):
-        costs, x_gradient, y_gradient = _solve_chunk(problem, slice(first, first + size))
-        total = Solution(torch.cat([total.costs, costs], 1), x_gradient.add_(total[1]), y_gradient.add_(total[2]))
+        unit, costs, x_gradient, y_gradient = _solve_chunk(problem, slice(first, first + size))
+        gradients = x_gradient.add_(total.x_gradient), y_gradient.add_(total.y_gradient)
+        total = Slices(unit, torch.cat([total.costs, costs], 1), *gradients)
     return total
 
 
-def _solve_chunk(problem: SliceProblem, chunk: slice) -> Solution:
+def _solve_chunk(problem: SliceProblem, chunk: slice) -> Slices:
     x, y, centre, unit = (part.contiguous() for part in (problem.x, problem.y, problem.centre, problem.unit))
     thetas = problem.directions[:, chunk].contiguous()
     count, n, dim = x.shape
@@ -58,4 +65,4 @@ def _solve_chunk(problem: SliceProblem, chunk: slice) -> Solution:
         exact_matmul(by_point.mT, thetas * (share * sign * problem.p / n)) if need else x.new_empty(count, 0, dim)
         for need, by_point, sign in zip(needs, slopes, (1, -1))
     ]
-    return Solution(costs, *gradients)
+    return Slices(unit, costs, *gradients)

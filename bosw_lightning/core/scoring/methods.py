@@ -12,9 +12,9 @@ from bosw_lightning.core.progress import on_threads_with_progress, progress_bar
 
 from .mismatch import frame_mismatch
 from .options import ScoreOptions, is_unit_size
-from .pair import PairScores, score_pair
 from .pairing import Pairing, pair_up, some_of
 from .placing import placed, size_of
+from .scores import PairScores, score_pair
 from .sides import Side
 
 _SHAPES_FOR_FRAMES = 64

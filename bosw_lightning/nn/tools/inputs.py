@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.arguments import batch_shape, flattened
 from bosw_lightning.core.clouds import clouds_in
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.nn.ops import Clouds, Pair, as_pair
-from bosw_lightning.nn.ops.clouds import as_tensor, batch_shape, flattened
+from bosw_lightning.nn.ops.clouds import as_tensor
 from bosw_lightning.nn.ops.moments import middle_of
 
 

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bosw_lightning.core.clouds import Pair
 from bosw_lightning.core.errors import BoswError, option
 from bosw_lightning.core.io.shape import Shape
 from bosw_lightning.core.kernels.nearest import Nearest, nearest_both_ways
-from bosw_lightning.core.transport.limits import MOST_POINTS, is_quick
+from bosw_lightning.core.sphere.randomise import SCORING_DIRECTIONS, even_directions
+from bosw_lightning.core.transport.limits import is_quick, refusal_of
 
 from .distances import OUTPUT_SEED, SECOND_SEED, TARGET_SEED, OneWay, both_ways
 from .options import AT_THRESHOLDS, Scale, ScoreOptions
-from .sliced import sw2
 
 OF_POINTS = ("dcd", "emd", "w2", "sw2", "emd_of_w2")  # these compare how points are spread, and not only surfaces
 NEED_THRESHOLD = (*AT_THRESHOLDS, "dcd")
@@ -77,9 +78,14 @@ def _of_points(
     if "dcd" in names:
         scores["dcd"] = _dcd(*nearest_both_ways(x, y), scale.dcd_alpha)
     if "sw2" in names:
-        scores["sw2"] = sw2(x, y)
+        from bosw_lightning.core.sliced import sliced_distances
+
+        directions = even_directions(SCORING_DIRECTIONS, x.shape[1], 0)
+        scores["sw2"] = sliced_distances(Pair(x[None], y[None].astype(x.dtype, copy=False)), directions[None], 2.0)[0][
+            0
+        ]
     if "emd" in names or "w2" in names or "emd_of_w2" in names:
-        from bosw_lightning.core.transport.problems import plan_between
+        from bosw_lightning.core.transport.plan import plan_between
 
         if "emd" in names:
             scores["emd"] = plan_between(x, y, tolerance=tolerance).distance
@@ -97,18 +103,19 @@ def without_threshold() -> str:
     )
 
 
-def _why_left_out(name: str, output: Shape, target: Shape, asked: int | None) -> str:
+def _why_left_out(name: str, output: Shape, target: Shape, options: ScoreOptions) -> str:
     """A score of points is given where nothing is sampled, or where the count of samples is not our choice."""
     ask = f"{option('n_points')} N gives such a score on N points, with its floor"
     sizes = [len(shape.points) for shape in (output, target) if not shape.is_mesh]
     is_transport = name not in ("dcd", "sw2")
-    if asked:
-        is_past_limit = is_transport and min(asked, max(sizes, default=asked)) > MOST_POINTS
-        return f"transport takes at most {MOST_POINTS:,} points of each side" if is_past_limit else ""
+    dim = output.points.shape[1]
+    if options.n_points:
+        count = min(options.n_points, max(sizes, default=options.n_points))
+        return refusal_of(count, count, dim, options.tolerance).rstrip(".") if is_transport else ""
     if not sizes:
         return f"between two meshes, it would mostly measure the gaps between their samples. {ask}"
     if is_transport or len(sizes) == 1:
-        is_cheap = is_quick(max(sizes), min(sizes))
+        is_cheap = is_quick(max(sizes), min(sizes), dim, options.tolerance)
     else:
         is_cheap = name == "dcd" or max(sizes) <= _MOST_SLICED
     return "" if is_cheap else f"all points would take too long, and fewer would mostly measure their own gaps. {ask}"
@@ -146,7 +153,7 @@ def score_pair(
     """``ways`` are the neighbours, if those are known."""
     names = options.names if names is None else names
     thresholds = scale.thresholds
-    reasons = {name: _why_left_out(name, output, target, options.n_points) for name in names if name in OF_POINTS}
+    reasons = {name: _why_left_out(name, output, target, options) for name in names if name in OF_POINTS}
     if not thresholds:
         reasons |= {name: without_threshold() for name in names if name in NEED_THRESHOLD}
     of_points = [name for name, reason in reasons.items() if not reason]
