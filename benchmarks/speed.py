@@ -21,6 +21,7 @@ from bosw_lightning.core.datasets.demo import demo_cloud, demo_landscape
 from bosw_lightning.diagnosis.doctor import plain_torch, training_step
 from bosw_lightning.nn.devices import device_name
 
+FEATURE_SHAPES = [(256, 128, 1024), (512, 512, 100), (4096, 256, 256), (16384, 128, 128), (65536, 64, 64)]
 BOSW = ("-m", "bosw_lightning")
 
 
@@ -80,6 +81,18 @@ def loss(device):
     }
     times = side_by_side({k: with_gradient(sliced_wasserstein, f(x), f(y), directions) for k, f in hard.items()})
     print_table(["hard clouds", "against the usual time"], [[k, f"{times[k] / times['usual']:.2f}×"] for k in hard][1:])
+
+
+def features(device):
+    """In many dimensions, as for texture synthesis and latent priors. Run it with OMP_NUM_THREADS=1 too."""
+    rows = []
+    for n, dim, count in FEATURE_SHAPES:
+        arguments = *torch.randn(2, n, dim, device=device), unit(count, device, dim)
+        jobs = {distance: with_gradient(distance, *arguments) for distance in (sliced_wasserstein, plain_torch)}
+        ours, theirs = side_by_side(jobs, 1).values()
+        rows.append([f"n = {n:,}, d = {dim}, L = {count}", 1000 * ours, theirs / ours])
+    rows.append(["geometric mean", "", statistics.geometric_mean(row[2] for row in rows)])
+    print_table(["loss and gradient", "our ms", "times as fast as plain torch"], rows)
 
 
 def tools(device):
@@ -296,7 +309,7 @@ def main():
         return globals()[sys.argv[2]](*sys.argv[3:])
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    usual = [loss, tools, scale, autoencoder, batches, validation, flow, commands, las]
+    usual = [loss, features, tools, scale, autoencoder, batches, validation, flow, commands, las]
     options, parts = parse_with_parts(parser, usual, [loading], help="loading writes 14 GB, so name it")
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("--device: torch finds no CUDA device. Use cpu.")

@@ -10,17 +10,18 @@ import numpy as np
 
 from .clouds import Pair, for_kernels
 from .kernels.bitonic import BLOCK
+from .kernels.quantiles import match_lines
 from .kernels.sliced import PROBES, ROWS, Batch, Room, Side, solve_pairs
 from .kernels.sorting import Tile
-from .kernels.vectors import WIDTH, aligned
+from .kernels.vectors import SHORT_ROW, WIDTH, aligned
 from .machine import on_threads, thread_count
 from .slice_summary import Slices, summary_of
-from .transport.line import staircase
 
-_MOST_TILE_POINTS = 1 << 18  # past this a tile outgrows the cache, and its keys have too few bits left for the values
+_MOST_TILE_POINTS = 1 << 17  # past this a tile outgrows the cache, and its keys have too few bits left for the values
 _WORK_PER_THREAD = 40_000  # projections; less than this does not repay waking a thread
 _ROOM_BYTES = 1 << 29  # for all threads together
 _KEPT_POINTS = 1 << 16  # a thread keeps a room for so many, since fresh pages cost a fifth of the time
+_INDEX_BITS = (1 << 28) - 1  # which a float32 leaves zero in a float64, and which do not round it up
 _NO_WEIGHTS = np.empty((1, 0))
 _UNSCALED = np.ones(1)
 _threads = threading.local()
@@ -31,7 +32,7 @@ def _zeros(rows: int, columns: int, dtype: Any) -> np.ndarray:
 
 
 def _new_room(n: int, m: int, dim: int, dtype: np.dtype, has_weights: bool, needs: tuple[bool, bool]) -> Room:
-    width = math.ceil(dim / WIDTH) * WIDTH
+    width = SHORT_ROW if dim <= SHORT_ROW else math.ceil(dim / WIDTH) * WIDTH
 
     def side(count: int, needs_gradient: bool) -> Side:
         rows = count + max(2 * BLOCK, ROWS)
@@ -49,8 +50,8 @@ def _new_room(n: int, m: int, dim: int, dtype: np.dtype, has_weights: bool, need
         np.empty(dim + PROBES),
         _zeros(dim, WIDTH, dtype),
         _zeros(WIDTH, width, dtype),
-        _zeros(3, WIDTH, np.float64),
-        _zeros(1, WIDTH, np.int64),
+        _zeros(2, WIDTH, np.float64),
+        _zeros(2, WIDTH, np.int32),
         np.empty((max(n, m), WIDTH), np.int32),
         np.repeat([0, 1], half).astype(dtype),
         x.tile.ordered.ravel()[half:-half].reshape(-1, WIDTH),
@@ -68,24 +69,50 @@ def _by_tiles(batch: Batch, gx: np.ndarray, gy: np.ndarray, pairs: tuple, slices
     solve_pairs(batch, room, gx, gy, pairs, slices)
 
 
-def _sorted_with_points(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A float32 and its index sort fastest as one integer."""
-    if values.dtype != np.float32:
-        points = values.argsort()
-        return values[points], points
-    keys = np.empty(len(values), [("point", "<u4"), ("bits", "<i4")])
-    keys["point"] = np.arange(len(values), dtype=np.uint32)
-    keys["bits"] = _as_key(values.view(np.int32))
-    keys.view("<i8").sort()
-    return _as_key(keys["bits"]).view(np.float32), keys["point"]
+class _Line:
+    """A cloud (d, n) that is sorted by NumPy, along one direction after another. It sums its own gradient."""
 
+    def __init__(self, axes: np.ndarray, weights: np.ndarray, needs_gradient: bool) -> None:
+        self.axes = axes
+        self.weights = weights
+        self.gradient = np.zeros_like(axes) if needs_gradient else None
+        self.numbers = np.arange(axes.shape[1])
+        self.ends = (self.numbers + 1) / len(self.numbers)
 
-def _as_key(bits: np.ndarray) -> np.ndarray:
-    return bits ^ (bits >> 31 & 0x7FFFFFFF)
+    def _sort_with_points(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A float32 and its index sort fastest as one float64."""
+        if values.dtype != np.float32 or len(values) > _INDEX_BITS:
+            points = values.argsort()
+            return values[points], points
+        keys = values.astype(np.float64)
+        bits = keys.view(np.int64)
+        bits |= self.numbers
+        keys.sort()
+        return keys.astype(np.float32), bits & _INDEX_BITS
+
+    def along(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A side for ``match_lines``."""
+        values = np.einsum("k,kn->n", direction, self.axes)
+        if self.weights.size or self.gradient is not None:
+            values, self.points = self._sort_with_points(values)
+        else:
+            values.sort()
+        if self.weights.size:
+            self.ends = self.weights[self.points].cumsum()
+            self.ends /= self.ends[-1]
+        self.slopes = np.zeros_like(values)
+        return values, self.ends, self.slopes
+
+    def add_gradient(self, step: np.ndarray) -> None:
+        if self.gradient is not None:
+            by_point = np.empty_like(self.slopes)
+            by_point[self.points] = self.slopes
+            for axis, length in zip(self.gradient, step):
+                axis += length * by_point
 
 
 def _by_lines(batch: Batch, gx: np.ndarray, gy: np.ndarray, pairs: tuple, slices: tuple) -> None:
-    """As ``solve_pairs``, one direction at a time with NumPy's sort, in memory that is linear in the points."""
+    """As ``solve_pairs``, one direction at a time, in memory that is linear in the points."""
     for pair in range(*pairs):
         weights = [each[pair % len(each)] for each in (batch.x_weights, batch.y_weights)]
         counted: list[Any] = [each > 0 if each.size else slice(None) for each in weights]
@@ -95,46 +122,21 @@ def _by_lines(batch: Batch, gx: np.ndarray, gy: np.ndarray, pairs: tuple, slices
             continue
         batch.units[pair] = unit = math.ldexp(1, math.frexp(max(size, np.finfo(size.dtype).tiny))[1] - 1)
         centre = np.median(clouds[1][:: len(clouds[1]) // PROBES + 1] / unit, 0)
-        axes = [np.ascontiguousarray((cloud / unit - centre).T) for cloud in clouds]
-        masses = [each[rows] for each, rows in zip(weights, counted)]
-        gradients = [np.zeros_like(cloud) if out.size else None for cloud, out in zip(axes, (gx, gy))]
+        x, y = (
+            _Line(np.divide(cloud.T, unit, order="C") - centre[:, None], each[rows], out.size > 0)
+            for cloud, each, rows, out in zip(clouds, weights, counted, (gx, gy))
+        )
         scale = batch.gap_scales[pair % len(batch.gap_scales)]
         for number in range(*slices):
             direction = batch.directions[pair % len(batch.directions), number]
-            step = direction * float(batch.p * batch.factors[pair % len(batch.factors), number])
-            batch.costs[pair, number] = _on_line(axes, masses, direction, scale, batch.p, gradients, step)
-        for out, rows, gradient, sign in zip((gx, gy), counted, gradients, (1, -1)):
-            if gradient is not None:
-                out[pair][rows] = sign * gradient.T
-
-
-def _on_line(
-    axes: list, weights: list, direction: np.ndarray, scale: float, p: float, gradients: list, step: np.ndarray
-) -> float:
-    """The cost of one direction between clouds (d, n). It adds to those of their gradients that are needed."""
-    lines: list[tuple] = []
-    for cloud, masses, gradient in zip(axes, weights, gradients):
-        values = np.einsum("k,kn->n", direction, cloud)
-        lines.append(_sorted_with_points(values) if masses.size or gradient is not None else (np.sort(values), None))
-    (a, x_points), (b, y_points) = lines
-    ranks: Any = slice(None), slice(None)
-    shares: Any = 1 / len(a)
-    if len(a) != len(b) or weights[0].size or weights[1].size:
-        u = weights[0][x_points] if weights[0].size else np.ones(len(a))
-        v = weights[1][y_points] if weights[1].size else np.ones(len(b))
-        steps = staircase(u * v.sum(), v * u.sum())
-        *ranks, mass = steps.only(steps.mass > 0)
-        shares = mass / mass.sum()
-    gaps = np.multiply(a[ranks[0]] - b[ranks[1]], scale, dtype=np.float64)
-    if p == math.inf:
-        return np.abs(gaps).max()
-    slopes = shares * (gaps if p == 2 else np.sign(gaps) * np.abs(gaps) ** (p - 1))
-    for gradient, (_, points), rank in zip(gradients, lines, ranks):
-        if gradient is not None:
-            by_point = np.bincount(points[rank], slopes, len(points)).astype(gradient.dtype)
-            for axis, length in zip(gradient, step):
-                axis += length * by_point
-    return float(np.einsum("i,i", slopes, gaps))
+            batch.costs[pair, number] = match_lines(x.along(direction), y.along(direction), scale, batch.p)
+            if gx.size or gy.size:
+                step = direction * float(batch.p * batch.factors[pair % len(batch.factors), number])
+                x.add_gradient(step)
+                y.add_gradient(-step)
+        for out, rows, line in zip((gx, gy), counted, (x, y)):
+            if line.gradient is not None:
+                out[pair][rows] = line.gradient.T
 
 
 @functools.lru_cache(16)

@@ -1,4 +1,4 @@
-"""Slice costs of projections that are already sorted: between many clouds, or under many labellings."""
+"""Slice costs of projections that are already sorted: between large clouds, many clouds, or many labellings."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .vectors import filled, load, magnitude, power, store, total
 def add_costs(projections: np.ndarray, others: np.ndarray, starts: np.ndarray, p: float, totals: np.ndarray) -> None:
     """Add to ``totals[k]`` all lanes' costs from ``projections`` to ``others[starts[k] : starts[k + 1]]``.
 
-    With n and m points, each has a mass of m or of n, so the pieces between their quantiles are whole numbers.
+    With n and m points, each has a mass of m or of n, so the masses between their quantiles are whole numbers.
     """
     n = len(projections)
     least_gap = 1e-300 ** (1 / p)
@@ -44,11 +44,37 @@ def add_costs(projections: np.ndarray, others: np.ndarray, starts: np.ndarray, p
 def labelled_costs(masses: np.ndarray, orders: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """For each lane of signed ``masses`` (n, WIDTH): the area between two distribution functions, over all slices."""
     areas = filled(masses, 0)
-    found = np.empty(masses.shape[1])
+    out = np.empty(masses.shape[1])
     for direction in range(len(orders)):
         lead = filled(masses, 0)
         for rank in range(gaps.shape[1]):
             lead = lead + load(masses, orders[direction, rank])
             areas = areas + magnitude(lead) * gaps[direction, rank]
-    store(found, 0, areas)
-    return found
+    store(out, 0, areas)
+    return out
+
+
+@entry
+def match_lines(x: tuple, y: tuple, scale: float, p: float) -> float:
+    """One direction's cost; with an infinite p, its largest gap.
+
+    A side has its sorted values, the mass up to each as a share of 1, and room for the slope of each.
+    """
+    x_values, x_ends, x_slopes = x
+    y_values, y_ends, y_slopes = y
+    cost = done = 0.0
+    i = j = 0
+    while i < len(x_values) and j < len(y_values):
+        end = min(x_ends[i], y_ends[j])
+        gap = np.float64(x_values[i] - y_values[j]) * scale if end > done else 0.0
+        if p == np.inf:
+            cost = max(cost, abs(gap))
+        else:
+            slope = (end - done) * (gap if p == 2 else np.sign(gap) * abs(gap) ** (p - 1))
+            cost += slope * gap
+            x_slopes[i] += slope
+            y_slopes[j] += slope
+        done = end
+        i += x_ends[i] == end
+        j += y_ends[j] == end
+    return cost

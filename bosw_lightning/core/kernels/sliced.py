@@ -2,6 +2,7 @@
 
 Each direction has a lane of a *tile* (points, WIDTH). A small matmul projects a cloud into the tile, the lanes are
 sorted and matched, each point's slope goes back to its row, and the same matmul turns the slopes into the gradient.
+In few dimensions, a slope is added straight to its point's gradient.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from .jit import entry, inlined, part
 from .lengths import largest_size
 from .sorting import Tile, sort_by_bits, sort_by_coarse_keys, sort_values
-from .vectors import WIDTH, converted, filled, load, magnitude, power, store, where
+from .vectors import SHORT_ROW, WIDTH, add_to_short_row, by_lane, converted, filled, load, magnitude, power, store, taken, where
 
 ROWS = 6  # of a matmul, whose sums fit the registers of AVX2
 PROBES = 15  # points whose median is the centre
@@ -38,11 +39,11 @@ class Side(NamedTuple):
     """A thread's room for one cloud. Its rows are filled up to a multiple of ``ROWS``."""
 
     cloud: np.ndarray  # (rows, d): the points that have a weight, centred and scaled
-    places: np.ndarray  # (rows,): where those are in the caller's cloud
+    indices: np.ndarray  # (rows,): where those are in the caller's cloud
     weights: np.ndarray  # (rows,)
     tile: Tile
     ends: np.ndarray  # (rows, WIDTH) in float64: the mass up to each rank. Without weights it has no rows.
-    gradient: np.ndarray  # (rows, d rounded up to WIDTH), or with no rows
+    gradient: np.ndarray  # (rows, d rounded up to SHORT_ROW or to a multiple of WIDTH), or with no rows
 
 
 class Masses(NamedTuple):
@@ -56,9 +57,9 @@ class Room(NamedTuple):
     y: Side
     centre: np.ndarray  # (d + PROBES,)
     lanes: np.ndarray  # (d, WIDTH): the directions
-    steps: np.ndarray  # (WIDTH, d rounded up to WIDTH): how a slope moves a point
-    sums: np.ndarray  # (3, WIDTH) in float64
-    ranks: np.ndarray  # (1, WIDTH)
+    steps: np.ndarray  # (WIDTH, d rounded up likewise): how a slope moves a point
+    sums: np.ndarray  # (2, WIDTH) in float64
+    ranks: np.ndarray  # (2, WIDTH) in int32: where each lane stands in x and in y
     spare: np.ndarray  # a tile of int32
     halves: np.ndarray  # (WIDTH,): 0 for the lower lanes, and 1 for the upper
     upper_ordered: np.ndarray  # x's sorted tile, seen from its middle lane on
@@ -101,7 +102,7 @@ def _masses(cloud: np.ndarray, weights: np.ndarray, side: Side) -> Masses:
         if weights[point] > 0:
             for k in range(cloud.shape[1]):
                 side.cloud[count, k] = cloud[point, k]
-            side.places[count] = point
+            side.indices[count] = point
             side.weights[count] = weights[point]
             summed += weights[point]
             differ |= weights[point] != side.weights[0]
@@ -116,8 +117,8 @@ def _find_centre(cloud: np.ndarray, centre: np.ndarray) -> None:
     for k in range(dim):
         for probe in range(PROBES):  # an insertion sort without branches
             value = np.float64(cloud[int((probe + 1) * 0.618034 % 1 * len(cloud)), k])
-            for place in range(dim, dim + probe):
-                centre[place], value = min(centre[place], value), max(centre[place], value)
+            for slot in range(dim, dim + probe):
+                centre[slot], value = min(centre[slot], value), max(centre[slot], value)
             centre[dim + probe] = value
         centre[k] = centre[dim + PROBES // 2]
 
@@ -141,6 +142,19 @@ def _slopes(gaps: Any, p: float) -> Any:
         return gaps / sizes
     least = _LEAST_GAP ** (1 / max(p - 1, 1))
     return where(sizes < least, 0.0, gaps / sizes * power(min(max(sizes, least), 1 / least), p - 1))
+
+
+@part
+def _match_squares(x: Tile, y: Tile, y_ordered: np.ndarray, n: int, needs_y: bool, sums: np.ndarray) -> None:
+    """``_match_evenly`` for clouds of one size and p = 2."""
+    costs = filled(sums, 0)
+    for rank in range(n):
+        gaps = load(x.ordered, rank) - load(y_ordered, rank)
+        costs = costs + converted(gaps, sums) * converted(gaps, sums)
+        store(x.values, rank, gaps * (1 / n))
+        if needs_y:
+            store(y.values, rank, gaps * (1 / n))
+    store(sums, 0, costs / n)
 
 
 @part
@@ -178,43 +192,46 @@ def _find_ends(side: Side, n: int, has_weights: bool, factor: float) -> None:
     """Whole weights stay exact, and so do their ties. The last point takes whatever is left."""
     mass = filled(side.ends, 0)
     for rank in range(n):
-        for lane in range(WIDTH if has_weights else 0):
-            side.ends[np.uintp(rank), lane] = side.weights[np.uint32(side.tile.points[np.uintp(rank), lane])]
-        mass = mass + (load(side.ends, rank) if has_weights else filled(side.ends, 1))
+        mass = mass + (taken(side.weights, side.tile.points, rank) if has_weights else filled(side.ends, 1))
         store(side.ends, rank, mass * factor)
         store(side.tile.values, rank, filled(side.tile.values, 0))
     store(side.ends, n - 1, filled(side.ends, np.inf))
 
 
+@inlined
+def _add_by_lane(values: np.ndarray, ranks: np.ndarray, side: int, slopes: np.ndarray) -> None:
+    for lane in range(WIDTH):
+        values[np.uint32(ranks[side, lane]), lane] += slopes[1, lane]
+
+
 @part
 def _match_by_weight(room: Room, steps: int, whole: float, scale: float, p: float) -> None:
-    """Each lane climbs a staircase of its own. They take turns, so that none waits for its last step."""
+    """Each lane climbs a staircase of its own."""
     x = room.x
     y = room.y
     sums = room.sums
+    ranks = room.ranks
     costs = done = filled(sums, 0)
-    store(room.ranks, 0, filled(room.ranks, 0))
+    x_ranks = filled(ranks, 0)
     for step in range(steps):
-        for lane in range(WIDTH):
-            i = np.uintp(room.ranks[0, lane])
-            j = np.uintp(step) - i
-            sums[1, lane] = min(x.ends[i, lane], y.ends[j, lane])
-            sums[2, lane] = x.tile.ordered[i, lane] - y.tile.ordered[j, lane]
-        ends = min(load(sums, 1), whole)
-        gaps = where(done < ends, load(sums, 2) * scale, filled(sums, 0))
+        store(ranks, 0, x_ranks)
+        store(ranks, 1, filled(ranks, step) - x_ranks)
+        x_ends = by_lane(x.ends, ranks, 0)
+        y_ends = by_lane(y.ends, ranks, 1)
+        x_ranks = where(y_ends < x_ends, x_ranks, x_ranks + 1)
+        ends = min(min(x_ends, y_ends), whole)
+        gaps = converted(by_lane(x.tile.ordered, ranks, 0) - by_lane(y.tile.ordered, ranks, 1), sums) * scale
         if p == np.inf:
-            costs = max(magnitude(gaps), costs)
+            costs = where(done < ends, max(magnitude(gaps), costs), costs)
         else:
-            slopes = _slopes(gaps, p) * (ends - done) * (1 / whole)
+            slopes = _slopes(where(done < ends, gaps, filled(sums, 0)), p) * (ends - done) * (1 / whole)
             costs = costs + slopes * gaps
-            store(sums, 2, slopes)
+            store(sums, 1, slopes)
+            if len(x.gradient):
+                _add_by_lane(x.tile.values, ranks, 0, sums)
+            if len(y.gradient):
+                _add_by_lane(y.tile.values, ranks, 1, sums)
         done = ends
-        for lane in range(WIDTH):
-            i = np.uintp(room.ranks[0, lane])
-            j = np.uintp(step) - i
-            x.tile.values[i, lane] += sums[2, lane]
-            y.tile.values[j, lane] += sums[2, lane]
-            room.ranks[0, lane] += x.ends[i, lane] <= y.ends[j, lane]
     store(sums, 0, costs)
 
 
@@ -232,6 +249,12 @@ def _sort(tile: Tile, n: int, needs_points: bool, is_crowded: bool, spare: np.nd
 @part
 def _add_gradient(side: Side, n: int, points: np.ndarray, first_lane: int, used: int, steps: np.ndarray) -> None:
     by_rank = side.tile.values
+    if steps.shape[1] == SHORT_ROW:
+        for rank in range(n):
+            for lane in range(used):
+                point = np.uint32(points[np.uintp(rank), np.uintp(first_lane + lane)])
+                add_to_short_row(side.gradient, point, steps, lane, by_rank[np.uintp(rank), np.uintp(lane)])
+        return
     by_point = side.tile.ordered
     for half in range(0, used, _HALF):
         for rank in range(n):
@@ -274,12 +297,14 @@ def _solve_pair(batch: Batch, room: Room, pair: int, x: Masses, y: Masses, first
         if not shares_tile:
             y_is_crowded = _sort(room.y.tile, m, needs_y or y_has_weights, y_is_crowded, room.spare)
 
+        y_ordered = room.upper_ordered if shares_tile else room.y.tile.ordered
         if has_weights:
             _find_ends(room.x, n, x_has_weights, y_mass)
             _find_ends(room.y, m, y_has_weights, x_mass)
             _match_by_weight(room, n + m - 1, x_mass * y_mass, scale, batch.p)
+        elif n == m and batch.p == 2:
+            _match_squares(room.x.tile, room.y.tile, y_ordered, n, needs_y, room.sums)
         else:
-            y_ordered = room.upper_ordered if shares_tile else room.y.tile.ordered
             _match_evenly(room.x.tile, room.y.tile, y_ordered, n, m, scale, batch.p, room.sums)
         for lane in range(used):
             batch.costs[pair, start + lane] = room.sums[0, lane]
@@ -294,11 +319,11 @@ def _solve_pair(batch: Batch, room: Room, pair: int, x: Masses, y: Masses, first
 
 
 @part
-def _write_gradient(side: Side, n: int, has_places: bool, sign: float, out: np.ndarray) -> None:
+def _write_gradient(side: Side, n: int, has_indices: bool, sign: float, out: np.ndarray) -> None:
     for point in range(n if len(out) else 0):
-        place = side.places[point] if has_places else point
+        index = side.indices[point] if has_indices else point
         for k in range(out.shape[1]):
-            out[np.uintp(place), k] = sign * side.gradient[point, k]
+            out[np.uintp(index), k] = sign * side.gradient[point, k]
 
 
 @entry

@@ -85,19 +85,19 @@ def sort_by_coarse_keys(tile: Tile, n: int) -> bool:
         if not bits_of(later < load(ordered, rank - 1)):
             continue
         later_points = load(points, rank)
-        place = rank
-        while place and bits_of(later < load(ordered, place - 1)):
-            earlier = load(ordered, place - 1)
-            earlier_points = load(points, place - 1)
+        slot = rank
+        while slot and bits_of(later < load(ordered, slot - 1)):
+            earlier = load(ordered, slot - 1)
+            earlier_points = load(points, slot - 1)
             moves = later < earlier
-            store(ordered, place, where(moves, earlier, later))
-            store(points, place, where(moves, earlier_points, later_points))
+            store(ordered, slot, where(moves, earlier, later))
+            store(points, slot, where(moves, earlier_points, later_points))
             later = where(moves, later, earlier)
             later_points = where(moves, later_points, earlier_points)
-            place -= 1
-        store(ordered, place, later)
-        store(points, place, later_points)
-        insertions += rank - place
+            slot -= 1
+        store(ordered, slot, later)
+        store(points, slot, later_points)
+        insertions += rank - slot
         if insertions > _INSERTIONS_PER_ROW * rank + _SPARE_INSERTIONS:
             return False
     return True

@@ -1,9 +1,8 @@
 """A Numba type for ``WIDTH`` numbers that are worked on at once, and stay in SIMD registers.
 
 Vectors take ``+ - * / <``, ``min`` and ``max``, with each other or with a number on the right; those of whole
-numbers take only ``& | ^ >>``. LLVM lowers them to
-AVX-512, AVX2 or NEON, so the speed does not hang on what a loop vectoriser happens to find.
-Arrays must be C-contiguous.
+numbers take only ``+ - & | ^ >>``. LLVM lowers them to AVX-512, AVX2 or NEON, so the speed does not hang on what a
+loop vectoriser happens to find. Arrays must be C-contiguous.
 """
 
 import math
@@ -18,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
+SHORT_ROW = 4
 _CACHE_LINE = 64
 _INDEX = ir.IntType(32)
 
@@ -85,8 +85,12 @@ def _define(function: Callable, generate: Callable, result: Any = None) -> None:
         return generate(builder, args[0], _as_vector(context, builder, args[1], right, left.dtype))
 
 
-_define(operator.add, ir.IRBuilder.fadd)
-_define(operator.sub, ir.IRBuilder.fsub)
+def _by_kind(of_integers: Callable, of_floats: Callable) -> Callable:
+    return lambda builder, a, b: (of_integers if isinstance(a.type.element, ir.IntType) else of_floats)(builder, a, b)
+
+
+_define(operator.add, _by_kind(ir.IRBuilder.add, ir.IRBuilder.fadd))
+_define(operator.sub, _by_kind(ir.IRBuilder.sub, ir.IRBuilder.fsub))
 _define(operator.mul, ir.IRBuilder.fmul)
 _define(operator.truediv, ir.IRBuilder.fdiv)
 _define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), Vector(types.boolean))
@@ -158,6 +162,22 @@ def store(typing: Any, array: Any, row: Any, values: Any) -> Any:
 
 
 @intrinsic
+def add_to_short_row(typing: Any, array: Any, row: Any, others: Any, other_row: Any, factor: Any) -> Any:
+    """``array[row] += factor * others[other_row]``, for arrays of ``SHORT_ROW`` columns."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(args[4].type, SHORT_ROW)
+        starts = (builder.bitcast(data_of(context, builder, signature, args, at), vector.as_pointer()) for at in (0, 2))
+        sums, terms = (builder.gep(start, [number]) for start, number in zip(starts, (args[1], args[3])))
+        first = builder.insert_element(vector(None), args[4], _INDEX(0))
+        factors = builder.shuffle_vector(first, first, ir.VectorType(_INDEX, SHORT_ROW)(None))
+        product = builder.fmul(factors, builder.load(terms, align=4))
+        builder.store(builder.fadd(builder.load(sums, align=4), product), sums, align=4)
+
+    return types.void(array, types.intp, others, types.intp, array.dtype), generate
+
+
+@intrinsic
 def filled(typing: Any, like: Any, number: Any) -> Any:
     """A number in every lane, in the type of an array's elements."""
 
@@ -192,22 +212,28 @@ def reinterpreted(typing: Any, values: Any, like: Any) -> Any:
     return Vector(like.dtype)(values, like), generate
 
 
-@intrinsic
-def by_lane(typing: Any, array: Any, rows: Any, row: Any) -> Any:
-    """Lane l gets ``array[rows[row, l], l]``."""
+def _gather(is_by_lane: bool) -> Any:
+    @intrinsic
+    def gather(typing: Any, array: Any, rows: Any, row: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values, indices = (data_of(context, builder, signature, args, index) for index in (0, 1))
+            whole = args[2].type
+            indices = builder.gep(indices, [builder.mul(args[2], whole(WIDTH))])
+            gathered = context.get_value_type(signature.return_type)(None)
+            for lane in range(WIDTH):
+                index = builder.zext(builder.load(builder.gep(indices, [whole(lane)])), whole)
+                if is_by_lane:
+                    index = builder.add(builder.mul(index, whole(WIDTH)), whole(lane))
+                gathered = builder.insert_element(gathered, builder.load(builder.gep(values, [index])), _INDEX(lane))
+            return gathered
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values, places = (data_of(context, builder, signature, args, index) for index in (0, 1))
-        whole = args[2].type
-        places = builder.gep(places, [builder.mul(args[2], whole(WIDTH))])
-        found = context.get_value_type(signature.return_type)(None)
-        for lane in range(WIDTH):
-            place = builder.zext(builder.load(builder.gep(places, [whole(lane)])), whole)
-            value = builder.gep(values, [builder.add(builder.mul(place, whole(WIDTH)), whole(lane))])
-            found = builder.insert_element(found, builder.load(value), _INDEX(lane))
-        return found
+        return Vector(array.dtype)(array, rows, types.intp), generate
 
-    return Vector(array.dtype)(array, rows, types.intp), generate
+    return gather
+
+
+by_lane = _gather(True)  # of (array, rows, row): lane l gets array[rows[row, l], l]
+taken = _gather(False)  # and here array[rows[row, l]]
 
 
 @intrinsic
