@@ -16,7 +16,7 @@ from bosw_lightning.core.datasets.demo import demo_cloud
 from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.nn.directions import PAPER_NAMES
-from bosw_lightning.studies.single import reference
+from bosw_lightning.studies.study import reference
 
 
 def relative_errors(name, count, x, y, truth, trials):

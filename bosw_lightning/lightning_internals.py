@@ -9,6 +9,7 @@ from argparse import Action, ArgumentParser
 from subprocess import Popen
 from typing import Any
 
+from jsonargparse._common import parser_context
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
@@ -90,6 +91,21 @@ def settle_counters(trainer: Trainer, checkpoint: dict[str, Any], epoch: int, do
 
 def options_in(parser: ArgumentParser) -> list[Action]:
     return parser._actions
+
+
+def accepts(parser: ArgumentParser, action: Action, value: object) -> bool:
+    """Whether jsonargparse takes this value for one of its options."""
+    try:
+        with parser_context(parent_parser=parser, load_value_mode="yaml"):  # type: ignore[arg-type]
+            action._check_type(value)  # type: ignore[attr-defined]
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def type_of(action: Action) -> object:
+    """None for an option that has no annotation."""
+    return getattr(action, "_typehint", None)
 
 
 def datamodule_of(module: LightningModule) -> object:

@@ -23,11 +23,11 @@ def run(options: Namespace) -> Result:
     model = open_model(options, "classifier")
     picture = beside(options.output, "_confusion.png")
     check_outputs(options, [options.output, picture], options.run, options.data, *roots_of(model))
-    found = Classification(model, *to_be_scored(model, source(options, options.data)))
+    classification = Classification(model, *to_be_scored(model, source(options, options.data)))
     if options.output:
-        write_csv(options.output, found.rows)
-    picture = picture if found.counts.any() else None
+        write_csv(options.output, classification.rows)
+    picture = picture if classification.counts.any() else None
     if picture:
-        draw_confusion(picture, found.counts, found.classes)
-    lines = [found.text(lists_shapes=not options.output), *wrote(options.output, picture)]
-    return found.as_dict(), "\n".join(filter(None, lines))
+        draw_confusion(picture, classification.counts, classification.classes)
+    lines = [classification.text(lists_shapes=not options.output), *wrote(options.output, picture)]
+    return classification.as_dict(), "\n".join(filter(None, lines))

@@ -17,5 +17,5 @@ def run(options: Namespace) -> Result:
     check_outputs(options, [output])
     from bosw_lightning.studies.comparison import compare
 
-    found, grid = compare(list(dict.fromkeys(options.runs)), output)
-    return found | {"output": str(output)}, "\n".join([grid.text(), *wrote(output)])
+    summary, grid = compare(list(dict.fromkeys(options.runs)), output)
+    return summary | {"output": str(output)}, "\n".join([grid.text(), *wrote(output)])

@@ -34,9 +34,10 @@ def run(options: Namespace) -> Result:
     from bosw_lightning.diagnosis.doctor import diagnose
     from bosw_lightning.nn.ops.backends.trial import TOLERANCE
 
-    found = diagnose(options.device)
-    if not found.max_error <= TOLERANCE:
+    diagnosis = diagnose(options.device)
+    if not diagnosis.max_error <= TOLERANCE:
         raise BoswError(
-            f"the {found.backend} back end is off by {found.max_error:.1g} here. Set BOSW_BACKEND=torch, and report it."
+            f"the {diagnosis.backend} back end is off by {diagnosis.max_error:.1g} here. "
+            "Set BOSW_BACKEND=torch, and report it."
         )
-    return vars(found), "\n".join(f"{name:<14} {text}" for name, text in found.facts().items())
+    return vars(diagnosis), "\n".join(f"{name:<14} {text}" for name, text in diagnosis.facts().items())

@@ -24,23 +24,23 @@ def require_suffix(output: Path | None, what: str, *suffixes: str) -> None:
         raise BoswError(f"{output}: {what} cannot be written in this format. End the name in {' or '.join(suffixes)}.")
 
 
-def _files_behind(given: Path) -> Iterator[Path]:
+def _files_behind(source: Path) -> Iterator[Path]:
     """The files that an input stands for and that may lie elsewhere: a manifest's, and the links in a folder."""
     from bosw_lightning.core.datasets.table import file_in, is_manifest, read_manifest
 
-    if is_manifest(given):
+    if is_manifest(source):
         yield from (
-            given.parent / file_in(name) for row in read_manifest(given).rows for name in (row.path, *row.partial)
+            source.parent / file_in(name) for row in read_manifest(source).rows for name in (row.path, *row.partial)
         )
-    for folder, folders, names in os.walk(given):
+    for folder, folders, names in os.walk(source):
         yield from (Path(folder, name) for name in folders + names if os.path.islink(os.path.join(folder, name)))
 
 
-def _holds(given: Path, output: Path) -> bool:
-    if not given.exists() or is_run_folder(given):
+def _holds(source: Path, output: Path) -> bool:
+    if not source.exists() or is_run_folder(source):
         return False
-    return output.samefile(given) or any(
-        given.resolve() in place.parents for place in (output.resolve(), output.parent.resolve() / output.name)
+    return output.samefile(source) or any(
+        source.resolve() in spelling.parents for spelling in (output.resolve(), output.parent.resolve() / output.name)
     )
 
 
@@ -54,16 +54,16 @@ def _require_writable(output: Path) -> None:
 
 def _require_no_run_file(output: Path) -> None:
     """A run owns its files, and those in its own folders. Only a new picture may join its ``figures``."""
-    place = output.resolve()
-    for folder in place.parents[:2]:
-        name = place.relative_to(folder).parts[0]
+    resolved = output.resolve()
+    for folder in resolved.parents[:2]:
+        name = resolved.relative_to(folder).parts[0]
         is_new_figure = name == "figures" and not output.exists()
         if name in RUN_FILES and not is_new_figure and is_run_folder(folder):
             raise BoswError(f"{output} belongs to the run in {folder}, and would be lost. Choose another name.")
 
 
 def _require_replaceable(output: Path, sources: list[Path], overwrite: bool) -> None:
-    if any(_holds(given, output) for given in sources):
+    if any(_holds(source, output) for source in sources):
         raise BoswError(f"{output} is also an input, or lies inside the input, and would be lost. Choose another name.")
     if output.is_dir():
         raise BoswError(f"{output} is a folder. Name a file, or a folder that does not exist yet.")
@@ -83,8 +83,8 @@ def check_outputs(options: Namespace, outputs: Sequence[Path | None], *inputs: P
     existing = [output for output in named if output.exists()]
     if not existing:
         return
-    sources = [given for given in inputs if given]
-    sources += [file for given in sources for file in _files_behind(given)]
+    sources = [source for source in inputs if source]
+    sources += [file for source in sources for file in _files_behind(source)]
     for output in existing:
         _require_replaceable(output, sources, options.overwrite)
 

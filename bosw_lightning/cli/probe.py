@@ -15,9 +15,9 @@ def run(options: Namespace) -> Result:
     from bosw_lightning.inference.datasets import remark_on
     from bosw_lightning.inference.probe import probe
 
-    found = probe(open_model(options), source(options, options.data), options.untrained)
+    accuracies = probe(open_model(options), source(options, options.data), options.untrained)
     text = (
         "Accuracy {accuracy:.2%} on {clouds:,} held-out shapes ({class_accuracy:.2%} as a mean over classes), "
         "after fitting {fitted:,} with C = {C:g}."
     )
-    return found, f"{text.format(**found)}\n{remark_on(found['trained_on'])}"
+    return accuracies, f"{text.format(**accuracies)}\n{remark_on(accuracies['trained_on'])}"

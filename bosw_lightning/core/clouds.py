@@ -68,13 +68,13 @@ def is_list_of(values: Any, axes: int = 2) -> bool:
     return isinstance(values, list | tuple) and _axes_of(values) == axes + 1
 
 
-def clouds_in(name: str, given: Any, convert: Callable[[str, Any], Any] = real_array) -> tuple[list[Any], bool]:
+def clouds_in(name: str, values: Any, convert: Callable[[str, Any], Any] = real_array) -> tuple[list[Any], bool]:
     """The clouds of a batch (b, n, d), of a list of any sizes, or of one cloud; and whether it was just one."""
-    if is_list_of(given):
-        clouds = [convert(name, cloud) for cloud in given]
+    if is_list_of(values):
+        clouds = [convert(name, cloud) for cloud in values]
         is_one = False
     else:
-        array = convert(name, given)
+        array = convert(name, values)
         if array.ndim not in (2, 3):
             raise BoswError(
                 f"{name} must be a cloud (points, d), a batch of them or a list; its shape is {tuple(array.shape)}."

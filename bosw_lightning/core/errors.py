@@ -53,13 +53,16 @@ def first_line(error: BaseException) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(". ")
 
 
-def unknown(what: str, given: str, known: Iterable[str]) -> BoswError:
+def suggestion(name: str, known: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=0.5)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> BoswError:
     """The error for a name that is not among ``known``, with the nearest one suggested."""
     names = list(known)
-    nearest = difflib.get_close_matches(given.lower(), names, n=1, cutoff=0.5)
-    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
     listed = ", ".join(names[:60]) + (", ..." if len(names) > 60 else "")
-    return BoswError(f"unknown {what} '{given}'.{hint} Choose from: {listed}.")
+    return BoswError(f"unknown {what} '{name}'.{suggestion(name, names)} Choose from: {listed}.")
 
 
 def require_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
@@ -78,11 +81,11 @@ def require_number(name: str, value: object, least: float, most: float = math.in
         raise BoswError(f"{name} must be a finite number {bounds}, not {value!r}.")
 
 
-def require_version(what: object, found: object, newest: int) -> None:
+def require_version(what: object, version: object, newest: int) -> None:
     """Refuse stored data whose format this release does not know."""
-    if isinstance(found, bool) or not isinstance(found, Integral) or not 1 <= int(found) <= newest:
+    if isinstance(version, bool) or not isinstance(version, Integral) or not 1 <= int(version) <= newest:
         raise BoswError(
-            f"{what} has format_version {found!r}, but this release reads up to {newest}. "
+            f"{what} has format_version {version!r}, but this release reads up to {newest}. "
             "If a newer release wrote it, upgrade bosw-lightning."
         )
 

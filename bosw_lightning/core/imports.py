@@ -38,7 +38,7 @@ def require_allowed(what: str, name: str, allowed: Iterable[str] | str) -> None:
         )
 
 
-def import_path_of(given: object) -> str:
+def import_path_of(part: object) -> str:
     """Of a class or a function; or of an object's class."""
-    named = given if hasattr(given, "__qualname__") else type(given)
+    named = part if hasattr(part, "__qualname__") else type(part)
     return f"{named.__module__}.{named.__qualname__}"  # type: ignore[attr-defined]

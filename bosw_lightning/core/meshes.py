@@ -49,14 +49,14 @@ def feet_on_meshes(points: np.ndarray, is_real: Any, vertices: np.ndarray, faces
     feet = Feet(np.zeros(shape[:2]), np.zeros(shape, np.int64), np.zeros(shape))
     for number, corners in enumerate(vertices):
         rows: Any = slice(number, number + 1) if len(vertices) > 1 else slice(None)
-        places = slice(None) if is_real is None else is_real[rows].ravel()
+        counted = slice(None) if is_real is None else is_real[rows].ravel()
         mesh = Shape(_in_space("vertices", corners), faces)
-        queries = _in_space("points", points[rows].reshape(-1, points.shape[2])[places])
+        queries = _in_space("points", points[rows].reshape(-1, points.shape[2])[counted])
         nearest = nearest_triangles(tree_of(queries), surface_of(mesh.points, faces))
-        feet.distances[rows].reshape(-1)[places] = nearest.distances
+        feet.distances[rows].reshape(-1)[counted] = nearest.distances
         if with_blends:
-            feet.corners[rows].reshape(-1, 3)[places] = faces[nearest.indices]
-            feet.blends[rows].reshape(-1, 3)[places] = blends_at(queries, mesh, nearest.indices)
+            feet.corners[rows].reshape(-1, 3)[counted] = faces[nearest.indices]
+            feet.blends[rows].reshape(-1, 3)[counted] = blends_at(queries, mesh, nearest.indices)
     return feet
 
 

@@ -21,11 +21,11 @@ def in_3d(cloud: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Camera:
-    """It looks along ``-rotation[2]`` at ``centre``, and sees ``reach`` to each side. Spheres have this ``radius``."""
+    """It looks along ``-rotation[2]`` at ``centre``. The points are spheres of this ``radius``."""
 
     rotation: np.ndarray
     centre: np.ndarray
-    reach: float
+    half_width: float
     radius: float
     floor: float | None
 
@@ -42,14 +42,14 @@ class Camera:
         bounds = [np.quantile(cloud @ rotation.T, [0.001, 0.999], axis=0) for cloud in samples + shadows]
         low = np.min(bounds, (0, 1))
         high = np.max(bounds, (0, 1))
-        reach = 0.58 * (high - low)[:2].max() or 1.0
+        half_width = 0.58 * (high - low)[:2].max() or 1.0
         spacing = np.median([np.median(k_nearest(cloud[:500], cloud, 4).distances[:, -1]) for cloud in samples])
-        radius = float(np.clip(0.62 * spacing, 0.008 * reach, 0.03 * reach))
-        return cls(rotation, (low + high) / 2, reach, radius, floor)
+        radius = float(np.clip(0.62 * spacing, 0.008 * half_width, 0.03 * half_width))
+        return cls(rotation, (low + high) / 2, half_width, radius, floor)
 
     def pixels(self, points: np.ndarray, size: int) -> np.ndarray:
         """Column, row and nearness, in pixels."""
-        return (points @ self.rotation.T - self.centre) * [1, -1, 1] * size / (2 * self.reach) + size / 2
+        return (points @ self.rotation.T - self.centre) * [1, -1, 1] * size / (2 * self.half_width) + size / 2
 
 
 def _shadow(points: np.ndarray, camera: Camera, size: int) -> np.ndarray:
@@ -72,7 +72,7 @@ def render(cloud: np.ndarray, colors: np.ndarray | None, camera: Camera, size: i
     points = in_3d(cloud[kept])
     colors = np.broadcast_to(PLAIN if colors is None else colors, (len(cloud), 3))[kept]
     centres = camera.pixels(points, wide)
-    radius = camera.radius * wide / (2 * camera.reach)
+    radius = camera.radius * wide / (2 * camera.half_width)
     is_seen = (np.abs(centres[:, :2] - wide / 2) < wide / 2 - radius - 1).all(1)
     centres = centres[is_seen]
     colors = colors[is_seen]
@@ -81,11 +81,11 @@ def render(cloud: np.ndarray, colors: np.ndarray | None, camera: Camera, size: i
     down, across = np.mgrid[-int(radius) : int(radius) + 1, -int(radius) : int(radius) + 1].reshape(2, -1)
     down, across = (steps[down**2 + across**2 <= radius**2] for steps in (down, across))
     bulge = np.sqrt(radius**2 - down**2 - across**2)
-    places = ((centres[:, 1:2].astype(int) + down) * wide + centres[:, :1].astype(int) + across).ravel()
+    pixels = ((centres[:, 1:2].astype(int) + down) * wide + centres[:, :1].astype(int) + across).ravel()
     nearness = (centres[:, 2:] + bulge).ravel()
     depth = np.full(wide * wide, -np.inf)
-    np.maximum.at(depth, places, nearness)
-    winners = np.flatnonzero(nearness == depth[places])
+    np.maximum.at(depth, pixels, nearness)
+    winners = np.flatnonzero(nearness == depth[pixels])
     sphere, spot = np.divmod(winners, len(bulge))
 
     # What lies deeper than its surroundings gets less light.
@@ -94,11 +94,11 @@ def render(cloud: np.ndarray, colors: np.ndarray | None, camera: Camera, size: i
         gaussian_filter(layer.reshape(wide, wide), wide / 50).ravel()
         for layer in (np.where(is_covered, depth, 0), 1.0 * is_covered)
     ]
-    sunk = blurs[0][places[winners]] / blurs[1][places[winners]] - nearness[winners]
+    sunk = blurs[0][pixels[winners]] / blurs[1][pixels[winners]] - nearness[winners]
     lit = (np.stack([across, -down, bulge], 1) @ _LIGHT / radius).clip(0)[spot]
     brightness = (0.62 + 0.5 * lit) * (1 - 0.5 * np.tanh(sunk.clip(0) / (0.07 * wide)))
 
     image = np.repeat(_shadow(points, camera, wide).reshape(-1, 1), 3, 1)
-    image[places[winners]] = colors[sphere] * brightness[:, None] + 0.18 * lit[:, None] ** 16
+    image[pixels[winners]] = colors[sphere] * brightness[:, None] + 0.18 * lit[:, None] ** 16
     image = image.clip(0, 1).reshape(size, _SUPERSAMPLING, size, _SUPERSAMPLING, 3).mean((1, 3))
     return (255 * image).round().astype(np.uint8)

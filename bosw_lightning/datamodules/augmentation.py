@@ -63,10 +63,10 @@ class TurnAndStretch:
         batch = mapped(batch, matrices * factors[:, None], self.normals)
         if self.stretch:  # the paper's decoder cannot leave the unit cube
             values = target_of(batch).flatten(1)
-            reach = torch.maximum(values.amax(1), -values.amin(1)).clamp_(min=1)[:, None, None]
+            extent = torch.maximum(values.amax(1), -values.amin(1)).clamp_(min=1)[:, None, None]
             for clouds in (batch.points, batch.target):
                 if clouds is not None:
-                    clouds.div_(reach)
+                    clouds.div_(extent)
         return batch
 
 

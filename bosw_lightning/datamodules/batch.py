@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bosw_lightning.core.datasets.cloudset import CloudSet, read_places
+from bosw_lightning.core.datasets.cloudset import CloudSet, read_stored
 from bosw_lightning.core.datasets.store import Arrays
 from bosw_lightning.core.errors import BoswError
 
@@ -90,14 +90,14 @@ def from_arrays(clouds: Arrays, dim: int) -> CloudBatch:
 def read_batch(clouds: CloudSet, rows: Rows, classes: Sequence[str], views: Rows | None) -> CloudBatch:
     """With ``views``, the points are each shape's partial view of that number, and the shape is the target."""
     entries = [clouds.entries[max(row, 0)] for row in rows]
-    batch = from_arrays(read_places(entries), clouds.dim)
+    batch = from_arrays(read_stored(entries), clouds.dim)
     if views is not None:
         for entry in (entry for entry in entries if not entry.views):
             raise BoswError(
                 f"{clouds.source} has no partial view of {entry.name}. Name a set with views of every shape."
             )
-        places = [entry.views[number % len(entry.views)] for entry, number in zip(entries, views)]
-        batch = from_arrays(read_places(places), clouds.dim)._replace(target=batch.points)
+        locations = [entry.views[number % len(entry.views)] for entry, number in zip(entries, views)]
+        batch = from_arrays(read_stored(locations), clouds.dim)._replace(target=batch.points)
     label = torch.tensor([classes.index(entry.label) for entry in entries]) if classes else None
     return batch._replace(label=label, index=torch.tensor(rows))
 

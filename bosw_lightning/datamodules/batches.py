@@ -64,10 +64,10 @@ class TrainingBatches(Dataset):
     def _taken(self, requests: Sequence[Request]) -> CloudBatch:
         assert self.kept is not None
         rows = np.concatenate([request.share_of(request.indices) for request in requests])
-        places = integers(rows, self.kept.points[0])
+        indices = integers(rows, self.kept.points[0])
 
         def take(values: Any) -> Any:
-            return [values[row] for row in rows] if isinstance(values, list) else values.index_select(0, places)
+            return [values[row] for row in rows] if isinstance(values, list) else values.index_select(0, indices)
 
         return each_field(self.kept, take)
 

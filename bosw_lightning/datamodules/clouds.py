@@ -71,8 +71,8 @@ class PointCloudDataModule(DataOptions, RunData, LightningDataModule):
             )
         root = default_location(self.default_root) if self.root is None else self.root
         options = self._stored()
-        for name, given in (("root", root), ("eval_root", self.eval_root)):
-            options[name] = None if self.demo or given is None else named_path(f"data.{name}", given)
+        for name, location in (("root", root), ("eval_root", self.eval_root)):
+            options[name] = None if self.demo or location is None else named_path(f"data.{name}", location)
         return DataOptions(**options)
 
     def _open(self) -> Sets:
@@ -175,9 +175,11 @@ class PointCloudDataModule(DataOptions, RunData, LightningDataModule):
     # What a task and `bosw train` ask of their data.
 
     @classmethod
-    def has_input(cls, given: dict[str, Any]) -> bool:
+    def has_input(cls, settings: dict[str, Any]) -> bool:
         defaults = [default_location(name) for name in (cls.default_root, cls.default_eval_root) if name]
-        return given.get("root") is not None or given.get("eval_root") is not None or any(map(Path.exists, defaults))
+        return (
+            settings.get("root") is not None or settings.get("eval_root") is not None or any(map(Path.exists, defaults))
+        )
 
     def _go_on_from(self, earlier: Preprocessing | None, shapes: ShapeRecord | None) -> None:
         self._earlier = earlier

@@ -34,8 +34,8 @@ class _Pair(RunData):
     demo: bool = False
 
     @classmethod
-    def has_input(cls, given: dict[str, Any]) -> bool:
-        return given.get("source") is not None or given.get("target") is not None
+    def has_input(cls, settings: dict[str, Any]) -> bool:
+        return settings.get("source") is not None or settings.get("target") is not None
 
     def _paths(self) -> list[Path]:
         if self.source is None or self.target is None:

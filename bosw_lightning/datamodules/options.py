@@ -11,8 +11,8 @@ from bosw_lightning.core.frames import UP_AXES
 from bosw_lightning.core.io import ReadOptions
 
 
-def _words(given: list[str] | str | None) -> list[str]:
-    words = given.split(",") if isinstance(given, str) else given or []
+def _words(names: list[str] | str | None) -> list[str]:
+    words = names.split(",") if isinstance(names, str) else names or []
     return [word.strip() for word in words if word.strip()]
 
 
@@ -134,8 +134,8 @@ def default_location(name: str) -> Path:
     return Path(os.environ.get("BOSW_DATA") or "data") / name
 
 
-def named_path(name: str, given: str | os.PathLike) -> Path:
-    path = Path(given).expanduser()
-    if not given or not path.exists():
-        raise BoswError(f"{option(name)}: '{given}' does not exist. Check the path.")
+def named_path(name: str, typed: str | os.PathLike) -> Path:
+    path = Path(typed).expanduser()
+    if not typed or not path.exists():
+        raise BoswError(f"{option(name)}: '{typed}' does not exist. Check the path.")
     return path.absolute()

@@ -9,7 +9,7 @@ from bosw_lightning.stored.migrate import Checkpoint
 
 class RunData:
     @classmethod
-    def has_input(cls, given: dict[str, Any]) -> bool:
+    def has_input(cls, settings: dict[str, Any]) -> bool:
         """Whether these settings, or the usual places, hold any. If not, the run is a demo."""
         raise NotImplementedError
 

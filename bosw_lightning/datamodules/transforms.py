@@ -15,7 +15,7 @@ from torch import Tensor
 from bosw_lightning.core.frames import TO_Y_UP
 from bosw_lightning.nn.directions.ahead import send
 from bosw_lightning.nn.ops.neighbours import gather
-from bosw_lightning.nn.ops.ties import smallest, squared_lengths
+from bosw_lightning.nn.ops.precision import smallest, squared_lengths
 
 from .batch import CloudBatch
 
@@ -67,11 +67,11 @@ def integers(values: np.ndarray, like: Tensor) -> Tensor:
     return send(torch.from_numpy(np.ascontiguousarray(values)), like.new_empty(0, dtype=torch.int64))
 
 
-def picked(batch: CloudBatch, places: Tensor) -> CloudBatch:
+def picked(batch: CloudBatch, indices: Tensor) -> CloudBatch:
     """The points at ``places`` (1 or batch, k), with their features."""
-    places = places.expand(batch.points.shape[0], -1)
-    features = None if batch.features is None else gather(batch.features, places)
-    return batch._replace(points=gather(batch.points, places), features=features)
+    indices = indices.expand(batch.points.shape[0], -1)
+    features = None if batch.features is None else gather(batch.features, indices)
+    return batch._replace(points=gather(batch.points, indices), features=features)
 
 
 def with_normals(batch: CloudBatch, normals: int | None, change: Callable[[Tensor], Tensor]) -> CloudBatch:
@@ -217,10 +217,10 @@ class Resample:
         if isinstance(size, int) and size == count:
             return clouds
         if self.by_radius:
-            places = _by_radius(clouds[0], count)
+            indices = _by_radius(clouds[0], count)
         else:
-            places = torch.from_numpy(np.resize(np.random.default_rng(0).permutation(size), count))[None]
-        return [None if part is None else gather(part, places.expand(part.shape[0], -1)) for part in clouds]
+            indices = torch.from_numpy(np.resize(np.random.default_rng(0).permutation(size), count))[None]
+        return [None if part is None else gather(part, indices.expand(part.shape[0], -1)) for part in clouds]
 
     def __call__(self, batch: CloudBatch, generator: Randomness | None) -> CloudBatch:
         (target,) = [None] if batch.target is None else self._chosen([batch.target], self.targets, generator)
@@ -240,7 +240,7 @@ def _walked(clouds: list[Any], count: int, draws: np.ndarray) -> list[Any]:
     flatten: Callable[[Any], Tensor] = torch.cat if is_ragged else lambda part: part.flatten(0, 1)
     flat: list[Any] = [None if part is None else flatten(part) for part in clouds]
     start, stride, size, first = integers(walks, flat[0])[..., None]
-    places = torch.addcmul(start, stride, torch.arange(count, device=start.device)).remainder_(size).add_(first)
+    indices = torch.addcmul(start, stride, torch.arange(count, device=start.device)).remainder_(size).add_(first)
     return [
-        None if part is None else part.index_select(0, places.flatten()).view(len(sizes), count, -1) for part in flat
+        None if part is None else part.index_select(0, indices.flatten()).view(len(sizes), count, -1) for part in flat
     ]

@@ -77,9 +77,11 @@ def diagnose(name: str | None) -> Diagnosis:
     ]
     error = max(result.error for result in results)
     count = torch.cuda.device_count() if device.type == "cuda" else 1
-    found = Diagnosis(str(device), device_name(device), nvidia_driver(), str(torch.__version__), backend, error, count)
+    diagnosis = Diagnosis(
+        str(device), device_name(device), nvidia_driver(), str(torch.__version__), backend, error, count
+    )
     if is_interpreted:
-        return found
+        return diagnosis
     count = 8 if device.type == "cpu" else 32
     x, y, directions = sample(device, count, 2048, 100)[:3]
 
@@ -87,11 +89,11 @@ def diagnose(name: str | None) -> Diagnosis:
         torch.autograd.grad(distance(x.requires_grad_(), y, directions).sum(), x)
 
     ours, plain = (seconds_of(functools.partial(loss, each), device) for each in (sliced_wasserstein, plain_torch))
-    found.loss_seconds = ours
-    found.speedup = plain / ours
+    diagnosis.loss_seconds = ours
+    diagnosis.speedup = plain / ours
     steps = training_step(sliced_wasserstein, y, directions, True), training_step(plain_torch, y, directions, False)
     ours, plain = (seconds_of(step, device, 3) for step in steps)
-    found.step_seconds = ours
-    found.step_speedup = plain / ours
-    found.workload = f"{count} clouds of 2048 points, 100 directions"
-    return found
+    diagnosis.step_seconds = ours
+    diagnosis.step_speedup = plain / ours
+    diagnosis.workload = f"{count} clouds of 2048 points, 100 directions"
+    return diagnosis

@@ -76,8 +76,12 @@ class Worker:
 
 
 def _versions() -> str:
-    found = {package.name.lower(): package.version for package in importlib.metadata.distributions() if package.name}
-    versions = [f"{name} {found.get(name, 'missing')}" for name in ("torch", "triton", "lightning", "numba", "numpy")]
+    installed = {
+        package.name.lower(): package.version for package in importlib.metadata.distributions() if package.name
+    }
+    versions = [
+        f"{name} {installed.get(name, 'missing')}" for name in ("torch", "triton", "lightning", "numba", "numpy")
+    ]
     return ", ".join([f"Python {platform.python_version()}", *versions])
 
 
@@ -140,13 +144,13 @@ def check_fully(device_name: str | None) -> tuple[str, bool]:
     lines.append(f"- host: {processor_name()}, {usable_cores()} cores, {platform.system()}")
     worker = Worker()
     try:
-        found = worker.run("the device", diagnose, device_name)
-        if found:
-            device = torch.device(found.device)
-            backend = "triton" if device.type == "cuda" else found.backend
-            lines += [*(f"- {name}: {text}" for name, text in found.facts().items()), ""]
+        diagnosis = worker.run("the device", diagnose, device_name)
+        if diagnosis:
+            device = torch.device(diagnosis.device)
+            backend = "triton" if device.type == "cuda" else diagnosis.backend
+            lines += [*(f"- {name}: {text}" for name, text in diagnosis.facts().items()), ""]
             lines.append(_kernels(worker, device, backend))
-            lines.append(_tasks(worker, device, min(2, found.devices)))
+            lines.append(_tasks(worker, device, min(2, diagnosis.devices)))
             lines.append(_recipes(worker, device, backend))
     finally:
         worker.stop()

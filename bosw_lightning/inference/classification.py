@@ -35,9 +35,9 @@ class Classification:
                 self.counts[self.classes.index(entry.label), chances.argmax()] += 1
 
     def as_dict(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"clouds": len(self.rows), "trained_on": self.trained_on, "up_axis": self.up_axis}
+        summary: dict[str, Any] = {"clouds": len(self.rows), "trained_on": self.trained_on, "up_axis": self.up_axis}
         if not self.counts.any():
-            return found
+            return summary
         totals = self.counts.sum(1)
         classes = {
             name: {"accuracy": self.counts[number, number] / totals[number], "clouds": int(totals[number])}
@@ -45,22 +45,22 @@ class Classification:
             if totals[number]
         }
         class_accuracy = float(np.mean([each["accuracy"] for each in classes.values()]))
-        return found | {
+        return summary | {
             "accuracy": self.counts.trace() / totals.sum(),
             "class_accuracy": class_accuracy,
             "classes": classes,
         }
 
     def text(self, lists_shapes: bool) -> str:
-        found = self.as_dict()
-        if "accuracy" not in found:
+        summary = self.as_dict()
+        if "accuracy" not in summary:
             lines = [f"{row['probability']:.3f}  {row['class']}  {row['name']}" for row in self.rows if lists_shapes]
             if self.trained_on:
                 lines.append(
                     f"There is no accuracy: the run trained on all {self.trained_on:,} shapes that have a class."
                 )
             return "\n".join(lines)
-        rows = [[name, str(each["clouds"]), f"{each['accuracy']:.4g}"] for name, each in found["classes"].items()]
-        rows.append(["mean of classes", str(self.counts.sum()), f"{found['class_accuracy']:.4g}"])
-        rows.append(["all", str(self.counts.sum()), f"{found['accuracy']:.4g}"])
+        rows = [[name, str(each["clouds"]), f"{each['accuracy']:.4g}"] for name, each in summary["classes"].items()]
+        rows.append(["mean of classes", str(self.counts.sum()), f"{summary['class_accuracy']:.4g}"])
+        rows.append(["all", str(self.counts.sum()), f"{summary['accuracy']:.4g}"])
         return f"{Grid(['class', 'clouds', 'accuracy'], rows).text()}\n\n{remark_on(self.trained_on)}"

@@ -75,10 +75,10 @@ def read_scan(path: Path, options: ReadOptions) -> Shape:
     return shape
 
 
-def scan_of(given: Array | str | os.PathLike) -> Shape:
-    if isinstance(given, str | os.PathLike):
-        return read_scan(Path(given).expanduser(), ReadOptions())
-    values = as_tensor("scan", given).detach().cpu().double().numpy()
+def scan_of(scan: Array | str | os.PathLike) -> Shape:
+    if isinstance(scan, str | os.PathLike):
+        return read_scan(Path(scan).expanduser(), ReadOptions())
+    values = as_tensor("scan", scan).detach().cpu().double().numpy()
     if values.ndim != 2 or values.shape[1] not in (3, 6):
         raise BoswError(f"a scan must have shape (n, 3), or (n, 6) with colours; it is {values.shape}.")
     features = {"colors": values[:, 3:]} if values.shape[1] == 6 else {}

@@ -48,10 +48,10 @@ def open_input(model: TrainedModel, source: Source, views: bool = False) -> Scor
 
 
 def open_one(model: TrainedModel, source: Source) -> Scored:
-    found = open_input(model, source)
-    if len(found.clouds) > 1:
-        raise BoswError(f"{source.path} holds {len(found.clouds):,} shapes. Name one file with one shape.")
-    return found
+    opened = open_input(model, source)
+    if len(opened.clouds) > 1:
+        raise BoswError(f"{source.path} holds {len(opened.clouds):,} shapes. Name one file with one shape.")
+    return opened
 
 
 def sets_of(model: TrainedModel) -> Sets:

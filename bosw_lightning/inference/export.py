@@ -30,7 +30,7 @@ def _eigenvectors(symmetric: Tensor) -> Tensor:
     """By repeated squaring, since ONNX has no eigensolver. The largest eigenvalue comes first."""
     left = torch.eye(symmetric.shape[-1], dtype=symmetric.dtype)[None]  # projects onto what is not yet found
     shifted = symmetric + (1e-3 * symmetric.abs().amax((1, 2), keepdim=True) + 1e-30) * left
-    found = []
+    vectors = []
     for _ in range(symmetric.shape[-1]):
         power = left @ shifted @ left
         for _ in range(_SQUARINGS):
@@ -38,9 +38,9 @@ def _eigenvectors(symmetric: Tensor) -> Tensor:
             power = power @ power
         longest = power.square().sum(1, keepdim=True).argmax(2, keepdim=True)
         vector = power.gather(2, longest.expand(-1, power.shape[1], -1))  # take_along_dim would fix the batch size
-        found.append(vector / vector.square().sum(1, keepdim=True).sqrt())
-        left = left - found[-1] @ found[-1].mT
-    return torch.cat(found, 2)
+        vectors.append(vector / vector.square().sum(1, keepdim=True).sqrt())
+        left = left - vectors[-1] @ vectors[-1].mT
+    return torch.cat(vectors, 2)
 
 
 class RawEncoder(nn.Module):

@@ -79,10 +79,10 @@ class TrainedModel:
         if not self.preprocessing.completes or self.task != "autoencoder" or self.columns != 3:
             raise BoswError("this run was not trained to complete bare 3-D points. Train one with complete.yaml.")
 
-    def _up_axis(self, given: str | None) -> str:
-        if given not in (None, *UP_AXES):
-            raise unknown("up_axis", str(given), UP_AXES)
-        return given or self.preprocessing.up_axis
+    def _up_axis(self, up_axis: str | None) -> str:
+        if up_axis not in (None, *UP_AXES):
+            raise unknown("up_axis", str(up_axis), UP_AXES)
+        return up_axis or self.preprocessing.up_axis
 
     def encode(self, cloud: Input, up_axis: str | None = None) -> np.ndarray:
         """The code ``(latent_dim,)``; for several clouds, one for each. The built-in encoders' have unit length."""
@@ -115,8 +115,8 @@ class TrainedModel:
         """The probability of each of ``classes``; for several clouds, a row for each."""
         self.require_task("classifier")
         clouds, single = self._clouds(cloud)
-        found = self.probabilities(clouds, self._up_axis(up_axis))
-        return found[0] if single else found
+        probabilities = self.probabilities(clouds, self._up_axis(up_axis))
+        return probabilities[0] if single else probabilities
 
     def complete(
         self,
@@ -139,7 +139,7 @@ class TrainedModel:
         rebuild = functools.partial(self.reconstructions, up_axis="y")
         return complete_scan(rebuild, self.preprocessing.input_points, shape, camera, up)
 
-    def _clouds(self, given: Any) -> tuple[list[np.ndarray], bool]:
+    def _clouds(self, values: Any) -> tuple[list[np.ndarray], bool]:
         """And whether it was just one."""
         sampling = self.preprocessing.sampling()
 
@@ -149,7 +149,9 @@ class TrainedModel:
             with naming(Path(item)):
                 return read_shape(item, sampling).cloud(sampling.points, features=sampling.features)
 
-        clouds, is_one = clouds_in("cloud", list(map(read, given)) if isinstance(given, list | tuple) else read(given))
+        clouds, is_one = clouds_in(
+            "cloud", list(map(read, values)) if isinstance(values, list | tuple) else read(values)
+        )
         if not clouds or not all(np.isfinite(cloud).all() for cloud in clouds):
             raise BoswError("a cloud must be finite, and not empty. Drop the points that hold NaN or infinity.")
         if clouds[0].shape[1] != self.columns:
@@ -207,17 +209,17 @@ def load_model(
     if checkpoint["task"] not in ("autoencoder", "classifier"):
         what = "a flow, which has no model" if checkpoint["task"] in ("flow", "color") else "a task of your own"
         raise BoswError(f"{path} is from {what}. Name the run of an autoencoder or a classifier.")
-    place = usable_device(device)
+    target_device = usable_device(device)
     with naming(path), torch.random.fork_rng(devices=[]):
         arguments = dict(checkpoint["hyper_parameters"])
-        for what, given in (("encoder", encoder), ("decoder", decoder)):
-            if given is None:
+        for what, module in (("encoder", encoder), ("decoder", decoder)):
+            if module is None:
                 require_allowed(what, arguments.get(what, ""), allow_import)
             else:
-                arguments[what] = given
+                arguments[what] = module
         network = Network.of(arguments)
         fix = "Restore the classes that it was trained with, or pass load_model objects of them."
         load_weights(network, checkpoint["state_dict"], "network.", fix)
         fix = "Pass the module as it was built: load_model(run, {what}=Mine(...))."
         require_as_trained(network, checkpoint.get("trials", {}), fix)
-        return TrainedModel(network, checkpoint, place)
+        return TrainedModel(network, checkpoint, target_device)

@@ -66,9 +66,9 @@ def linear_probe(codes: np.ndarray, labels: np.ndarray, test_codes: np.ndarray, 
             machine = GridSearchCV(machine, {"C": STRENGTHS}, cv=splits, n_jobs=2).fit(train, labels).best_estimator_
         else:
             machine.fit(train, labels)
-        found = machine.predict(test)
+        predicted = machine.predict(test)
         return Probe(
-            float((found == test_labels).mean()), float(balanced_accuracy_score(test_labels, found)), machine.C
+            float((predicted == test_labels).mean()), float(balanced_accuracy_score(test_labels, predicted)), machine.C
         )
 
 
@@ -95,6 +95,6 @@ def probe(model: TrainedModel, source: Source, is_untrained: bool) -> dict[str, 
     codes = [model.codes(with_progress(part, "Encoding"), up_axis) for part in (train, test)]
     labels = [np.array([entry.label for entry in part.entries]) for part in (train, test)]
     log.info("Choosing the regularisation by cross-validation on the training split.")
-    found = linear_probe(codes[0], labels[0], codes[1], labels[1])
-    scores = {"accuracy": found.accuracy, "class_accuracy": found.class_accuracy, "C": found.strength}
+    accuracies = linear_probe(codes[0], labels[0], codes[1], labels[1])
+    scores = {"accuracy": accuracies.accuracy, "class_accuracy": accuracies.class_accuracy, "C": accuracies.strength}
     return scores | {"fitted": len(train), "clouds": len(test), "trained_on": trained_on, "up_axis": up_axis}

@@ -17,10 +17,10 @@ _AXES = 64
 _CODES_PER_COMPONENT = 10
 
 
-def like_codes(found: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def like_codes(drawn: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Of unit length if all of ``codes`` are, since the decoder then knows no others."""
     is_unit = np.allclose(np.linalg.norm(codes, axis=1), 1, atol=1e-4)
-    return found / np.linalg.norm(found, axis=1, keepdims=True).clip(1e-12) if is_unit else found
+    return drawn / np.linalg.norm(drawn, axis=1, keepdims=True).clip(1e-12) if is_unit else drawn
 
 
 def sample_codes(codes: np.ndarray, count: int, components: int, seed: int) -> np.ndarray:

@@ -23,18 +23,18 @@ _BEHIND_SHARE = 0.06  # and by this share of the scan's size, since noise makes 
 class Viewpoint(NamedTuple):
     """A camera at ``place`` that looks at ``centre``. The columns of ``axes`` point right, up and back to it."""
 
-    place: np.ndarray
+    position: np.ndarray
     centre: np.ndarray
     axes: np.ndarray
 
     @classmethod
-    def of(cls, place: np.ndarray, centre: np.ndarray, up: np.ndarray) -> "Viewpoint":
-        back = (place - centre) / np.linalg.norm(place - centre)
+    def of(cls, position: np.ndarray, centre: np.ndarray, up: np.ndarray) -> "Viewpoint":
+        back = (position - centre) / np.linalg.norm(position - centre)
         if np.linalg.norm(np.cross(up, back)) < 1e-3:  # straight from above, so any heading will do
             up = np.eye(3)[np.abs(back).argmin()]
         right = np.cross(up, back)
         right /= np.linalg.norm(right)
-        return cls(place, centre, np.stack([right, np.cross(back, right), back], 1))
+        return cls(position, centre, np.stack([right, np.cross(back, right), back], 1))
 
     def into(self, points: np.ndarray) -> np.ndarray:
         """In the frame that the network knows: seen from +Z, with Y up."""
@@ -44,7 +44,7 @@ class Viewpoint(NamedTuple):
         return points @ self.axes.T + self.centre
 
     def _picture(self, points: np.ndarray) -> np.ndarray:
-        distance = np.linalg.norm(self.place - self.centre)
+        distance = np.linalg.norm(self.position - self.centre)
         return points[:, :2] * distance / (distance - points[:, 2:]).clip(1e-3 * distance)
 
     def hides(self, scan: np.ndarray, points: np.ndarray, spacing: float) -> np.ndarray:
@@ -63,14 +63,14 @@ class Viewpoint(NamedTuple):
         return float((is_behind & (apart <= spacing)).any(1).mean())
 
 
-def vector_of(name: str, given: Direction) -> np.ndarray:
+def vector_of(name: str, direction: Direction) -> np.ndarray:
     """Three numbers, in a sequence or as text with commas."""
     try:
-        vector = np.array(given.split(",") if isinstance(given, str) else given, np.float64)
+        vector = np.array(direction.split(",") if isinstance(direction, str) else direction, np.float64)
     except (TypeError, ValueError):
         vector = np.empty(0)
     if vector.shape != (3,) or not np.isfinite(vector).all():
-        raise BoswError(f"{option(name)} must be three finite numbers, such as 0,0,2; it is {given!r}.")
+        raise BoswError(f"{option(name)} must be three finite numbers, such as 0,0,2; it is {direction!r}.")
     return vector
 
 
@@ -96,16 +96,16 @@ def _stated_views(centre: np.ndarray, camera: Direction | None, pose: np.ndarray
     from scipy.spatial.transform import Rotation
 
     if camera is not None:
-        place = vector_of("camera", camera)
-        return [(place, AXES["y"]), (place, AXES["z"])] if place.any() else [(place, _usual_up(centre))]
+        position = vector_of("camera", camera)
+        return [(position, AXES["y"]), (position, AXES["z"])] if position.any() else [(position, _usual_up(centre))]
     if pose is None or not np.isfinite(pose).all():
         return []
-    place = pose[:3]
+    position = pose[:3]
     if pose[4:].any():
         turn = Rotation.from_quat(pose[[4, 5, 6, 3]])
-        return [(place, turn.apply(_usual_up(turn.inv().apply(centre - place))))]
-    if place.any():
-        return [(place, AXES["y"]), (place, _usual_up(centre - place)), (place, AXES["z"])]
+        return [(position, turn.apply(_usual_up(turn.inv().apply(centre - position))))]
+    if position.any():
+        return [(position, AXES["y"]), (position, _usual_up(centre - position)), (position, AXES["z"])]
     return []  # most programs write the identity into a PCD, wherever the sensor was
 
 
@@ -135,7 +135,9 @@ def viewpoints(
             f"the camera, at {in_words(views[0][0])}, lies in the middle of the scan. Cut out one object, or give the "
             f"camera's true place with {option('camera')}."
         )
-    return [Viewpoint.of(place, centre, usual_up if stated_up is None else stated_up) for place, usual_up in views]
+    return [
+        Viewpoint.of(position, centre, usual_up if stated_up is None else stated_up) for position, usual_up in views
+    ]
 
 
 def in_words(vector: np.ndarray) -> str:

@@ -80,6 +80,6 @@ def open_run(path: Path) -> Stored:
             return Stored(path, read_checkpoint(path))
         except Damaged as error:
             raise BoswError(f"{error} Name a run's folder, or a whole checkpoint file.") from None
-    if found := newest_checkpoint(path / "checkpoints") or newest_checkpoint(path):
-        return found
+    if newest := newest_checkpoint(path / "checkpoints") or newest_checkpoint(path):
+        return newest
     raise BoswError(f"{path} has no checkpoints/{LAST}. Name a run's folder, or a checkpoint file.")

@@ -101,6 +101,10 @@ def _from_version_4(checkpoint: Checkpoint, folder: Path | None) -> None:
 _UPGRADES = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}
 
 
+def is_earlier(checkpoint: Checkpoint) -> bool:
+    return checkpoint.get("format_version", CHECKPOINT_VERSION) < CHECKPOINT_VERSION
+
+
 def migrated_checkpoint(checkpoint: Checkpoint, folder: Path | None) -> Checkpoint:
     """``folder`` is its run's, if it has one."""
     if "selector.name" in checkpoint.get("settings", {}):  # version 1 has the module's arguments only there

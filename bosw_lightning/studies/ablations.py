@@ -8,8 +8,7 @@ from bosw_lightning.nn.directions import options_of
 
 from .flow import W2_LABEL, Flow, costs_of, flow_table, scaled
 from .plots import Panel, draw_panels
-from .single import directions_once, reference
-from .study import Cell, Request, split_selector
+from .study import Cell, Request, directions_once, reference, split_selector
 from .tables import Row, Table, grouped, pivot
 
 _TRIED: dict[str, tuple[tuple, tuple]] = {  # full, and quick
@@ -76,23 +75,23 @@ class Ablations(Flow):
 
 
 def _in_order(rows: list[Row]) -> list[Row]:
-    def place(row: Row) -> tuple:
+    def rank(row: Row) -> tuple:
         name, options = split_selector(row["selector"])
         return name, [
             (key, (0, value) if isinstance(value, int | float) else (1, str(value))) for key, value in options.items()
         ]
 
-    return sorted(rows, key=place)
+    return sorted(rows, key=rank)
 
 
 def _of_option(rows: list[Row], option: str) -> list[Row]:
     """The rows that differ from a selector's defaults in this option alone, each with its ``base`` and ``value``."""
     parsed: list[tuple[Row, str, dict[str, Any]]] = [(row, *split_selector(row["selector"])) for row in rows]
-    varied = {name for _, name, given in parsed if list(given) == [option] and _tunable(name)}
+    varied = {name for _, name, changes in parsed if list(changes) == [option] and _tunable(name)}
     chosen = [
-        row | {"base": name, "value": (options_of(name) | given)[option]}
-        for row, name, given in parsed
-        if name in varied and set(given) <= {option}
+        row | {"base": name, "value": (options_of(name) | changes)[option]}
+        for row, name, changes in parsed
+        if name in varied and set(changes) <= {option}
     ]
     return [row | {"label": f"{option} = {row['value']}"} for row in sorted(chosen, key=lambda row: row["value"])]
 

@@ -16,8 +16,7 @@ from bosw_lightning.functional import slice_costs
 from bosw_lightning.nn.directions import Costs
 
 from .plots import Panel, draw_panels
-from .single import directions_once, reference
-from .study import Cell, Request, Study
+from .study import Cell, Request, Study, directions_once, reference
 from .tables import Row, Table, grouped, pivot
 
 _PAIRS = ("1-2", "1-3", "2-4", "3-4")

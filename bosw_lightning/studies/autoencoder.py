@@ -60,9 +60,11 @@ class AutoencoderStudy(Study):
         )
         require_count(option("epochs"), self.epochs[0])
         small = {"data.n_points": 64, "data.batch_size": 16, "trainer.limit_train_batches": 8} if self.quick else {}
-        given: dict[str, Any] = {"data.root": request.data, "data.eval_root": request.eval_data}
-        given |= {"data.batch_size": request.batch_size, "data.n_points": request.n_points}
-        values = ({"data.n_points": 256} if demo else {}) | small | {k: v for k, v in given.items() if v is not None}
+        requested: dict[str, Any] = {"data.root": request.data, "data.eval_root": request.eval_data}
+        requested |= {"data.batch_size": request.batch_size, "data.n_points": request.n_points}
+        values = (
+            ({"data.n_points": 256} if demo else {}) | small | {k: v for k, v in requested.items() if v is not None}
+        )
         values |= {"demo": demo, "trainer.devices": 1, "wandb.mode": request.wandb}
 
         values |= {"trainer.max_epochs": self.epochs[-1], "trainer.check_val_every_n_epoch": math.gcd(*self.epochs)}

@@ -122,8 +122,8 @@ def compare(folders: list[Path], figure: Path) -> tuple[dict[str, Any], Grid]:
     groups = _grouped(runs, differing)
     metrics = sorted({key for run in runs for key in run.metrics})
     _draw(figure, groups, metrics)
-    found = {
+    summary = {
         "runs": [{"name": run.name, "step": run.step, "metrics": run.metrics} for run in runs],
         "groups": [_as_dict(label, group, metrics) for label, group in groups.items()],
     }
-    return found, _table(groups, differing, metrics)
+    return summary, _table(groups, differing, metrics)

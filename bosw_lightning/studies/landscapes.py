@@ -11,8 +11,7 @@ from bosw_lightning.nn.directions import PAPER_NAMES, Costs
 
 from .flow import costs_of, named_pair, open_pair
 from .plots import Panel, draw_panels
-from .single import directions_once
-from .study import Cell, Request, Study
+from .study import Cell, Request, Study, directions_once
 from .tables import Row, Table, grouped, pivot
 
 _SELECTORS = (*PAPER_NAMES[: PAPER_NAMES.index("bosw") + 1], "axial")

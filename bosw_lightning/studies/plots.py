@@ -44,7 +44,7 @@ def _styles(names: list[str]) -> dict[str, Style]:
     """The last names get the strongest colours, so that baselines go pale first."""
     from matplotlib import colormaps
 
-    shades = [colormaps["tab20"](place) for place in range(20)]
+    shades = [colormaps["tab20"](number) for number in range(20)]
     colours = itertools.cycle(["black", *shades[::2], *shades[1::2]])
     colour_of = dict(zip(reversed(names), colours))
     return {name: {"color": colour_of[name], "marker": mark} for name, mark in zip(names, itertools.cycle(_MARKERS))}

@@ -8,10 +8,21 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
+from torch import Tensor
 
 from bosw_lightning.core.errors import BoswError, option, require_count, unknown
+from bosw_lightning.core.sphere.randomise import Draws
 from bosw_lightning.core.storage import cache_key
-from bosw_lightning.nn.directions import NAMES, Selector, SelectorOptions, build_selector
+from bosw_lightning.nn.directions import (
+    NAMES,
+    Costs,
+    Selector,
+    SelectorOptions,
+    build_selector,
+    directions_for,
+    is_unbiased,
+    selection,
+)
 
 from .tables import Row, Table
 
@@ -55,14 +66,14 @@ class Cell:
         return f"{readable}-L{self.n_projections}-seed{self.seed}-{cache_key(self.case, self.selector)[:6]}"
 
     def options(self) -> SelectorOptions:
-        name, given = split_selector(self.selector)
+        name, options = split_selector(self.selector)
         if "." in name:
-            return SelectorOptions(name, self.n_projections, options=given)
-        return SelectorOptions(name, self.n_projections, **given)
+            return SelectorOptions(name, self.n_projections, options=options)
+        return SelectorOptions(name, self.n_projections, **options)
 
     def build(self) -> Selector:
-        name, given = split_selector(self.selector)
-        return build_selector(name, **given)
+        name, options = split_selector(self.selector)
+        return build_selector(name, **options)
 
 
 def split_selector(text: str) -> tuple[str, dict[str, Any]]:
@@ -133,3 +144,25 @@ class Study(ABC):
     @abstractmethod
     def report(rows: list[Row], folder: Path) -> list[Table]:
         """Draw the figures in ``folder`` and return the tables, from stored cells alone. It may add columns to rows."""
+
+
+def directions_once(cell: Cell, costs: Costs, dim: int) -> Tensor:
+    """The directions of a first training step."""
+    selector = cell.build()
+    count = cell.n_projections
+    selected = selection(selector, costs, count, dim, cell.seed)
+    if is_unbiased(selector):
+        return directions_for(selector, selected, Draws((cell.seed, count), 1))[0]
+    return selected
+
+
+def reference(costs: Costs, dim: int, count: int, draws: int = 4) -> dict[str, float]:
+    """The mean cost over the whole sphere, its standard error, and that of the paper's 100,000 random directions."""
+    name = "rsqsw" if dim == 3 else "axial" if dim == 2 else "orthonormal"
+    values = [costs(directions_once(Cell(name, 2**31 + draw, count), costs, dim)) for draw in range(draws)]
+    means = values[0].new_tensor([part.mean() for part in values])
+    return {
+        "reference": float(means.mean()),
+        "reference_error": float(means.std()) / draws**0.5,
+        "monte_carlo_reference_error": float(values[0].std()) / 100_000**0.5,
+    }

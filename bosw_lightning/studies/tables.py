@@ -33,8 +33,8 @@ def _shown(values: list[float]) -> str:
     mean, deviation = mean_and_deviation(values)
     if not math.isfinite(mean) or not 1e-4 <= abs(mean) < 1e5:
         return f"{mean:.2e}" + (f" ± {deviation:.0e}" if len(values) > 1 else "")
-    places = max(0, 2 - math.floor(math.log10(abs(mean))))
-    return f"{mean:.{places}f}" + (f" ± {deviation:.{places}f}" if len(values) > 1 else "")
+    decimals = max(0, 2 - math.floor(math.log10(abs(mean))))
+    return f"{mean:.{decimals}f}" + (f" ± {deviation:.{decimals}f}" if len(values) > 1 else "")
 
 
 @dataclass

@@ -23,7 +23,7 @@ from .learner import Learner
 from .scoring import Scoring, affordable_period, spread
 from .task import selector_arguments
 
-_MLP_REACH = 1.05  # a little noise past 1 does no harm
+_MLP_LIMIT = 1.05  # a little noise past 1 does no harm
 
 
 class Autoencoder(Learner):
@@ -129,15 +129,15 @@ class Autoencoder(Learner):
         self.loss = build_part("loss", loss, LOSSES, slicing if takes_selector else {}, loss_options)
         self._scorings: list[Scoring] = []
         self._batch_size = 1
-        self._has_checked_reach = False
+        self._has_checked_range = False
 
     @classmethod
-    def demo_settings(cls, given: dict[str, Any]) -> dict[str, Any]:
+    def demo_settings(cls, settings: dict[str, Any]) -> dict[str, Any]:
         """The steps of the other encoders are so much cheaper than PointNet's that their demo takes more of them."""
         adam = {"model.optimizer": "adam", "model.lr": 1e-3, "model.weight_decay": 0.0, "model.schedule": "cosine"}
         longer = {"trainer.max_epochs": 60, "trainer.check_val_every_n_epoch": 15, "model.lr": 3e-3}
-        has_patches = given.get("model.encoder") in ("patches", "graph")
-        return super().demo_settings(given) | adam | (longer if has_patches else {})
+        has_patches = settings.get("model.encoder") in ("patches", "graph")
+        return super().demo_settings(settings) | adam | (longer if has_patches else {})
 
     def describe_part(self, part: nn.Module) -> tuple[str, dict[str, Any]]:
         path, options = describe(part)
@@ -147,12 +147,12 @@ class Autoencoder(Learner):
             options |= {"selector": name, "selector_options": kept | part.selector_options}
         return next((name for name, kind in LOSSES.items() if kind is type(part)), path), options
 
-    def _require_in_reach(self, target: Tensor) -> None:
-        self._has_checked_reach = True
+    def _require_in_range(self, target: Tensor) -> None:
+        self._has_checked_range = True
         if self.has_our_batches or not isinstance(self.network.decoder, MLPDecoder):
             return
         largest = float(target.abs().max())
-        if largest > _MLP_REACH:
+        if largest > _MLP_LIMIT:
             raise BoswError(
                 f"the mlp decoder gives coordinates from -1 to 1, and this batch reaches {largest:.3g}. Centre each "
                 "cloud and scale it into the unit ball, as PointCloudDataModule does."
@@ -162,8 +162,8 @@ class Autoencoder(Learner):
         rebuilt, batch = self.run(batch)
         target = target_of(batch)
         self._batch_size = max(self._batch_size, len(rebuilt))
-        if not self._has_checked_reach:
-            self._require_in_reach(target)
+        if not self._has_checked_range:
+            self._require_in_range(target)
         distance = self.loss(rebuilt, target)
         if not isinstance(distance, Tensor) or distance.numel() != 1:
             raise BoswError(
@@ -211,7 +211,7 @@ class Autoencoder(Learner):
         preprocessing = data.sets.preprocessing
         firsts = {entry.label: index for index, entry in reversed(list(enumerate(clouds.entries)))}
         choice = sorted(firsts.values()) if len(firsts) >= 4 else list(range(len(clouds)))
-        rows = [choice[place] for place in spread(8, len(choice))]
+        rows = [choice[number] for number in spread(8, len(choice))]
         batch = preprocessing.examples(clouds, rows, up_axis)[0]
         was_training = self.network.training
         rebuilt = self.network.eval().forward(input_of(batch).to(self.device, self.dtype))  # type: ignore[arg-type]

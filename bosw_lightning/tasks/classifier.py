@@ -100,8 +100,8 @@ class Classifier(Learner):
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         scores, batch = self.run(batch)
         is_real = torch.from_numpy(self._numberings[dataloader_idx](batch) >= 0)
-        places = self._labels(batch).cpu(), scores.argmax(1).cpu()
-        self._counts[dataloader_idx].index_put_(places, is_real.long(), accumulate=True)
+        cells = self._labels(batch).cpu(), scores.argmax(1).cpu()
+        self._counts[dataloader_idx].index_put_(cells, is_real.long(), accumulate=True)
 
     def on_validation_epoch_end(self) -> None:
         matrices = [TrainerRanks(self.trainer).sum(counts) for counts in self._counts]

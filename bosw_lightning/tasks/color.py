@@ -29,13 +29,13 @@ class PillowImage(Protocol):
 Colours = str | os.PathLike | Array | Picture | PillowImage
 
 
-def _opened(name: str, given: Colours) -> Picture | np.ndarray:
+def _opened(name: str, colours: Colours) -> Picture | np.ndarray:
     """An image, or a palette as it is."""
-    if isinstance(given, Picture):
-        return given
-    if isinstance(given, str | os.PathLike):
-        return read_image(Path(given))
-    values = as_tensor(name, given.convert("RGB") if isinstance(given, PillowImage) else given).detach().cpu()
+    if isinstance(colours, Picture):
+        return colours
+    if isinstance(colours, str | os.PathLike):
+        return read_image(Path(colours))
+    values = as_tensor(name, colours.convert("RGB") if isinstance(colours, PillowImage) else colours).detach().cpu()
     if values.ndim not in (2, 3) or values.shape[-1] != 3 or not values.numel():
         raise BoswError(
             f"{name} must be a file, an image (height, width, 3) or colours (n, 3); its shape is {tuple(values.shape)}."

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from bosw_lightning.core.errors import BoswError, option, require_count, require_number, unknown
 from bosw_lightning.core.imports import require_allowed
@@ -21,20 +23,41 @@ from bosw_lightning.nn.models import Network
 from bosw_lightning.nn.models.network import load_weights, output_shape
 from bosw_lightning.nn.models.parts import describe
 from bosw_lightning.nn.models.trial import require_as_trained, trials_of
-from bosw_lightning.stored.migrate import CHECKPOINT_VERSION, Checkpoint, migrated_checkpoint
+from bosw_lightning.stored.migrate import Checkpoint, is_earlier, migrated_checkpoint
 
-from .schedule import WarmUpCosine
 from .task import Task
 
 _CHOICES = {"optimizer": ("sgd", "adam", "adamw"), "schedule": ("constant", "cosine")}
+_WARM_UP = 0.05  # of the run
+
+
+class WarmUpCosine(LRScheduler):
+    """A short warm-up, then half a cosine down to zero. Its only state is the step, so a longer run stretches it."""
+
+    def __init__(self, optimizer: Optimizer, steps: float) -> None:
+        self.steps = steps
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[float | Tensor]:
+        done = min(self.last_epoch / self.steps, 1.0)
+        return [rate * (min(1, 0.05 + done / _WARM_UP) * (1 + math.cos(math.pi * done)) / 2) for rate in self.base_lrs]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"last_epoch": self.last_epoch}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.last_epoch = state_dict["last_epoch"]
+        for group, base, rate in zip(self.optimizer.param_groups, self.base_lrs, self.get_lr()):
+            group["initial_lr"] = base
+            group["lr"] = rate
 
 
 class Learner(Task):
-    data_class: ClassVar[type] = PointCloudDataModule
+    data_class = PointCloudDataModule
     pretrained: ClassVar[tuple[str, ...]]  # the parts of the network that another run can give
 
     @classmethod
-    def demo_settings(cls, given: dict[str, Any]) -> dict[str, Any]:
+    def demo_settings(cls, settings: dict[str, Any]) -> dict[str, Any]:
         schedule = {"trainer.accelerator": "cpu", "trainer.max_epochs": 16, "trainer.check_val_every_n_epoch": 4}
         return schedule | {"data.batch_size": 16, "data.n_points": 1024}
 
@@ -103,18 +126,18 @@ class Learner(Task):
         scheduler = WarmUpCosine(optimizer, steps if steps > 0 else math.inf)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
-    def run(self, given: Any) -> tuple[Tensor, CloudBatch]:
+    def run(self, loaded: Any) -> tuple[Tensor, CloudBatch]:
         """The network's output for a loader's batch, and that batch in our form."""
-        batch = as_cloud_batch(given)
+        batch = as_cloud_batch(loaded)
         dim = self.hparams["dim"]
         n_features = self.hparams["n_features"]
         clouds = input_of(batch) if isinstance(batch.points, Tensor) else batch.points
         if not isinstance(clouds, Tensor) or clouds.ndim != 3 or clouds.shape[2] != dim + n_features:
-            found = (
+            actual = (
                 f"has shape {tuple(clouds.shape)}" if isinstance(clouds, Tensor) else f"is a {type(clouds).__name__}"
             )
             raise BoswError(
-                f"a batch must be a tensor (clouds, points, {dim + n_features}), and this one {found}. "
+                f"a batch must be a tensor (clouds, points, {dim + n_features}), and this one {actual}. "
                 "Transpose it, or set dim and n_features."
             )
         self._input_points = clouds.shape[1]
@@ -191,8 +214,7 @@ class Learner(Task):
         checkpoint["trials"] = trials_of(self.network, self.hparams)
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
-        # A stock Trainer reads the file by itself.
-        if checkpoint.get("format_version", CHECKPOINT_VERSION) < CHECKPOINT_VERSION:
+        if is_earlier(checkpoint):  # a stock Trainer reads the file by itself
             migrated_checkpoint(checkpoint, None)
         self.data_notes = {key: checkpoint[key] for key in ("preprocessing", "data", "shapes") if key in checkpoint}
         if isinstance(data := datamodule_of(self), PointCloudDataModule):

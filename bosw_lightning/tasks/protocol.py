@@ -1,51 +1,50 @@
 """All that ``bosw train`` asks of a task beyond Lightning's interface. docs/extending.md explains each."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar
 
 from lightning import LightningModule
 
+from bosw_lightning.core.plotting import Drawn
 from bosw_lightning.datamodules.protocol import RunData
+from bosw_lightning.nn.models.network import load_weights
 from bosw_lightning.stored.migrate import Checkpoint
 
 
-def _no_settings(*_: Any) -> dict[str, Any]:
-    return {}
+class TaskHooks(LightningModule):
+    """The hooks, with their defaults. A task is any LightningModule, and overrides those that it needs."""
 
-
-@dataclass(frozen=True)
-class TaskHooks:
-    """A task is any LightningModule. It may have any of these as an attribute or a method; here are the defaults.
-
-    Attributes:
-        monitor: The metric that chooses ``best.ckpt``, and that the progress bar shows.
-        mode: Whether its ``"min"`` or its ``"max"`` is best.
-        defaults: Settings, by dotted key.
-        cosmetic: The constructor's arguments that may change when a run resumes.
-        linked: Those that come from the data and the run. By default, any of the usual ones that has no default.
-        data_class: What the ``data:`` section sets up.
-        demo_settings: ``(given)``: settings for a run on generated input.
-        inherited: ``(checkpoint, named, allowed)``: settings that come with the weights of ``--init_from``.
-        start_from: ``(checkpoint)``: take those weights. By default, all of them.
-        previews: ``(data)``: rows of clouds and their titles, for Weights & Biases.
-        save_results: ``(folder, data, step)``: write files at the end of a run.
-    """
-
-    monitor: str | None = None
-    mode: str = "min"
-    defaults: dict[str, Any] = field(default_factory=dict)
-    cosmetic: Sequence[str] = ()
-    linked: Sequence[str] | None = None
-    data_class: type[RunData] | None = None
-    demo_settings: Callable[..., dict[str, Any]] = _no_settings
-    inherited: Callable[..., dict[str, Any]] = _no_settings
-    start_from: Callable[[Checkpoint], None] | None = None
-    previews: Callable[..., Any] | None = None
-    save_results: Callable[..., None] | None = None
+    monitor: ClassVar[str | None] = None  # the metric that chooses best.ckpt, and that the progress bar shows
+    mode: ClassVar[str] = "min"  # whether its "min" or its "max" is best
+    defaults: ClassVar[dict[str, Any]] = {}  # settings, by dotted key
+    cosmetic: ClassVar[Sequence[str]] = ()  # the constructor's arguments that may change when a run resumes
+    linked: ClassVar[Sequence[str] | None] = None  # those that come from the data and the run; None for the usual rule
+    data_class: ClassVar[type[RunData] | None] = None  # what the data: section sets up
 
     @classmethod
-    def of(cls, task: LightningModule | type[LightningModule]) -> "TaskHooks":
-        names = (hook.name for hook in dataclasses.fields(cls))
-        return cls(**{name: getattr(task, name) for name in names if hasattr(task, name)})
+    def demo_settings(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """For a run on generated input."""
+        return {}
+
+    @classmethod
+    def inherited(cls, checkpoint: Checkpoint, named: set[str], allowed: Any) -> dict[str, Any]:
+        """The settings that come with the weights of ``--init_from``."""
+        return {}
+
+    def start_from(self, checkpoint: Checkpoint) -> None:
+        load_weights(self, checkpoint["state_dict"], "", "Name a run of the same network.")
+
+    def previews(self, data: Any) -> tuple[dict[str, list[Drawn]], list[str]]:
+        """Rows of clouds and their titles, for Weights & Biases."""
+        return {}, []
+
+    def save_results(self, folder: Path, data: Any, step: int) -> None:
+        """Write files at the end of a run."""
+
+
+def with_hooks(task: type[LightningModule]) -> type[TaskHooks]:
+    """The same task, with the default of each hook that it lacks."""
+    if issubclass(task, TaskHooks):
+        return task
+    return type(task.__name__, (task, TaskHooks), {"__module__": task.__module__, "__doc__": task.__doc__})

@@ -47,14 +47,14 @@ class Numbering:
         self.real = len(cast(Any, sampler).dataset) if is_padded else math.inf
 
     def __call__(self, batch: CloudBatch) -> np.ndarray:
-        places = (self.seen + np.arange(len(batch.points))) * self.ranks.size + self.ranks.rank
+        positions = (self.seen + np.arange(len(batch.points))) * self.ranks.size + self.ranks.rank
         self.seen += len(batch.points)
-        return np.where(places < self.real, places if batch.index is None else batch.index.cpu().numpy(), -1)
+        return np.where(positions < self.real, positions if batch.index is None else batch.index.cpu().numpy(), -1)
 
 
-def _priority(places: np.ndarray) -> np.ndarray:
+def _priority(positions: np.ndarray) -> np.ndarray:
     """However many places there are, those with the lowest priorities lie evenly among them."""
-    return places * _GOLDEN_RATIO % 1
+    return positions * _GOLDEN_RATIO % 1
 
 
 class Scoring:
@@ -86,8 +86,8 @@ class Scoring:
             self.waiting |= zip(numbers[rows].tolist(), zip(rebuilt[rows].cpu(), target[rows].cpu()))
             self.waiting = {number: self.waiting[number] for number in wanted if number in self.waiting}
 
-    def _likeliest(self, places: np.ndarray) -> list[int]:
-        return places[_priority(places).argsort()[: self.exact_clouds]].astype(int).tolist()
+    def _likeliest(self, positions: np.ndarray) -> list[int]:
+        return positions[_priority(positions).argsort()[: self.exact_clouds]].astype(int).tolist()
 
     def _score_exactly(self) -> None:
         began = time.perf_counter()
@@ -101,7 +101,7 @@ class Scoring:
         if self.exact_clouds:
             self._score_exactly()
         with without_warnings():  # a rank may have had no cloud
-            found = self.cheap.compute()
+            scores = self.cheap.compute()
             if self.exact_clouds and (count := self.ranks.sum(self.exact.count)):
-                found |= self.exact.compute() | {"exact_clouds": count}
-        return {RUN_NAMES.get(name, name): value for name, value in found.items()}
+                scores |= self.exact.compute() | {"exact_clouds": count}
+        return {RUN_NAMES.get(name, name): value for name, value in scores.items()}

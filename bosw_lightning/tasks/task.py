@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO, Any, ClassVar, Self
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback
 from torch import Tensor
 
 from bosw_lightning.callback import SelectorCallback, TrainerRanks, sliced_losses
@@ -21,6 +21,8 @@ from bosw_lightning.nn.models.parts import describe
 from bosw_lightning.nn.models.trial import require_as_trained
 from bosw_lightning.stored.checkpoints import open_run, read_checkpoint
 from bosw_lightning.stored.migrate import CHECKPOINT_VERSION, Checkpoint
+
+from .protocol import TaskHooks
 
 PLUGGED_IN = ("encoder", "decoder", "loss", "selector")
 
@@ -44,18 +46,10 @@ class _Arguments(dict):
     __array_ufunc__ = None
 
 
-class Task(LightningModule):
-    """``training_step`` returns the loss; or ``loss`` to descend on, and ``distance`` to log as ``train/loss``.
-
-    Its class attributes are those of :class:`TaskHooks`.
-    """
+class Task(TaskHooks):
+    """``training_step`` returns the loss; or ``loss`` to descend on, and ``distance`` to log as ``train/loss``."""
 
     task_name: ClassVar[str]
-    monitor: ClassVar[str | None] = None
-    mode: ClassVar[str] = "min"
-    linked: ClassVar[tuple[str, ...]]
-    cosmetic: ClassVar[tuple[str, ...]] = ()
-    defaults: ClassVar[dict[str, Any]]
 
     def __init__(self, selector_callback: SelectorCallback | None) -> None:
         super().__init__()

@@ -74,7 +74,7 @@ class Checkpointer(BetweenSteps):
         self.folder = folder
         self.options = job.settings.checkpoint
         self.monitor = job.chooser
-        self.sign = -1 if job.hooks.mode == "max" else 1
+        self.sign = -1 if job.task.mode == "max" else 1
         self.notes = notes
         self.metrics = metrics
         self.seconds = seconds

@@ -8,7 +8,7 @@ import threading
 import time
 import traceback
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -22,32 +22,10 @@ from bosw_lightning.core.errors import BoswError, Crash, first_line, log, option
 from bosw_lightning.lightning_internals import is_plain_ddp, leave_signals_alone, started_ranks
 from bosw_lightning.nn.devices import require_usable_gpu
 
-from .launchers import plain_environment
+from .launchers import Launch, launch_of_process, plain_environment
 
 PARENT_FOLDER = "BOSW_PARENT_RUN_DIR"  # how the ranks that Lightning starts learn the folder
 _PARENT_ID = "BOSW_PARENT_PID"
-
-
-class Launch(NamedTuple):
-    launcher: str
-    tasks: int  # on each node
-    nodes: int
-
-
-def _launched() -> Launch | None:
-    env = os.environ
-    if "TORCHELASTIC_RUN_ID" in env and "LOCAL_WORLD_SIZE" in env:
-        return Launch("torchrun", int(env["LOCAL_WORLD_SIZE"]), int(env["WORLD_SIZE"]) // int(env["LOCAL_WORLD_SIZE"]))
-    if "SLURM_NTASKS" not in env or env.get("SLURM_JOB_NAME") in ("bash", "interactive"):  # as Lightning decides it
-        return None
-    tasks = int(env["SLURM_NTASKS"])
-    nodes = int(env.get("SLURM_NNODES", 1))
-    if tasks > 1 and env.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in env:
-        raise BoswError(f"the Slurm job has {tasks} tasks, but only this one was started. Put srun before the command.")
-    if tasks % nodes:
-        raise BoswError(f"Slurm's {tasks} tasks do not divide over {nodes} nodes. Use --ntasks-per-node.")
-    env.setdefault("SLURM_NTASKS_PER_NODE", str(tasks // nodes))
-    return Launch("Slurm", tasks // nodes, nodes)
 
 
 def _misfit(error: Exception) -> BoswError:
@@ -55,17 +33,7 @@ def _misfit(error: Exception) -> BoswError:
 
 
 _INTERFACE = "If that fails or hangs, set GLOO_SOCKET_IFNAME to the interface between the nodes, such as ib0"
-_DEAD_WORKER = "a data loader's worker died, perhaps for lack of memory"
-_LOST_RANK = "the connection to another rank was lost"
-
-# Torch raises a plain RuntimeError for most of these, so only its words tell them apart.
-_CRASHES = {
-    f"the ranks' CPUs could not connect. {_INTERFACE}": ("connectFullMesh", "Unable to find address"),
-    _DEAD_WORKER: ("DataLoader worker",),
-    "the device ran out of memory; lower the batch size": ("out of memory",),
-    _LOST_RANK: ("gloo", "by peer", "NCCL", "Connection was likely closed", "Broken pipe"),
-    "the GPU failed": ("CUDA error",),
-}
+_LOADER_MODULES = ("torch.utils.data.dataloader", "torch.utils.data._utils.signal_handling")
 _HANDOVER_MODULES = ("multiprocessing.connection", "multiprocessing.reduction")  # by these, a worker's batch arrives
 _LONGEST_DETAIL = 300
 
@@ -75,11 +43,25 @@ def _raising_module(error: Exception) -> str:
     return frame.f_globals.get("__name__", "")
 
 
-def _crash(cause: str, error: Exception) -> Crash:
-    _, _, of_nccl = str(error).partition("Last error:")
-    detail = " ".join(of_nccl.split())[:_LONGEST_DETAIL]
-    said = "; ".join(filter(None, [first_line(error), detail]))
-    return Crash(f"{cause} ({said}). The same command resumes from the last checkpoint.")
+def _cause_of(error: Exception) -> str:
+    """Of a crash, or nothing. Torch often raises a plain RuntimeError, which only the module that raised it tells."""
+    module = _raising_module(error)
+    is_connected = distributed.is_available() and distributed.is_initialized()
+    if module in (_LOADER_MODULES if isinstance(error, RuntimeError) else _HANDOVER_MODULES):
+        return "a data loader's worker died, perhaps for lack of memory"
+    if isinstance(error, torch.OutOfMemoryError):
+        return "the device ran out of memory; lower the batch size"
+    if isinstance(error, torch.AcceleratorError):
+        return "the GPU failed"
+    if not isinstance(error, RuntimeError):
+        return ""
+    if isinstance(error, distributed.DistError) or module.startswith(("torch.distributed", "torch.nn.parallel")):
+        return (
+            "the connection to another rank was lost" if is_connected else f"the ranks could not connect. {_INTERFACE}"
+        )
+    if is_connected and module.startswith("torch.autograd"):
+        return "the backward pass failed, as it does when another rank is lost"
+    return ""
 
 
 @contextlib.contextmanager
@@ -87,16 +69,12 @@ def explaining_failures() -> Iterator[None]:
     """One line for options that Lightning refuses only once it has seen the data, and for a process that dies."""
     try:
         yield
-    except RuntimeError as error:
-        for cause, signs in _CRASHES.items():
-            has_sign = any(sign in str(error) for sign in signs)
-            if has_sign or (cause == _LOST_RANK and isinstance(error, distributed.DistError)):
-                raise _crash(cause, error) from None
-        raise
-    except (OSError, EOFError) as error:
-        if _raising_module(error) in _HANDOVER_MODULES:
-            raise _crash(_DEAD_WORKER, error) from None
-        raise
+    except (RuntimeError, OSError, EOFError) as error:
+        if not (cause := _cause_of(error)):
+            raise
+        of_nccl = " ".join(str(error).partition("Last error:")[2].split())[:_LONGEST_DETAIL]
+        said = "; ".join(filter(None, [first_line(error), of_nccl]))
+        raise Crash(f"{cause} ({said}). The same command resumes from the last checkpoint.") from None
     except (MisconfigurationException, ValueError) as error:
         if _raising_module(error).startswith("lightning."):
             raise _misfit(error) from None
@@ -109,13 +87,13 @@ _UNRESUMABLE += (stock.Checkpoint, stock.Timer, stock.ProgressBar, stock.BaseFin
 
 def _require_resumable(options: dict[str, Any]) -> None:
     """These save, stop or change the network in ways of their own."""
-    given = [
+    extras = [
         extra
         for name in ("callbacks", "plugins")
         for extra in (options[name] if isinstance(options[name], list) else [options[name]])
     ]
     refused = [option(f"trainer.{name}") for name in ("enable_checkpointing", "barebones") if options[name]]
-    refused += [type(extra).__name__ for extra in given if isinstance(extra, (*_UNRESUMABLE, CheckpointIO))]
+    refused += [type(extra).__name__ for extra in extras if isinstance(extra, (*_UNRESUMABLE, CheckpointIO))]
     if refused:
         raise BoswError(f"{refused[0]} does not go with exact resume. Leave it out, or use a Trainer of your own.")
 
@@ -156,7 +134,7 @@ def _require_steps(trainer: Trainer) -> None:
 
 def build_trainer(options: dict[str, Any]) -> Trainer:
     options = dict(options)
-    launched = _launched()
+    launched = launch_of_process()
     if launched and options["devices"] == "auto":
         options["devices"] = launched.tasks
     if launched and options["num_nodes"] == 1:
@@ -222,7 +200,10 @@ class Agreement:
             return
         if trainer.num_nodes > 1 and "GLOO_SOCKET_IFNAME" not in os.environ:
             log.info(f"The ranks' CPUs connect over the interface that this node's name points to. {_INTERFACE}")
-        self.group = distributed.new_group(backend="gloo")
+        try:
+            self.group = distributed.new_group(backend="gloo")
+        except RuntimeError as error:
+            raise Crash(f"the ranks' CPUs could not connect ({first_line(error)}). {_INTERFACE}.") from None
 
     def __call__(self, *numbers: int) -> list[int]:
         if self.alone:

@@ -17,11 +17,18 @@ _MOST_BYTES = 1 << 20
 
 
 class Config(NamedTuple):
-    """A file's values by dotted key, and the same as they were typed."""
+    """A file's values by dotted key."""
 
     path: Path
     values: dict[str, Any]
-    texts: dict[str, Any]
+
+    def typed(self, key: str) -> str:
+        """A value as it stands in the file, for a message."""
+        return flatten(yaml.load(_text_of(self.path), yaml.BaseLoader))[key]
+
+
+def _text_of(path: Path) -> str:
+    return decode(path.read_bytes()).replace("\xa0", " ")
 
 
 class _Loader(yaml.SafeLoader):
@@ -67,8 +74,8 @@ def find_config(name: str) -> Path:
         return path
     if path.name != name:
         raise BoswError(f"{option('config')}: {name} is not a file. Check the path.")
-    if found := shipped.get(name) or shipped.get(f"{name}.yaml"):
-        return found
+    if config := shipped.get(name) or shipped.get(f"{name}.yaml"):
+        return config
     raise unknown("config", name, shipped)
 
 
@@ -88,9 +95,7 @@ def read_config(path: Path) -> Config:
         if path.stat().st_size > _MOST_BYTES:
             raise BoswError("it is over 1 MiB, which no config is. Name a YAML file of settings.")
         try:
-            text = decode(path.read_bytes()).replace("\xa0", " ")
-            values = yaml.load(text, _Loader)
-            texts = yaml.load(text, yaml.BaseLoader)
+            values = yaml.load(_text_of(path), _Loader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             raise BoswError(
@@ -105,4 +110,4 @@ def read_config(path: Path) -> Config:
         version = str(values.get("format_version", CONFIG_VERSION))
         require_version("it", int(version) if version.isdigit() else version, CONFIG_VERSION)
     kept = {key: value for key, value in values.items() if value is not None or key not in SECTIONS}
-    return Config(path, migrated_config(flatten(kept)), flatten(texts))
+    return Config(path, migrated_config(flatten(kept)))

@@ -119,13 +119,13 @@ class RunFolder:
                     folder.rmdir()
 
     def resume_point(self) -> Stored | None:
-        found = newest_checkpoint(self.checkpoints)
-        if found is None and self.summary().get("step"):
+        newest = newest_checkpoint(self.checkpoints)
+        if newest is None and self.summary().get("step"):
             raise BoswError(
                 f"{self.path} holds results but no checkpoints/{LAST} to go on from. Use a new {option('run_dir')}."
             )
-        self._last_is_whole = found is None or found.path.name == LAST
-        return found
+        self._last_is_whole = newest is None or newest.path.name == LAST
+        return newest
 
     def summary(self) -> dict[str, Any]:
         with contextlib.suppress(OSError, ValueError, TypeError):

@@ -21,7 +21,7 @@ _TRAINER = ("accumulate_grad_batches", "gradient_clip_val", "limit_train_batches
 def task_identity(job: Job) -> Identity:
     """All but the seed and the selector."""
     values = job.settings.values
-    model = {key: value for key, value in values.get("model", {}).items() if key not in job.hooks.cosmetic}
+    model = {key: value for key, value in values.get("model", {}).items() if key not in job.task.cosmetic}
     if isinstance(job.task, Task):  # ours tidy their names
         model |= {key: value for key, value in job.task.hparams.items() if isinstance(model.get(key), str)}
         model |= {key: {} for key, value in model.items() if key.endswith("_options") and not value}

@@ -14,10 +14,8 @@ from bosw_lightning.core.errors import BoswError, option, require_count
 from bosw_lightning.core.io.content import naming
 from bosw_lightning.datamodules.protocol import RunData
 from bosw_lightning.nn.directions.selector import Stateless, selection
-from bosw_lightning.nn.models.network import load_weights
 from bosw_lightning.stored.checkpoints import open_run
 from bosw_lightning.stored.migrate import Checkpoint
-from bosw_lightning.tasks.protocol import TaskHooks
 from bosw_lightning.tasks.task import Task
 
 from .settings import Settings
@@ -48,10 +46,9 @@ class Job:
         self.datamodule = self.data if isinstance(self.data, LightningDataModule) else None
 
         self.task = settings.task(**settings.model, **self._linked_arguments())
-        self.hooks = TaskHooks.of(self.task)
         if parent:
             with naming(parent.path):
-                (self.hooks.start_from or self._load_all_weights)(parent.checkpoint)
+                self.task.start_from(parent.checkpoint)
 
     def _new_data(self) -> RunData | None:
         kind: Any = self.settings.data_class
@@ -74,19 +71,16 @@ class Job:
                 )
         return {name: offered[name] for name in linked if name in offered}
 
-    def _load_all_weights(self, checkpoint: Checkpoint) -> None:
-        load_weights(self.task, checkpoint["state_dict"], "", "Name a run of the same network.")
-
     @property
     def chooser(self) -> str | None:
         """The metric that chooses ``best.ckpt``."""
-        monitor = self.hooks.monitor
+        monitor = self.task.monitor
         return monitor if not self.data or self.data.may_choose_best or str(monitor).startswith("train") else None
 
     def check(self, trainer: Trainer) -> None:
         """Refuse what cannot work, before anything is written."""
-        if self.hooks.monitor and self.hooks.mode not in ("min", "max"):
-            raise BoswError(f"the task's mode is {self.hooks.mode!r}. Make it 'min' or 'max'.")
+        if self.task.monitor and self.task.mode not in ("min", "max"):
+            raise BoswError(f"the task's mode is {self.task.mode!r}. Make it 'min' or 'max'.")
         if not self.data:
             return
         self.data.check_trainer(trainer)

@@ -19,7 +19,6 @@ from bosw_lightning.lightning_internals import align_logger_step, is_last_step, 
 from bosw_lightning.nn.devices import device_name
 from bosw_lightning.nn.losses.schedule import Ranks
 from bosw_lightning.nn.ops.backends.choice import prefer
-from bosw_lightning.tasks.protocol import TaskHooks
 
 from .wandb_logger import WandbRunLogger
 
@@ -125,8 +124,7 @@ class StepBar(BetweenSteps):
 
 
 class WandbMonitor(BetweenSteps):
-    def __init__(self, logger: WandbRunLogger, data: object, hooks: TaskHooks) -> None:
-        self.hooks = hooks
+    def __init__(self, logger: WandbRunLogger, data: object) -> None:
         self.logger = logger
         self.data = data
         self.clouds = 0
@@ -138,7 +136,7 @@ class WandbMonitor(BetweenSteps):
         self.clouds += len(clouds) * trainer.world_size if isinstance(clouds, Tensor) else 1
 
     def between_steps(self, trainer: Trainer, epoch_is_over: bool) -> None:
-        task = trainer.lightning_module
+        task: Any = trainer.lightning_module
         step = trainer.global_step
         total = trainer.estimated_stepping_batches
         if not self.logger.logged:
@@ -146,7 +144,7 @@ class WandbMonitor(BetweenSteps):
         values: dict[str, Any] = {"speed/clouds_per_second": self.clouds / (time.perf_counter() - self.since)}
         for loss in sliced_losses(task)[:1]:
             values |= {"selector/seconds": loss.schedule.seconds, "selector/slices": loss.schedule.slices}
-        if self.hooks.monitor in self.logger.logged and (step >= self.next_media or self.is_at_end):
+        if task.monitor in self.logger.logged and (step >= self.next_media or self.is_at_end):
             self.next_media = step + max(total / _MEDIA_PER_RUN, 1) if 0 < total < math.inf else 1.5 * step
             with self.logger.guarded():
                 values |= self._media(task)
@@ -165,8 +163,8 @@ class WandbMonitor(BetweenSteps):
             )
             colors = (255 * heat(costs - costs.min(), np.ptp(costs))).round()
             media["selector/directions"] = wandb.Object3D(np.hstack([in_3d(directions), colors]))
-        if self.logger.shows_geometry and self.hooks.previews:
-            rows, titles = self.hooks.previews(self.data)
+        rows, titles = task.previews(self.data) if self.logger.shows_geometry else ({}, [])
+        if rows:
             media["clouds/picture"] = wandb.Image(clouds_figure(rows, titles))
             for name, row in rows.items():
                 media[f"clouds/{name}"] = [

@@ -117,8 +117,8 @@ class Run:
 
     def _conclude(self, metrics: MetricsFile, step: int, finished: bool, results: bool) -> None:
         metrics.flush(step, sync=True)
-        if results and self.job.hooks.save_results:
-            self.job.hooks.save_results(self.folder.path, self.job.data, step)
+        if results:
+            self.job.task.save_results(self.folder.path, self.job.data, step)
         facts = {"task": self.identity["task"], "selector": self.identity.get("selector.name")}
         facts |= {"demo": self.settings.values["demo"]} | self.hardware.facts
         write_summary(self.folder, facts, metrics.latest, step, finished)
@@ -154,7 +154,7 @@ class Run:
         wandb = WandbRunLogger(self.settings.wandb, self.folder.path, values, bool(values["demo"]))
         trainer.loggers = [*trainer.loggers, metrics, wandb]
         if self.settings.trainer["enable_progress_bar"] is not False:
-            trainer.callbacks.append(StepBar(metrics.latest, self.job.hooks.monitor))
+            trainer.callbacks.append(StepBar(metrics.latest, self.job.task.monitor))
         return metrics, wandb
 
     def _start_saving(self, metrics: MetricsFile | None, seconds: float) -> Checkpointer:
@@ -172,7 +172,7 @@ class Run:
         metrics, wandb = self._start_logging()
         saver = self._start_saving(metrics, seconds)
         if wandb and wandb.run:
-            self.trainer.callbacks.insert(0, WandbMonitor(wandb, self.job.data, self.job.hooks))
+            self.trainer.callbacks.insert(0, WandbMonitor(wandb, self.job.data))
         exit_code = 1
         try:
             with saver.signals.caught():

@@ -6,27 +6,37 @@ import inspect
 import json
 import os
 import re
+import typing
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
+from jsonargparse import Namespace
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-from bosw_lightning.core.errors import BoswError, option, require_number, require_version, unknown, without_warnings
+from bosw_lightning.core.errors import (
+    BoswError,
+    option,
+    require_number,
+    require_version,
+    suggestion,
+    unknown,
+    without_warnings,
+)
 from bosw_lightning.core.imports import import_class, look_in_working_folder
 from bosw_lightning.core.io.content import naming
 from bosw_lightning.datamodules.clouds import PointCloudDataModule
 from bosw_lightning.datamodules.protocol import RunData
-from bosw_lightning.lightning_internals import options_in
+from bosw_lightning.lightning_internals import accepts, options_in, type_of
 from bosw_lightning.nn.directions import SelectorOptions
 from bosw_lightning.stored.checkpoints import LAST, PREVIOUS, Stored, open_run, read_checkpoint
 from bosw_lightning.tasks import TASKS
-from bosw_lightning.tasks.protocol import TaskHooks
+from bosw_lightning.tasks.protocol import TaskHooks, with_hooks
 
-from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, is_shipped, read_config
+from .config_files import CONFIG_VERSION, SECTIONS, Config, find_config, flatten, is_shipped, read_config
 from .folder import named_folder
 from .usage import usage_of
 from .wandb_logger import WandbOptions
@@ -37,6 +47,9 @@ TRAINER_DEFAULTS |= {"num_sanity_val_steps": 0, "log_every_n_steps": 10}
 _NO_DEMO = ("BOSW_DATA", "SLURM_JOB_ID", "TORCHELASTIC_RUN_ID")
 _OFFERED = ("n_points", "dim", "n_features", "n_classes", "seed")
 _GLOBS = ("data.include", "data.exclude", "data.eval_include", "data.eval_exclude")
+_LISTS = ("allow_import", *_GLOBS)
+_PLAIN_TYPES: dict[Any, str] = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+_PLAIN_TYPES[type(None)] = "null"
 _TOP_LEVEL: dict[str, tuple[Any, Any, str]] = {
     "format_version": (int, CONFIG_VERSION, "The version of the config format."),
     "task": (str, "autoencoder", f"{', '.join(TASKS)}, or the import path of any LightningModule (my_file.Mine)."),
@@ -73,7 +86,7 @@ class Settings:
     """
 
     values: dict[str, Any]
-    task: type[LightningModule]
+    task: type[TaskHooks]
     linked: Sequence[str]
     data_class: type | None
     trainer: dict[str, Any]
@@ -92,19 +105,18 @@ def _task_named(name: str) -> tuple[str, Any]:
     kind = TASKS.get(name) or import_class("task", name)
     if not (isinstance(kind, type) and issubclass(kind, LightningModule)):
         raise BoswError(f"the task '{name}' is not a LightningModule. Subclass lightning.LightningModule.")
-    return name, kind
+    return name, with_hooks(kind)
 
 
-def _linked(task: type[LightningModule], given: dict[str, Any]) -> Sequence[str]:
+def _linked(task: type[TaskHooks], chosen: dict[str, Any]) -> Sequence[str]:
     """Unless the task names them, only arguments that have no default and are not given."""
-    named = TaskHooks.of(task).linked
-    if named is not None:
-        return named
+    if task.linked is not None:
+        return task.linked
     required = [name for name, each in inspect.signature(task).parameters.items() if each.default is each.empty]
-    return [name for name in required if name in _OFFERED and f"model.{name}" not in given]
+    return [name for name in required if name in _OFFERED and f"model.{name}" not in chosen]
 
 
-def _parser(task: type[LightningModule], linked: Sequence[str], data_class: Any) -> LightningArgumentParser:
+def _parser(task: type[TaskHooks], linked: Sequence[str], data_class: Any) -> LightningArgumentParser:
     parser = LightningArgumentParser(prog="bosw train", exit_on_error=False, dump_header=None, add_help=False)
     parser.add_argument("--config", action="config", help="A YAML file of settings. It may be given several times.")
     for name, (kind, default, text) in _TOP_LEVEL.items():
@@ -115,20 +127,22 @@ def _parser(task: type[LightningModule], linked: Sequence[str], data_class: Any)
     parser.add_class_arguments(WandbOptions, "wandb")
     parser.add_class_arguments(CheckpointOptions, "checkpoint")
     parser.add_lightning_class_args(Trainer, "trainer")
-    parser.set_defaults(
-        {f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()} | TaskHooks.of(task).defaults
-    )
+    parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()} | task.defaults)
     return parser
 
 
-def _values_of(flags: Sequence[str]) -> dict[str, Any]:
-    """A first look, for the few settings on which the parser and its layers depend."""
+def _read_flags(flags: Sequence[str]) -> dict[str, Any]:
+    """By dotted key, as a config's values are. Text stays text, which the parser reads by each option's type."""
     values: dict[str, Any] = {}
     for key, _, text in (flag.lstrip("-").partition("=") for flag in flags):
-        value = None if text == "null" else text
-        with contextlib.suppress(yaml.YAMLError):
-            value = yaml.safe_load(text) if key in ("demo", *SECTIONS) or text[:1] == "[" else value
-        values |= {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
+        if key in _GLOBS and not re.fullmatch(r'null|\[\s*["\'].*\]', text):  # no YAML, and it may be repeated
+            values[key] = [*(values.get(key) or ()), text]
+            continue
+        value = text
+        if text == "null" or key in ("demo", *SECTIONS) or (key in _LISTS and text[:1] == "["):
+            with contextlib.suppress(yaml.YAMLError):
+                value = yaml.safe_load(text)
+        values |= flatten({key: value}) if key in SECTIONS else {key: value}
     return values
 
 
@@ -136,35 +150,35 @@ def _merged(configs: list[Config], flagged: dict[str, Any]) -> dict[str, Any]:
     return {key: value for config in configs for key, value in config.values.items()} | flagged
 
 
-def _without_stale_options(config: Config, given: dict[str, Any]) -> Config:
+def _without_stale_options(config: Config, chosen: dict[str, Any]) -> Config:
     """A shipped config's ``encoder_options`` are for its own encoder, and go if another is chosen. So for each part."""
     if not is_shipped(config):
         return config
-    replaced = [f"{key}_options" for key, value in config.values.items() if value != given[key]]
+    replaced = [f"{key}_options" for key, value in config.values.items() if value != chosen[key]]
     return config._replace(values={key: value for key, value in config.values.items() if key not in replaced})
 
 
-def _resumed(given: dict[str, Any]) -> Stored | None:
+def _resumed(chosen: dict[str, Any]) -> Stored | None:
     """A checkpoint of the run that this one resumes. What is wrong with a damaged one is reported later."""
-    folder = named_folder(given.get("run_dir"))
+    folder = named_folder(chosen.get("run_dir"))
     for path in [folder / "checkpoints" / name for name in (LAST, PREVIOUS)] if folder else ():
         with contextlib.suppress(BoswError):
             return Stored(path, read_checkpoint(path))
     return None
 
 
-def _from_earlier_runs(hooks: TaskHooks, given: dict[str, Any]) -> dict[str, Any]:
+def _from_earlier_runs(task: type[TaskHooks], chosen: dict[str, Any]) -> dict[str, Any]:
     """A resumed run keeps the defaults that it began with. With ``init_from``, a run takes that one's network."""
-    earlier = _resumed(given)
+    earlier = _resumed(chosen)
     kept = earlier.checkpoint.get("kept_defaults", {}) if earlier else {}
-    if not given.get("init_from"):
+    if not chosen.get("init_from"):
         return kept
-    source = Path(str(given["init_from"])).expanduser()
+    source = Path(str(chosen["init_from"])).expanduser()
     if not earlier and not source.exists():
         raise BoswError(f"{option('init_from')}: '{source}' does not exist. Name a run's folder, or a checkpoint.")
     path, checkpoint = earlier or open_run(source)
     with naming(path):
-        return kept | hooks.inherited(checkpoint, set(given), given.get("allow_import") or ())
+        return kept | task.inherited(checkpoint, set(chosen), chosen.get("allow_import") or ())
 
 
 def _require_known(key: str, known: set[str], task: str) -> None:
@@ -173,59 +187,52 @@ def _require_known(key: str, known: set[str], task: str) -> None:
             f"name a selector with {option('selector.name')}, or in a config with `selector: {{name: ...}}`."
         )
     if key not in SECTIONS and not any(f"{key.rstrip('+')}.".startswith(f"{name}.") for name in known):
-        hint = re.search(r" Did you mean[^?]*\?|$", str(unknown("option", key, sorted(known))))
         raise BoswError(
-            f"the {task} task has no option '{key}'.{hint and hint[0]} `bosw train --task {task} --help` lists them."
+            f"the {task} task has no option '{key}'.{suggestion(key, known)} `bosw train --task {task} --help` lists them."
         )
 
 
-def _explained(error: Exception, configs: list[Config], flagged: dict[str, Any]) -> BoswError:
-    """The parser's message in one line, with the config that it is about."""
+def _explained(parser: LightningArgumentParser, error: Exception, configs: list[Config], flagged: dict) -> BoswError:
+    """It names the first setting whose value does not fit its type, and the config that holds it."""
     message = " ".join(str(error).split())[:400]
-    key = (re.findall(r'Parser key "([^"]+)"', str(error)) or [""])[-1]
-    expected = dict.fromkeys(re.findall(r"Expected an? <class '(\w+)'>", str(error)))
-    if key and expected and (given := re.search(r"(?:Given|Got) value: (.*)", str(error))):
-        types = " or ".join(expected).replace("NoneType", "null")
-        message = f"{key} must be of type {types}, not '{given[1][:60]}'. Correct it."
-    for path, values, texts in (config for config in reversed(configs) if key in config.values and key not in flagged):
-        if isinstance(values[key], int | float) and "str" in message:
-            typed = texts[key]
-            read = json.dumps(values[key])
+    chosen = _merged(configs, flagged)
+    for action in options_in(parser):
+        key = action.dest
+        if key not in chosen or chosen[key] is None or not type_of(action) or accepts(parser, action, chosen[key]):
+            continue
+        kinds = typing.get_args(type_of(action)) or [type_of(action)]
+        if all(kind in _PLAIN_TYPES for kind in kinds):
+            names = " or ".join(_PLAIN_TYPES[kind] for kind in kinds)
+            message = f"{key} must be {names}, not '{str(chosen[key])[:60]}'. Correct it."
+        if key in flagged:
+            break
+        config = next(config for config in reversed(configs) if key in config.values)
+        if isinstance(chosen[key], int | float) and accepts(parser, action, "some text"):
+            typed = config.typed(key)
+            read = json.dumps(chosen[key])
             message = f'{key} is text, but YAML reads {typed} as {read}. Put it in quotes: "{typed}".'
-        return BoswError(f"{path}: {message}")
+        return BoswError(f"{config.path}: {message}")
     return BoswError(message)
 
 
-def _as_lists(flags: Sequence[str]) -> list[str]:
-    """A glob is no YAML, and its flag may be repeated."""
-    kept = []
-    globs = dict[str, list[str]]()
-    for key, equals, text in (flag.partition("=") for flag in flags):
-        if key[2:] in _GLOBS and not re.fullmatch(r'null|\[\s*["\'].*\]', text):
-            globs.setdefault(key, []).append(text)
-        elif key != "--task":
-            kept.append(key + equals + text)
-    return kept + [f"{key}={json.dumps(texts, ensure_ascii=False)}" for key, texts in globs.items()]
-
-
 def _below_flags(
-    hooks: TaskHooks, configs: list[Config], given: dict[str, Any], defaults: Any, demo: bool
+    task: type[TaskHooks], configs: list[Config], named: dict[str, Any], defaults: Any, demo: bool
 ) -> dict[str, Any]:
     """All settings but the flags. The demo's schedule replaces the shipped configs', but not what the user chose."""
-    values = _from_earlier_runs(hooks, given)
+    values = _from_earlier_runs(task, named)
     chosen = set(values)
     for config in configs:
         values = values | config.values
         if not is_shipped(config):
             chosen |= {key for key, value in config.values.items() if value != defaults.get(key)}
-    recipe = hooks.demo_settings(given) if demo else {}
+    recipe = task.demo_settings(named) if demo else {}
     return values | {key: value for key, value in recipe.items() if key not in chosen}
 
 
 def _require_all_known(
     parser: LightningArgumentParser, configs: list[Config], flagged: Iterable[str], task: str
 ) -> None:
-    known = {action.dest for action in options_in(parser)} - {*SECTIONS, "config"} | {"print_config"}
+    known = {action.dest for action in options_in(parser)} - {*SECTIONS, "config"}
     for config in configs:
         with naming(config.path):
             for key in config.values:
@@ -234,32 +241,46 @@ def _require_all_known(
         _require_known(key, known, task)
 
 
-def _data_class(task: type[LightningModule], given: dict[str, Any]) -> type[RunData] | None:
+def _data_class(task: type[TaskHooks], chosen: dict[str, Any]) -> type[RunData] | None:
     """None for a task that has loaders of its own, unless it is given data."""
     has_loaders = task.train_dataloader is not LightningModule.train_dataloader
-    usual = None if has_loaders and not given.get("data.root") else PointCloudDataModule
-    return TaskHooks.of(task).data_class or usual
+    usual = None if has_loaders and not chosen.get("data.root") else PointCloudDataModule
+    return task.data_class or usual
 
 
-def _is_demo(data_class: type[RunData] | None, given: dict[str, Any]) -> bool:
-    if given.get("demo") is not None:
-        return str(given["demo"]).lower() == "true"
+def _is_demo(data_class: type[RunData] | None, chosen: dict[str, Any]) -> bool:
+    if chosen.get("demo") is not None:
+        if str(chosen["demo"]).lower() not in ("true", "false"):
+            raise BoswError(f"{option('demo')} must be true or false, not '{chosen['demo']}'. Correct it.")
+        return str(chosen["demo"]).lower() == "true"
     if data_class is None or any(map(os.environ.get, _NO_DEMO)):
         return False
-    data = {key.removeprefix("data."): value for key, value in given.items() if key.startswith("data.")}
+    data = {key.removeprefix("data."): value for key, value in chosen.items() if key.startswith("data.")}
     return not data_class.has_input(data)
 
 
+def _parsed(parser: LightningArgumentParser, below: dict, flagged: dict, flags: Sequence[str]) -> Namespace:
+    """A flag such as ``--trainer.callbacks+=Timer`` edits a part of one value, so those follow in their order."""
+    options = {action.dest for action in options_in(parser)}
+    keys = [flag[2:].partition("=")[0] for flag in flags]
+    parts = {key for key in keys if key not in options or (key in SECTIONS and key in flagged)}  # that names a file
+    edited = {key for key in keys if any(f"{part.rstrip('+')}.".startswith(f"{key.rstrip('+')}.") for part in parts)}
+    parsed = parser.parse_object(below | {key: value for key, value in flagged.items() if key not in edited})
+    edits = [flag for flag, key in zip(flags, keys) if key in edited or key.partition(".")[0] in parts]
+    return parser.parse_args(edits, namespace=parsed) if edits else parsed
+
+
 def resolve(config_names: Sequence[str], flags: Sequence[str]) -> Settings:
-    """``flags`` are as the parser takes them: ``--key=value`` each."""
+    """``flags`` are ``--key=value`` each. All sources are merged by dotted key, and parsed once."""
     look_in_working_folder()
-    flagged = _values_of(flags)
+    flagged = _read_flags(flags)
+    wants_config = flagged.pop("print_config", None) is not None
     configs = [read_config(find_config(name)) for name in config_names]
     configs = [_without_stale_options(config, _merged(configs, flagged)) for config in configs]
-    given = _merged(configs, flagged)
-    name, task = _task_named(str(given.get("task", _TOP_LEVEL["task"][1])))
-    linked = _linked(task, given)
-    data_class = _data_class(task, given)
+    chosen = _merged(configs, flagged)
+    name, task = _task_named(str(chosen.get("task", _TOP_LEVEL["task"][1])))
+    linked = _linked(task, chosen)
+    data_class = _data_class(task, chosen)
 
     with without_warnings():
         parser = _parser(task, linked, data_class or PointCloudDataModule)
@@ -267,18 +288,21 @@ def resolve(config_names: Sequence[str], flags: Sequence[str]) -> Settings:
             print(usage_of(parser, name, is_whole="help_all" in flagged))
             raise SystemExit(0)
         _require_all_known(parser, configs, flagged, name)
-        demo = _is_demo(data_class, given)
-        below = _below_flags(TaskHooks.of(task), configs, given, parser.get_defaults(), demo)
+        demo = _is_demo(data_class, chosen)
+        below = _below_flags(task, configs, chosen, parser.get_defaults(), demo)
         try:
-            base = parser.parse_object(below | {"task": name})
-            parsed = parser.parse_args([*_as_lists(flags), f"--demo={demo}".lower()], namespace=base)
+            parsed = _parsed(parser, below, flagged | {"task": name, "demo": demo}, flags)
             parsed.pop("config")
-            values = yaml.safe_load(parser.dump(parsed, skip_unset=False))  # as plain data
+            text = parser.dump(parsed, skip_unset=False)
+            if wants_config:
+                print(text, end="")
+                raise SystemExit(0)
+            values = yaml.safe_load(text)  # as plain data
             require_version(option("format_version"), values["format_version"], CONFIG_VERSION)
             built = parser.instantiate(parsed)
         except (argparse.ArgumentError, TypeError, ValueError) as error:
             cause = error.__cause__ if isinstance(error.__cause__, BoswError) else error
-            raise _explained(cause, configs, flagged) from None
+            raise _explained(parser, cause, configs, flagged) from None
 
     sections = {part: dict(vars(built[part])) if built.get(part) else {} for part in ("trainer", "model", "data")}
     return Settings(

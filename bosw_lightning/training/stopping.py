@@ -31,8 +31,8 @@ class Halt(Exception):
 def seconds_allowed(max_time: str | timedelta | dict[str, int] | None) -> float:
     """Lightning's ``max_time``. Here it limits each job, and not the run, so that the same command goes on."""
     with contextlib.suppress(TypeError, OverflowError):
-        if isinstance(max_time, str) and (found := re.fullmatch(r"(?:(\d+):)?(\d+):(\d+):(\d+)", max_time.strip())):
-            max_time = dict(zip(("days", "hours", "minutes", "seconds"), map(int, found.groups("0"))))
+        if isinstance(max_time, str) and (match := re.fullmatch(r"(?:(\d+):)?(\d+):(\d+):(\d+)", max_time.strip())):
+            max_time = dict(zip(("days", "hours", "minutes", "seconds"), map(int, match.groups("0"))))
         if not isinstance(max_time, str):
             if max_time is None:
                 return math.inf

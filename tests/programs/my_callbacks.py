@@ -72,4 +72,4 @@ class FailAt(Callback):
 
     def on_before_backward(self, trainer, pl_module, loss):
         if trainer.global_step + 1 == self.step:
-            raise RuntimeError("CUDA error: an illegal memory access was encountered")
+            raise torch.AcceleratorError("CUDA error: an illegal memory access was encountered")

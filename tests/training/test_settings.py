@@ -18,7 +18,7 @@ def test_each_shipped_config_runs_its_demo(config):
     assert "DEMO" in err and "DEMO" in out and str(run) in out
     assert summary(run)["demo"] is True and summary(run)["step"] == 3 and len(summary(run)["metrics"]) >= 3
     assert summary(run)["selector"] == yaml.safe_load((ROOT / "configs" / config).read_text())["selector"]["name"]
-    assert list(run.glob("figures/*.png")) and checkpoint(run)["format_version"] == 4
+    assert list(run.glob("figures/*.png")) and checkpoint(run)["format_version"] == 5
     assert "bosw_lightning" not in (run / "config.yaml").read_text()
 
 
@@ -33,6 +33,15 @@ def test_a_flag_wins_wherever_it_stands_and_later_configs_win():
     Path("ae_sw.yaml").write_text("selector: {name: axial, n_projections: 7}\nmodel: {lr: 1e-2}")
     settings = parse(["--selector.n_projections", "9", "--config", "ae_bosw", "--config", "ae_sw.yaml"])
     assert (settings.selector.name, settings.selector.n_projections, settings.model["lr"]) == ("axial", 9, 0.01)
+
+
+def test_flags_edit_a_part_of_a_value_in_their_order():
+    Path("mine.yaml").write_text("model: {encoder: graph, encoder_options: {width: 5}}")
+    stopping = ["--trainer.callbacks+=EarlyStopping", "--trainer.callbacks.monitor=val/sw2"]
+    flags = ["--model.encoder_options.k=3", *stopping, "--trainer.callbacks+=LearningRateMonitor", "--run_dir=007"]
+    settings = parse(["--config=mine.yaml", *flags])
+    assert settings.model["encoder_options"] == {"width": 5, "k": 3} and settings.values["run_dir"] == "007"
+    assert settings.trainer["callbacks"][0].monitor == "val/sw2" and len(settings.trainer["callbacks"]) == 2
 
 
 def test_quoted_numbers_and_letter_case_mean_the_same():

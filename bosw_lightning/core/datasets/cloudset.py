@@ -19,18 +19,18 @@ class StoredCloud(NamedTuple):
     row: int
 
 
-def read_places(places: Sequence["StoredCloud | Entry"]) -> Arrays:
+def read_stored(locations: Sequence["StoredCloud | Entry"]) -> Arrays:
     """With one read of each store."""
     numbers_in = defaultdict(list)
-    for number, place in enumerate(places):
-        numbers_in[place.store].append(number)
-    found: dict[int, np.ndarray] = {}
+    for number, location in enumerate(locations):
+        numbers_in[location.store].append(number)
+    by_number: dict[int, np.ndarray] = {}
     for store, numbers in numbers_in.items():
-        clouds = store.read([places[number].row for number in numbers])
+        clouds = store.read([locations[number].row for number in numbers])
         if len(numbers_in) == 1:
             return clouds
-        found.update(zip(numbers, clouds))
-    return [found[number] for number in range(len(places))]
+        by_number.update(zip(numbers, clouds))
+    return [by_number[number] for number in range(len(locations))]
 
 
 class Entry(NamedTuple):
@@ -58,7 +58,7 @@ class CloudSet(Catalogue[Entry]):
     features: tuple[str, ...] = ()  # that follow each point's coordinates
 
     def __getitem__(self, index: int) -> np.ndarray:
-        return read_places([self.entries[index]])[0].astype(np.float64)
+        return read_stored([self.entries[index]])[0].astype(np.float64)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return map(self.__getitem__, range(len(self)))
@@ -90,18 +90,18 @@ class CloudSet(Catalogue[Entry]):
 
     def signatures(self, pose: Pose) -> np.ndarray:
         """(clouds, 2, width): each cloud's as it is read and posed, and as its whole file has it."""
-        found = np.empty((len(self), 2, SIGNATURE_WIDTH), np.float32)
+        signatures = np.empty((len(self), 2, SIGNATURE_WIDTH), np.float32)
         for rows in self.chunks() if self.entries else ():
-            for row, cloud in zip(rows, read_places([self.entries[row] for row in rows])):
+            for row, cloud in zip(rows, read_stored([self.entries[row] for row in rows])):
                 entry = self.entries[row]
                 points = cloud[:, : self.dim]
                 posed = pose.of(points)
-                found[row] = signature_of(posed)
+                signatures[row] = signature_of(posed)
                 if entry.store.signatures is not None:
-                    found[row, 1] = entry.store.signatures[entry.row]
+                    signatures[row, 1] = entry.store.signatures[entry.row]
                 elif posed is not points:
-                    found[row, 1] = signature_of(points)
-        return found
+                    signatures[row, 1] = signature_of(points)
+        return signatures
 
     def distinct_signatures(self, pose: Pose) -> np.ndarray:
         return distinct(self.signatures(pose).reshape(-1, SIGNATURE_WIDTH))

@@ -59,9 +59,9 @@ def _airplane(draw: Draw) -> list[Part]:
     sweep = draw(0.1, 0.5)
     body = _turned([(0, -1), (girth, -0.5), (girth, 0.75), (0, 1)])[..., [1, 0, 2]]
     parts = [body, _box((0.2, 0.35, 0.02), (-0.85, 0.2, 0))]
-    for chord, length, place in ((0.3, span, 0.2), (0.16, 0.35, -0.8)):
+    for chord, length, offset in ((0.3, span, 0.2), (0.16, 0.35, -0.8)):
         for side in (-1, 1):
-            wing = _box((chord, 0.02, length), (place, 0, side * length / 2))
+            wing = _box((chord, 0.02, length), (offset, 0, side * length / 2))
             wing[..., 0] -= sweep * np.abs(wing[..., 2])
             parts.append(wing)
     return parts

@@ -169,13 +169,13 @@ def _resolutions(root: Path, files: list[str]) -> Families:
 
 def _recurring_folders(folders: Iterable[str]) -> dict[str, set[str]]:
     """The names that folders in several places have, each with those places. Splits and numbers do not count."""
-    places = defaultdict(set)
+    parents_of = defaultdict(set)
     for folder in folders:
         parent, _, name = folder.rpartition("/")
         parent_name = parent.rpartition("/")[2]
         if parent and not name.isdigit() and not folder_split(name) and not folder_split(parent_name):
-            places[name].add(parent)
-    return {name: parents for name, parents in places.items() if len(parents) > 1}
+            parents_of[name].add(parent)
+    return {name: parents for name, parents in parents_of.items() if len(parents) > 1}
 
 
 def _nested(files: list[str]) -> Families:
@@ -186,7 +186,7 @@ def _nested(files: list[str]) -> Families:
     file_counts = Counter(file.rpartition("/")[0] for file in files)
     recurring = _recurring_folders(file_counts)
     for name, parents in recurring.items():
-        siblings = [other for other, places in recurring.items() if other != name and places & parents]
+        siblings = [other for other, its_parents in recurring.items() if other != name and its_parents & parents]
         is_beside_files = sum(parent in file_counts for parent in parents) > 1
         has_one_each = all(file_counts[f"{parent}/{name}"] == 1 for parent in parents)
         if is_beside_files or (has_one_each and siblings):

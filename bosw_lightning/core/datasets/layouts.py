@@ -48,7 +48,7 @@ def without_format(file: str) -> tuple[str, ...]:
 def _matches(above: str, pattern: str, files: Iterable[str]) -> Matches:
     """A pattern sees what is ``above`` the files too, as in ``/ModelNet10/bed/train/bed_0001.off``."""
     search = re.compile(pattern, re.IGNORECASE).search
-    return {file: found.groupdict("") for file in files if (found := search(above + file))}
+    return {file: match.groupdict("") for file in files if (match := search(above + file))}
 
 
 def _companions(above: str, layout: Layout, shapes: Matches, rest: list[str]) -> dict[str, str]:

@@ -92,36 +92,36 @@ def _folders_of(files: list[str]) -> dict[str, tuple[str, str]]:
         for folder, its_splits in splits.items()
     }
     shared = len(os.path.commonprefix(list(classes.values())))  # type: ignore[type-var]
-    found = {}
+    folders = {}
     for folder, parts in classes.items():
         label = next((part for part in parts if re.fullmatch(SYNSET, part)), (parts[: shared + 1] or [""])[-1])
-        found[folder] = label, split_in(splits[folder])
-    return found
+        folders[folder] = label, split_in(splits[folder])
+    return folders
 
 
 def _views_by_shape(views: Matches) -> dict[tuple[str, str], list[str]]:
-    found = defaultdict(list)
+    by_shape = defaultdict(list)
     for file, groups in views.items():
-        place = groups.get("place", "")
+        folder = groups.get("place", "")
         stem = Path(file).stem
-        found[place, groups["id"]].append(file)
+        by_shape[folder, groups["id"]].append(file)
         if not groups["id"].endswith(stem) and stem.rpartition("_")[0]:  # or the number is part of the name
-            found[place, f"{groups['id']}_{stem.rpartition('_')[2]}"].append(file)
-    return found
+            by_shape[folder, f"{groups['id']}_{stem.rpartition('_')[2]}"].append(file)
+    return by_shape
 
 
 class _Variants:
     """Picks one where a folder holds several versions of a dataset, and remembers whether it had any to pick from."""
 
-    def __init__(self, root: Path, given: str | None, usual: str) -> None:
+    def __init__(self, root: Path, requested: str | None, usual: str) -> None:
         self.root = root
-        self.given = given
+        self.requested = requested
         self.usual = usual
         self.offered: list[str] = []
 
     def choose(self, names: Iterable[str]) -> str:
         self.offered.extend(names)
-        return choose_variant(self.root, self.offered, self.given, self.usual)
+        return choose_variant(self.root, self.offered, self.requested, self.usual)
 
     def others_among(self, shapes: Matches) -> list[str]:
         """The files whose paths name a variant that is not the chosen one."""
@@ -154,7 +154,7 @@ def _rows(files: list[str], roles: Roles, listed: Assignment) -> list[Row]:
 def list_folder(root: Path, sampling: Sampling) -> Table:
     everything = _walk(root)
     visible = [file for file, reason in everything.items() if reason != "hidden"]
-    lists = [found for file in visible if (found := read_list(root, file))]
+    lists = [split_list for file in visible if (split_list := read_list(root, file))]
     why = {file: reason for file, reason in everything.items() if reason}  # each file is passed over
     why |= {each.file: "lists that are not used" for each in lists}
     clouds = [file for file in everything if file not in why]

@@ -131,12 +131,12 @@ def read_list(root: Path, file: str) -> SplitList | None:
             if path.suffix.lower() == ".txt" and _holds_points(path):
                 return None
             require_size(path.stat().st_size, _MOST_LIST_BYTES)
-            found = _parsed_list(file, decode(path.read_bytes()))
+            parsed = _parsed_list(file, decode(path.read_bytes()))
     except BoswError:
         if _is_named_as_list(path.stem):
             raise
         return None
-    return found if found.entries or found.is_certain else None
+    return parsed if parsed.entries or parsed.is_certain else None
 
 
 def _bare(name: str) -> str:
@@ -163,46 +163,46 @@ class ShapeIndex:
             *folders, name = re.split(r"[/\\]+", text.lower().rstrip("/\\"))
             name = _bare(name)
             folders = [folder for folder in folders if folder]
-            found = self._named(name, folders) or self.by_folder.get(name)
-            if found:
-                return self._closest(found, folders, split, beside.lower().split("/")[:-1])
+            matches = self._named(name, folders) or self.by_folder.get(name)
+            if matches:
+                return self._closest(matches, folders, split, beside.lower().split("/")[:-1])
         return []
 
     def _named(self, name: str, folders: list[str]) -> list[int]:
         """The folder settles a name that many share: in ``7/models/model.obj``, that is ``7``."""
-        found = self.by_name.get(name, [])
-        if len(found) < 2 or not folders:
-            return found
+        matches = self.by_name.get(name, [])
+        if len(matches) < 2 or not folders:
+            return matches
         innermost = folders[-1]
         telling = folders[-2] if innermost == "models" and len(folders) > 1 else innermost
-        candidates = min(self.by_folder.get(telling, []), found, key=len)
+        candidates = min(self.by_folder.get(telling, []), matches, key=len)
         fitting = [shape for shape in candidates if self.parts[shape][-1] == name and innermost in self.parts[shape]]
-        return fitting or found
+        return fitting or matches
 
-    def _closest(self, found: list[int], folders: list[str], split: str, beside: list[str]) -> list[int]:
+    def _closest(self, matches: list[int], folders: list[str], split: str, beside: list[str]) -> list[int]:
         def fit(shape: int) -> tuple[int, int, bool]:
             parts = self.parts[shape]
             shared = sum(folder in parts or parts[-1].startswith(f"{folder}-") for folder in folders)
             is_test = any(folder_split(part) == "test" for part in parts[:-1])
             return shared, sum(part in parts for part in beside), is_test == (split == "test")
 
-        fits = [fit(shape) for shape in found] if len(found) > 1 else [(0, 0, True)]
+        fits = [fit(shape) for shape in matches] if len(matches) > 1 else [(0, 0, True)]
         best = max(fits)
-        return [shape for shape, its_fit in zip(found, fits) if its_fit == best]
+        return [shape for shape, its_fit in zip(matches, fits) if its_fit == best]
 
 
-def choose_variant(root: Path, names: Iterable[str], given: str | None, usual: str) -> str:
+def choose_variant(root: Path, names: Iterable[str], requested: str | None, usual: str) -> str:
     """A variant may be named by the end of its name, or by any part that only it has."""
     known = sorted(set(names))
-    wanted = (given or usual).lower().strip("/")
-    if len(known) == 1 and given is None:
+    wanted = (requested or usual).lower().strip("/")
+    if len(known) == 1 and requested is None:
         return known[0]
     for test in (str.__eq__, str.endswith, str.__contains__):
         fitting = [name for name in known if test(name.lower(), wanted)]
         if wanted and len(fitting) == 1:
             return fitting[0]
-    if given is not None:
-        raise unknown(f"variant for {option('data.variant')}", given, known)
+    if requested is not None:
+        raise unknown(f"variant for {option('data.variant')}", requested, known)
     offers = "; ".join(f"{option('data.variant')} {shlex.quote(name)}" for name in known[:30])
     raise BoswError(f"{root} holds several variants of the dataset side by side. Pick one: {offers}.")
 
@@ -224,9 +224,9 @@ class _Matched(NamedTuple):
 def _match(source: SplitList, shapes: ShapeIndex, views: ShapeIndex) -> _Matched:
     matched = _Matched(source, [], [])
     for split, entry in source.entries:
-        found = shapes.find(entry, split, source.file)
-        matched.pairs.extend((shape, split) for shape in found)
-        if not found and not views.find(entry, split, source.file):  # a hidden test set has only its views
+        matches = shapes.find(entry, split, source.file)
+        matched.pairs.extend((shape, split) for shape in matches)
+        if not matches and not views.find(entry, split, source.file):  # a hidden test set has only its views
             matched.missing.append(entry)
     return matched
 

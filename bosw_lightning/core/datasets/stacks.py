@@ -174,10 +174,10 @@ def _store_of(array: StoredArray, arrays: dict[str, StoredArray], sampling: Samp
 
 def texts_beside(array: StoredArray, arrays: dict[str, StoredArray], *keys: str) -> list[str]:
     """The values of the first of these arrays that has a word or a number in each row; else nothing."""
-    found = next((arrays[key] for key in keys if key in arrays), None)
-    if found and found.shape and found.shape[1:] in ((), (1,)) and not found.fault:
-        is_text = found.dtype.kind in "iuSU" or (found.dtype.hasobject and array.path.suffix.lower() in HDF5_SUFFIXES)
-        return _texts(found.read()) if is_text else []
+    stored = next((arrays[key] for key in keys if key in arrays), None)
+    if stored and stored.shape and stored.shape[1:] in ((), (1,)) and not stored.fault:
+        is_text = stored.dtype.kind in "iuSU" or (stored.dtype.hasobject and array.path.suffix.lower() in HDF5_SUFFIXES)
+        return _texts(stored.read()) if is_text else []
     return []
 
 
@@ -227,21 +227,21 @@ def _grouped_entries(
 ) -> list[Entry]:
     """A group for each shape. They are held in memory. A group's class is its attribute ``label``, or its parent."""
     require_size(sum(array.nbytes for array in groups), MOST_BYTES)
-    places = [array.key.rpartition("/")[0] for array in groups]
-    beside: dict[str, dict[str, StoredArray]] = {place: {} for place in places}
+    holders = [array.key.rpartition("/")[0] for array in groups]
+    beside: dict[str, dict[str, StoredArray]] = {parent: {} for parent in holders}
     for key, array in arrays.items():
         beside.get(key.rpartition("/")[0], {})[key] = array
-    clouds = [_cloud_of_group(array, beside[place], sampling) for array, place in zip(groups, places)]
+    clouds = [_cloud_of_group(array, beside[parent], sampling) for array, parent in zip(groups, holders)]
     store = Store.of(clouds, sampling.dim_of(clouds[0]))
     store.key = groups[0].key.rpartition("/")[2]
     entries = []
     path = groups[0].path
     with open_hdf5(path) if path.suffix.lower() in HDF5_SUFFIXES else contextlib.nullcontext() as file:
-        for row, place in enumerate(places):
-            parents = place.split("/")[:-1]
+        for row, parent in enumerate(holders):
+            parents = parent.split("/")[:-1]
             label = next((part for part in reversed(parents) if not folder_split(part)), "")
-            label = _texts(file[place or "/"].attrs.get("label", label))[0] if file else label
-            entries.append(Entry(f"{name}[{place}]", label, split_in(parents) or split, store, row, alias=place))
+            label = _texts(file[parent or "/"].attrs.get("label", label))[0] if file else label
+            entries.append(Entry(f"{name}[{parent}]", label, split_in(parents) or split, store, row, alias=parent))
     return entries
 
 
@@ -281,10 +281,10 @@ def _require_undamaged(points: StoredArray, features: list[StoredArray], checksu
         return
     for order in itertools.permutations(features):
         files = [CloudFile(array) for array in (points, *order)]
-        found = 0
+        readable = 0
         for row in range(points.shape[0]):
-            found = zlib.crc32(np.hstack([file.read([row])[0] for file in files]).data, found)
-        if f"{found:08x}" == checksum:
+            readable = zlib.crc32(np.hstack([file.read([row])[0] for file in files]).data, readable)
+        if f"{readable:08x}" == checksum:
             with contextlib.suppress(BoswError):  # a prepared file needs no cache
                 write_note(note, {"stamp": stamp})
             return

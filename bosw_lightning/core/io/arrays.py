@@ -15,7 +15,7 @@ import numpy as np
 
 from bosw_lightning.core.errors import BoswError, option
 
-from .content import require_held
+from .content import first_bytes, require_held
 from .features import ARRAY_NAMES
 from .options import NoShape, OpenQuestion, ReadOptions
 
@@ -121,12 +121,11 @@ def open_hdf5(path: Path) -> Any:
 
     try:
         return h5py.File(path, "r", locking=False)  # network file systems often have no locks
-    except OSError as error:
-        if "flag values don't match" in str(error):  # this process has it open already, and with locks
-            return h5py.File(path, "r")
-        if "already open" in str(error):
-            raise BoswError("another program is still writing it. Let that close the file first.") from None
-        raise
+    except OSError:
+        start = first_bytes(path)
+    if start.startswith(b"\x89HDF") and start[8] >= 3 and start[11] & 1:  # the superblock's flag for an open file
+        raise BoswError("another program is still writing it. Let that close the file first.")
+    return h5py.File(path, "r")  # this process may have it open already, and with locks
 
 
 def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -176,29 +175,29 @@ def arrays_in(path: Path) -> dict[str, StoredArray]:
 
     Only headers are read. Arrays named x, y and z are also offered as one, ``xyz``.
     """
-    found = _plain_arrays(path)
-    named = {key.lower(): array for key, array in found.items() if len(array.shape) == 1 or array.shape[1:] == (1,)}
+    arrays = _plain_arrays(path)
+    named = {key.lower(): array for key, array in arrays.items() if len(array.shape) == 1 or array.shape[1:] == (1,)}
     for key in [key for key in named if re.search(r"(^|[^a-z]|pos|position|cartesian)x$", key)]:
         axes = tuple(named[name] for axis in "xyz" if (name := key[:-1] + axis) in named)
         are_numbers = all(axis.dtype.kind in "fiu" for axis in axes)
         if len(axes) == 3 and len({axis.shape for axis in axes}) == 1 and are_numbers:
             name = f"{axes[0].key[:-1]}xyz"
             fault = max(axis.fault for axis in axes)
-            found.setdefault(
+            arrays.setdefault(
                 name, StoredArray(path, name, (axes[0].shape[0], 3), np.dtype(np.float64), None, axes, fault)
             )
-    return found
+    return arrays
 
 
 def _plain_arrays(path: Path) -> dict[str, StoredArray]:
-    found: dict[str, StoredArray] = {}
+    arrays: dict[str, StoredArray] = {}
     if path.suffix.lower() in HDF5_SUFFIXES:
 
         def visit(key: str, link: Any) -> None:
             item = file.get(key)
             if item is None:
                 fault = f"it is a link to {getattr(link, 'filename', link.path)}, which is missing or in use"
-                found[key] = StoredArray(path, key, (1, 1, 3), np.dtype("f4"), fault=fault)
+                arrays[key] = StoredArray(path, key, (1, 1, 3), np.dtype("f4"), fault=fault)
             elif hasattr(link, "filename") and hasattr(item, "visititems"):  # a group in another file
                 item.visititems(lambda inner, _: visit(f"{key}/{inner}", None))
             elif getattr(item, "shape", None) is not None:
@@ -206,11 +205,11 @@ def _plain_arrays(path: Path) -> dict[str, StoredArray]:
                 fault = _unwritten(item) or (
                     "" if item.is_virtual else _implausible(item.nbytes, item.id.get_storage_size())
                 )
-                found[key] = StoredArray(path, key, item.shape, item.dtype, offset, fault=fault)
+                arrays[key] = StoredArray(path, key, item.shape, item.dtype, offset, fault=fault)
 
         with open_hdf5(path) as file:
             file.visititems_links(visit)
-        return found
+        return arrays
     with path.open("rb") as stream:
         if path.suffix.lower() == ".npy":
             return {"": _npy(path, "", stream, os.fstat(stream.fileno()).st_size, 0)}
@@ -223,8 +222,8 @@ def _plain_arrays(path: Path) -> dict[str, StoredArray]:
                     key = info.filename.removesuffix(".npy")
                     with archive.open(info) as member:
                         array = _npy(path, key, member, info.file_size, start if plain else None)
-                    found[key] = replace(array, fault=_implausible(array.nbytes, info.compress_size))
-    return found
+                    arrays[key] = replace(array, fault=_implausible(array.nbytes, info.compress_size))
+    return arrays
 
 
 def _has_axes(array: StoredArray) -> bool:

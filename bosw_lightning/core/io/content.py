@@ -39,9 +39,8 @@ def naming(path: Path | str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except BoswError as error:
-        if str(error).startswith(f"{path}: "):
-            raise
-        raise type(error)(f"{path}: {printable(str(error))}") from error
+        cause = str(error).removeprefix(f"{path}: ")  # where one reader calls another
+        raise type(error)(f"{path}: {printable(cause)}") from error
     except PermissionError as error:
         raise BoswError(f"{path}: permission denied. Make it readable.") from error
     except ImportError as error:

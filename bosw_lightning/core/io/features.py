@@ -21,14 +21,14 @@ _OVERSHOOT = 1.5
 
 def named_columns(names: Sequence[str]) -> dict[str, list[int]]:
     """The places of each feature whose three columns are among these names."""
-    found = {}
+    columns = {}
     for feature, patterns in _COLUMN_NAMES.items():
-        places = [
-            [place for place, name in enumerate(names) if re.fullmatch(pattern, name.lower())] for pattern in patterns
+        matches = [
+            [column for column, name in enumerate(names) if re.fullmatch(pattern, name.lower())] for pattern in patterns
         ]
-        if all(places):
-            found[feature] = [fitting[0] for fitting in places]
-    return found
+        if all(matches):
+            columns[feature] = [fitting[0] for fitting in matches]
+    return columns
 
 
 def fitting_columns(values: np.ndarray) -> dict[str, list[int]]:
@@ -85,5 +85,5 @@ def missing(feature: str) -> BoswError:
 
 
 def intensity_column(names: Sequence[str]) -> int | None:
-    fitting = (place for place, name in enumerate(names) if re.fullmatch("(scalar_)?(intensity|reflectance)", name))
+    fitting = (column for column, name in enumerate(names) if re.fullmatch("(scalar_)?(intensity|reflectance)", name))
     return next(fitting, None)

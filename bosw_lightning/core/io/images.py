@@ -33,11 +33,11 @@ class Picture:
         """The colours of ``count`` pixels, as floats. A pixel counts as much as it is visible."""
         rng = np.random.default_rng(seed)
         pixels = self.rgb.reshape(-1, 3)
-        places = (rng.permutation(count) + rng.random(count)) / count
+        quantiles = (rng.permutation(count) + rng.random(count)) / count
         if self.alpha is None or not self.alpha.any():
-            return pixels[(places * len(pixels)).astype(np.intp)].astype(np.float64)
+            return pixels[(quantiles * len(pixels)).astype(np.intp)].astype(np.float64)
         ends = np.cumsum(self.alpha, dtype=np.float64)
-        return pixels[np.searchsorted(ends[:-1], places * ends[-1], "right")].astype(np.float64)
+        return pixels[np.searchsorted(ends[:-1], quantiles * ends[-1], "right")].astype(np.float64)
 
 
 def read_image(path: Path) -> Picture:

@@ -23,11 +23,11 @@ def read_off(path: Path, options: ReadOptions) -> Shape:
     lines = content_lines(path.read_bytes())
     if lines and re.fullmatch(r"\d+\s+\d+\s+\d+", lines[0]):  # the keyword is optional
         lines.insert(0, "OFF")
-    found = re.match(r"(?:ST)?C?N?OFF\s*(.*)", lines[0] if lines else "", re.IGNORECASE)
-    if not found:
+    header = re.match(r"(?:ST)?C?N?OFF\s*(.*)", lines[0] if lines else "", re.IGNORECASE)
+    if not header:
         raise BoswError("it starts with neither OFF nor its counts. Check its extension, or export it again.")
     # ModelNet glues the counts to the header: "OFF490 518 0".
-    counts, body = (found[1], lines[1:]) if found[1] else ("".join(lines[1:2]), lines[2:])
+    counts, body = (header[1], lines[1:]) if header[1] else ("".join(lines[1:2]), lines[2:])
     if not re.match(r"\d+\s+\d+", counts):
         raise BoswError("the counts of vertices and faces are missing from its header. Export it again as text OFF.")
     vertices, faces = map(int, counts.split()[:2])

@@ -65,15 +65,15 @@ def _decimal_mark(rows: Sequence[tuple[str, list[str]]], may_group: bool) -> str
     """Where thousands may be grouped, 1,234 alone does not tell what its comma is."""
     shown: dict[str, str] = {}
     unsure = ""
-    for place, cells in rows:
+    for line_number, cells in rows:
         for cell in cells:
             for mark in (mark for mark in ",." if mark in cell and not is_missing(cell)):
                 if not _GROUPED[mark].fullmatch(cell):
-                    shown.setdefault(mark, f"'{cell}' on {place}")
+                    shown.setdefault(mark, f"'{cell}' on {line_number}")
                 elif cell.count(mark) > 1 or _OTHER[mark] in cell:
-                    shown.setdefault(_OTHER[mark], f"'{cell}' on {place}")
+                    shown.setdefault(_OTHER[mark], f"'{cell}' on {line_number}")
                 elif mark == ",":
-                    unsure = unsure or f"on {place}, the comma in '{cell}'"
+                    unsure = unsure or f"on {line_number}, the comma in '{cell}'"
     if len(shown) == 2:
         raise BoswError(
             f"it mixes decimal points and commas: {' and '.join(shown.values())}. Save it with one of them."
@@ -85,10 +85,10 @@ def _decimal_mark(rows: Sequence[tuple[str, list[str]]], may_group: bool) -> str
 
 def to_floats(rows: Sequence[tuple[str, list[str]]], may_group: bool) -> list[list[float]]:
     """Each row is its place in the file, for messages, and its cells. A missing value is NaN."""
-    for place, cells in rows:
+    for line_number, cells in rows:
         for cell in cells:
             if not (is_number(cell) or is_missing(cell)):
-                raise BoswError(f"{place} has {cell[:40]!r} where a number belongs. Correct or remove it.")
+                raise BoswError(f"{line_number} has {cell[:40]!r} where a number belongs. Correct or remove it.")
     plain = str.maketrans(",dD", ".ee", f" '’{_OTHER[_decimal_mark(rows, may_group)]}")
     return [[math.nan if is_missing(cell) else float(cell.translate(plain)) for cell in cells] for _, cells in rows]
 

@@ -44,8 +44,8 @@ class ReadOptions:
     @property
     def floats(self) -> int | None:
         """For each point of a ``.bin``."""
-        found = re.fullmatch(r"([3-9]|[1-9]\d)_floats", self.read_as or "")
-        return int(found[1]) if found else None
+        match = re.fullmatch(r"([3-9]|[1-9]\d)_floats", self.read_as or "")
+        return int(match[1]) if match else None
 
     def coordinates(self, columns: int) -> int:
         """How many of an array's columns are coordinates."""

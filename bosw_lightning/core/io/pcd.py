@@ -29,15 +29,15 @@ def read_pcd(path: Path, options: ReadOptions) -> Shape:
     count = _point_count(header)
 
     if kind == "ascii":
-        found = _text_groups(body, count, repeats, groups)
+        arrays = _text_groups(body, count, repeats, groups)
     else:
         fields = _binary_fields(header, kind, body, count, repeats)
-        found = {name: np.stack([fields[place] for place in places], 1) for name, places in groups.items()}
-    if "colors" in found and found["colors"].shape[1] == 1:
-        found["colors"] = _unpacked(found["colors"])
+        arrays = {name: np.stack([fields[field] for field in indices], 1) for name, indices in groups.items()}
+    if "colors" in arrays and arrays["colors"].shape[1] == 1:
+        arrays["colors"] = _unpacked(arrays["colors"])
 
-    points = found.pop("points").astype(np.float64)
-    shape = Shape(points, features=found, viewpoint=_viewpoint(header))
+    points = arrays.pop("points").astype(np.float64)
+    shape = Shape(points, features=arrays, viewpoint=_viewpoint(header))
     is_zero = ~points.any(1)
     if _is_image(header) and np.count_nonzero(is_zero) > 1:  # pixels without depth
         return shape.without_absent(is_zero)
@@ -84,7 +84,7 @@ def _text_groups(body: bytes, count: int, repeats: list[int], groups: dict[str, 
     require_held(count, len(lines), "points")
     lines = lines[:count]
     width_of(lines)  # it refuses a last row that is cut short
-    return {name: number_rows(lines, [sum(repeats[:place]) for place in places]) for name, places in groups.items()}
+    return {name: number_rows(lines, [sum(repeats[:field]) for field in indices]) for name, indices in groups.items()}
 
 
 def _field_groups(names: list[str], options: ReadOptions) -> dict[str, list[int]]:
@@ -92,7 +92,7 @@ def _field_groups(names: list[str], options: ReadOptions) -> dict[str, list[int]
     if not {"x", "y", "z"} <= set(names):
         raise BoswError("its FIELDS line lacks x, y or z. Export it again with positions.")
     features = named_columns(names)
-    if packed := [place for place, name in enumerate(names) if name in ("rgb", "rgba")]:
+    if packed := [field for field, name in enumerate(names) if name in ("rgb", "rgba")]:
         features["colors"] = packed[:1]
     groups = {"points": [names.index(axis) for axis in "xyz"]}
     groups |= {name: features[name] for name in options.features if name in features}
@@ -104,7 +104,7 @@ def _field_groups(names: list[str], options: ReadOptions) -> dict[str, list[int]
 def _binary_fields(header: Header, kind: str, body: bytes, count: int, repeats: list[int]) -> list[np.ndarray]:
     types = [np.dtype(f"<{letter.lower()}{size}") for letter, size in zip(header["TYPE"], header["SIZE"], strict=True)]
     widths = [dtype.itemsize * repeat for dtype, repeat in zip(types, repeats, strict=True)]
-    places = [(sum(widths[:number]), sum(widths)) for number in range(len(widths))]  # each field's start and stride
+    layouts = [(sum(widths[:number]), sum(widths)) for number in range(len(widths))]  # each field's start and stride
     if kind == "binary_compressed":  # one field after another
         import lzf
 
@@ -113,12 +113,12 @@ def _binary_fields(header: Header, kind: str, body: bytes, count: int, repeats: 
         require_held(size, packed * _LZF_MOST_RATIO, "bytes once unpacked")
         require_size(size, MOST_BYTES)
         body = lzf.decompress(body[8 : 8 + packed], size) or b""
-        places = [(start * count, width) for (start, _), width in zip(places, widths)]
+        layouts = [(start * count, width) for (start, _), width in zip(layouts, widths)]
     elif kind != "binary":
         raise BoswError(f"its DATA is '{kind}'. Save it as ascii, binary or binary_compressed.")
     require_held(count, len(body) // sum(widths), "points")
     fields = []
-    for dtype, width, (start, stride) in zip(types, widths, places):
+    for dtype, width, (start, stride) in zip(types, widths, layouts):
         is_empty = not count or not width
         fields.append(np.empty(0, dtype) if is_empty else np.ndarray(count, dtype, body, start, (stride,)))
     return fields

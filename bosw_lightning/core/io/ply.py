@@ -38,10 +38,10 @@ class _Element:
     count: int
     properties: list[_Property] = field(default_factory=list)
 
-    def place(self, *names: str, is_list: bool = False) -> int | None:
+    def column_of(self, *names: str, is_list: bool = False) -> int | None:
         fits = (
-            place
-            for place, prop in enumerate(self.properties)
+            column
+            for column, prop in enumerate(self.properties)
             if prop.name in names and (prop.length is not None) == is_list
         )
         return next(fits, None)
@@ -73,28 +73,28 @@ def _header(text: str) -> tuple[str, list[_Element]]:
 
 
 def _text_columns(element: _Element, lines: list[str], wanted: list[int]) -> list[Column]:
-    lists = [place for place, prop in enumerate(element.properties) if prop.length is not None]
+    lists = [column for column, prop in enumerate(element.properties) if prop.length is not None]
     if not lists:
         width_of(lines)
         return list(number_rows(lines, wanted).T)
     if lists[:1] == wanted:
         return [counted_faces(lines, wanted[0])]
-    columns: dict[int, list] = {place: [] for place in wanted}
+    columns: dict[int, list] = {column: [] for column in wanted}
     for row in ragged_rows(lines):
         start = 0
-        for place, prop in enumerate(element.properties):
+        for column, prop in enumerate(element.properties):
             size = 1 if prop.length is None else 1 + int(row[start])
             require_held(size, len(row) - start, "values in a row")
-            if place in columns:
-                columns[place].append(row[start] if prop.length is None else row[start + 1 : start + size])
+            if column in columns:
+                columns[column].append(row[start] if prop.length is None else row[start + 1 : start + size])
             start += size
     return list(columns.values())
 
 
-def _row_places(element: _Element, data: bytes, start: int, rows: int) -> tuple[list[list[tuple[int, int]]], int]:
+def _row_spans(element: _Element, data: bytes, start: int, rows: int) -> tuple[list[list[tuple[int, int]]], int]:
     """For each property, where its values start in each row and how many they are; and where those rows end."""
-    places: list[list[tuple[int, int]]] = [[] for _ in element.properties]
-    steps = [(prop, prop.dtype.itemsize, kept) for prop, kept in zip(element.properties, places)]
+    spans: list[list[tuple[int, int]]] = [[] for _ in element.properties]
+    steps = [(prop, prop.dtype.itemsize, kept) for prop, kept in zip(element.properties, spans)]
     for _ in range(rows):
         for prop, size, kept in steps:
             count = 1
@@ -105,7 +105,7 @@ def _row_places(element: _Element, data: bytes, start: int, rows: int) -> tuple[
             kept.append((start, count))
             start += count * size
         require_held(start, len(data), "bytes of data")
-    return places, start
+    return spans, start
 
 
 def _binary_columns(element: _Element, data: bytes, start: int, wanted: list[int]) -> tuple[list[Column], int]:
@@ -119,7 +119,7 @@ def _binary_columns(element: _Element, data: bytes, start: int, wanted: list[int
     require_held(count * least_row, len(data) - start, "bytes of data")
     if not count:
         return [np.empty(0) for _ in wanted], start
-    first_row, end = _row_places(element, data, start, 1)
+    first_row, end = _row_spans(element, data, start, 1)
     stride = end - start
 
     def strided(offset: int, dtype: np.dtype, length: int) -> np.ndarray:
@@ -132,16 +132,16 @@ def _binary_columns(element: _Element, data: bytes, start: int, wanted: list[int
     )
     columns: list[Column] = []
     if is_regular:
-        for place in wanted:
-            offset, length = first_row[place][0]
-            values = strided(offset, properties[place].dtype, length)
-            columns.append(values[:, 0] if properties[place].length is None else values)
+        for column in wanted:
+            offset, length = first_row[column][0]
+            values = strided(offset, properties[column].dtype, length)
+            columns.append(values[:, 0] if properties[column].length is None else values)
         return columns, start + count * stride
 
-    all_rows, end = _row_places(element, data, start, count)
-    for place in wanted:
-        rows = [np.frombuffer(data, properties[place].dtype, length, offset) for offset, length in all_rows[place]]
-        columns.append(np.concatenate(rows) if properties[place].length is None else rows)
+    all_rows, end = _row_spans(element, data, start, count)
+    for column in wanted:
+        rows = [np.frombuffer(data, properties[column].dtype, length, offset) for offset, length in all_rows[column]]
+        columns.append(np.concatenate(rows) if properties[column].length is None else rows)
     return columns, end
 
 
@@ -153,23 +153,23 @@ def read_ply(path: Path, options: ReadOptions) -> Shape:
     form, elements = _header(data[: end.start()].decode("latin-1"))
     vertex = next((element for element in elements if element.name == "vertex"), _Element("", 0))
     groups = _vertex_groups(vertex, options)
-    wanted = {element.name: _face_places(element) for element in elements}
-    wanted["vertex"] = [place for places in groups.values() for place in places]
+    wanted = {element.name: _face_columns(element) for element in elements}
+    wanted["vertex"] = [column for group in groups.values() for column in group]
 
     if form == "ascii":
-        found = _read_text(elements, content_lines(data[end.end() :]), wanted)
+        tables = _read_text(elements, content_lines(data[end.end() :]), wanted)
     else:
         newline_is_data = end[1] == b"\r" and end[2] == b"\r\n"
-        found = _read_binary(elements, data, end.end() - newline_is_data, wanted)
+        tables = _read_binary(elements, data, end.end() - newline_is_data, wanted)
 
-    columns = iter(found["vertex"])
+    columns = iter(tables["vertex"])
     values = {}
-    for name, places in groups.items():
-        dtype = np.float64 if name == "points" else vertex.properties[places[0]].dtype.newbyteorder("=")
-        values[name] = np.stack([next(columns) for _ in places], 1, dtype=dtype, casting="unsafe")
+    for name, group in groups.items():
+        dtype = np.float64 if name == "points" else vertex.properties[group[0]].dtype.newbyteorder("=")
+        values[name] = np.stack([next(columns) for _ in group], 1, dtype=dtype, casting="unsafe")
     points = values.pop("points")
     opacity = values.pop("opacity", None)
-    faces = [*found.get("face", []), *map(strip_triangles, found.get("tristrips", []))]
+    faces = [*tables.get("face", []), *map(strip_triangles, tables.get("tristrips", []))]
     shape = Shape(points, np.concatenate([triangulate(points, part) for part in faces or [[]]]), values)
     return shape if opacity is None else shape.without_absent(_is_invisible(opacity[:, 0]))
 
@@ -177,10 +177,10 @@ def read_ply(path: Path, options: ReadOptions) -> Shape:
 def _vertex_groups(vertex: _Element, options: ReadOptions) -> dict[str, list[int]]:
     """The places of the properties that are read, by what they are."""
     names = [prop.name for prop in vertex.properties]
-    if any(vertex.place(axis) is None for axis in "xyz"):
+    if any(vertex.column_of(axis) is None for axis in "xyz"):
         raise BoswError("it has no 'vertex' element with x, y and z. Export it again with positions.")
     groups = {"points": [names.index(axis) for axis in "xyz"]}
-    groups |= {name: places for name, places in named_columns(names).items() if name in options.features}
+    groups |= {name: columns for name, columns in named_columns(names).items() if name in options.features}
     if options.features and (intensity := intensity_column(names)) is not None:
         groups["intensity"] = [intensity]
     if "opacity" in names and {"scale_0", "rot_0", "f_dc_0"} & set(names):  # Gaussian splats
@@ -188,33 +188,33 @@ def _vertex_groups(vertex: _Element, options: ReadOptions) -> dict[str, list[int
     return groups
 
 
-def _face_places(element: _Element) -> list[int]:
+def _face_columns(element: _Element) -> list[int]:
     if element.name not in ("face", "tristrips") or not element.count:
         return []
-    place = element.place(*_CORNERS, is_list=True)
-    if place is None:
+    column = element.column_of(*_CORNERS, is_list=True)
+    if column is None:
         raise BoswError("its faces have no list named vertex_indices. Rename that property, or export it again.")
-    return [place]
+    return [column]
 
 
 def _read_text(elements: list[_Element], lines: list[str], wanted: dict[str, list[int]]) -> dict[str, list[Column]]:
-    found = {}
+    tables = {}
     start = 0
     for element in elements:
         require_held(element.count, len(lines) - start, f"'{element.name}' rows")
         if wanted[element.name]:
-            found[element.name] = _text_columns(element, lines[start : start + element.count], wanted[element.name])
+            tables[element.name] = _text_columns(element, lines[start : start + element.count], wanted[element.name])
         start += element.count
-    return found
+    return tables
 
 
 def _read_binary(
     elements: list[_Element], data: bytes, start: int, wanted: dict[str, list[int]]
 ) -> dict[str, list[Column]]:
-    found = {}
+    tables = {}
     for element in elements:
-        found[element.name], start = _binary_columns(element, data, start, wanted[element.name])
-    return found
+        tables[element.name], start = _binary_columns(element, data, start, wanted[element.name])
+    return tables
 
 
 def _is_invisible(opacity: np.ndarray) -> np.ndarray:

@@ -70,8 +70,8 @@ def _clip_ears(points: np.ndarray, polygon: np.ndarray, normal: np.ndarray) -> n
 def strip_triangles(strips: Iterable[Sequence[int] | np.ndarray]) -> np.ndarray:
     """In a strip, each three corners in a row make a triangle, every other one reversed. -1 starts a new strip."""
     corners = np.concatenate([np.append(np.asarray(strip, np.int64), -1) for strip in strips] + [np.full(3, -1)])
-    places = np.arange(len(corners))
+    positions = np.arange(len(corners))
     is_break = (corners == -1) | (corners == 2**32 - 1)
-    is_odd = (places - np.maximum.accumulate(np.where(is_break, places + 1, 0)))[:-2, None] % 2 == 1
+    is_odd = (positions - np.maximum.accumulate(np.where(is_break, positions + 1, 0)))[:-2, None] % 2 == 1
     triangles, breaks = (np.lib.stride_tricks.sliding_window_view(values, 3) for values in (corners, is_break))
     return np.where(is_odd, triangles[:, [1, 0, 2]], triangles)[~breaks.any(1)]

@@ -111,6 +111,6 @@ def shape_in(array: StoredArray, arrays: dict[str, StoredArray], options: ReadOp
 def _shape_of_records(records: np.ndarray) -> Shape:
     fields = records.dtype.names or ()
     names = [name.lower() for name in fields]
-    places = named_columns(names) | {"points": [names.index(axis) for axis in "xyz"]}
-    found = {what: np.stack([records[fields[column]] for column in columns], 1) for what, columns in places.items()}
-    return Shape(found.pop("points").astype(np.float64), features=found)
+    groups = named_columns(names) | {"points": [names.index(axis) for axis in "xyz"]}
+    arrays = {what: np.stack([records[fields[column]] for column in columns], 1) for what, columns in groups.items()}
+    return Shape(arrays.pop("points").astype(np.float64), features=arrays)

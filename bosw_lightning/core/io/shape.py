@@ -153,8 +153,10 @@ class Shape:
         """The triangle of each sample, and a function that blends the corners' values there."""
         rng = np.random.default_rng(seed)
         ends = np.cumsum(np.linalg.norm(self._crosses, axis=1) / 2)
-        places = (rng.permutation(count) + rng.random(count)) / count * ends[-1]  # one in each equal share of the area
-        faces = np.searchsorted(ends[:-1], places, "right")
+        quantiles = (
+            (rng.permutation(count) + rng.random(count)) / count * ends[-1]
+        )  # one in each equal share of the area
+        faces = np.searchsorted(ends[:-1], quantiles, "right")
         u = np.sqrt(rng.random((count, 1)))
         v = rng.random((count, 1))
 
@@ -193,8 +195,8 @@ def reading_in_words(name: str, facts: dict[str, Any]) -> str:
     return f"Read {name} as {listed(facts['read_as'])} with {listed(facts['columns'])} coordinates{source}{dropped}."
 
 
-def columns_at(values: np.ndarray, places: dict[str, list[int]]) -> dict[str, np.ndarray]:
-    return {name: values[:, columns] for name, columns in places.items()}
+def columns_at(values: np.ndarray, groups: dict[str, list[int]]) -> dict[str, np.ndarray]:
+    return {name: values[:, columns] for name, columns in groups.items()}
 
 
 def unit_rows(vectors: np.ndarray) -> np.ndarray:

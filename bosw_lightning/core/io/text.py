@@ -75,7 +75,7 @@ class _Table:
             votes[_width(row)] += sum(map(is_number, row)) or 1
         width = votes.most_common(1)[0][0]
         columns = zip(*(row[:width] for row in rows if _width(row) == width))
-        return cls(separator, width, [place for place, cells in enumerate(columns) if _is_numeric(cells)])
+        return cls(separator, width, [column for column, cells in enumerate(columns) if _is_numeric(cells)])
 
     def is_point(self, line: str) -> bool:
         """Whether a line is meant as a point, even a faulty one, and not as a title, a header or a count."""
@@ -96,7 +96,7 @@ class _Table:
 
 def _header(table: _Table, above: list[str]) -> list[str]:
     """The columns' names, from the lines and comments above the points. Those that name x, y and z win."""
-    found: list[str] = []
+    header: list[str] = []
     for line in reversed(above[-_HEADER_LINES:]):
         bare = re.sub(r"^(#|//|%|!)+ *", "", line)
         for separator in (table.separator, ",", ";", None):
@@ -107,20 +107,20 @@ def _header(table: _Table, above: list[str]) -> list[str]:
             if len(_axes(names)) >= 2 and (is_about_as_wide or (is_like_rows and separator is not None)):
                 return names
             if is_like_rows and _width(names) == table.width:
-                found = found or names
-    return found
+                header = header or names
+    return header
 
 
 def _axes(names: list[str]) -> dict[str, list[int]]:
-    places: dict[str, list[int]] = {}
+    columns: dict[str, list[int]] = {}
     for column, name in enumerate(names):
-        if found := _AXIS.fullmatch(name[:100]):
-            places.setdefault(found[1], []).append(column)
-    whole = dict(places)
+        if match := _AXIS.fullmatch(name[:100]):
+            columns.setdefault(match[1], []).append(column)
+    whole = dict(columns)
     for axis, words in _SURVEY_AXES.items():  # surveys often put the northing first
         if named := [column for column, name in enumerate(names) if re.fullmatch(f"(?:{words}){_UNIT}", name[:100])]:
             whole.setdefault(axis, named[:1])
-    return whole if len(whole) == 3 else places
+    return whole if len(whole) == 3 else columns
 
 
 def _starts_with_row_numbers(rows: list[list[str]]) -> bool:
@@ -146,8 +146,8 @@ def _named_axes(table: _Table, names: list[str]) -> list[int]:
     axes = _axes(names)
     if len(axes) < 2:
         return []
-    for axis, places in axes.items():
-        if len(places) > 1:
+    for axis, columns in axes.items():
+        if len(columns) > 1:
             raise BoswError(f"two of its columns are named '{axis}'. Rename or remove one.")
     is_flat = len(table.numeric) == 2 or ("z" not in axes and len(table.numeric) != 3)
     return [axes[axis][0] for axis in sorted(axes)] if len(axes) == 3 or is_flat else []
@@ -254,7 +254,7 @@ def _is_header(path: Path, table: _Table, rows: list[list[str]], read_as: str | 
 
 def _above_and_body(table: _Table, lines: Lines) -> tuple[Lines, Lines]:
     """The lines above the points, and those of the points. A footer and a spreadsheet's totals are in neither."""
-    start = next((place for place, (_, line) in enumerate(lines) if table.is_point(line)), None)
+    start = next((row for row, (_, line) in enumerate(lines) if table.is_point(line)), None)
     if start is None:
         raise NoShape("it holds no rows of numbers. Save one point on each line, as x y z.")
     stop = len(lines)
@@ -276,7 +276,7 @@ def _require_clear_commas(table: _Table, rows: list[list[str]]) -> None:
 
 def _points_only(table: _Table, above: Lines, body: Lines) -> Lines:
     """Without repeated headers and count lines. A count may open the file, and in PTS each further scan."""
-    counts = [int(found[1]) for _, line in above[-2:] if (found := _COUNT_LINE.fullmatch(line))]
+    counts = [int(match[1]) for _, line in above[-2:] if (match := _COUNT_LINE.fullmatch(line))]
     if counts and table.width > 1:
         counts = counts[-1:] + [int(line) for _, line in body if line.isdigit()]
         body = [(number, line) for number, line in body if not line.isdigit()]

@@ -64,7 +64,7 @@ def is_folder(output: Path, *inputs: Path) -> bool:
     """Whether an output names a folder. New shapes inside a dataset would become part of it."""
     if output.suffix and not output.is_dir():
         return False
-    if any(given.exists() and given.resolve() in (output.resolve(), *output.resolve().parents) for given in inputs):
+    if any(source.exists() and source.resolve() in (output.resolve(), *output.resolve().parents) for source in inputs):
         raise BoswError(f"{output} is inside the input, whose files could be lost. Choose a folder outside it.")
     return True
 
@@ -75,7 +75,7 @@ def files_in(folder: Path, names: Sequence[str], suffix: str) -> list[Path]:
     taken = set()
     for name in names:
         parts = [re.sub(r'[<>:"\\|?*\x00-\x1f]', "_", part) for part in PurePosixPath(name).parts if part.strip("./")]
-        stem = re.sub(r"\.\w+(\[[^][]*\])?$", lambda found: f"_{found[1][1:-1]}" if found[1] else "", "/".join(parts))
+        stem = re.sub(r"\.\w+(\[[^][]*\])?$", lambda match: f"_{match[1][1:-1]}" if match[1] else "", "/".join(parts))
         stem = stem or "shape"
         while stem.casefold() in taken:
             stem += "_"

@@ -63,12 +63,12 @@ def _exchange(size: int, pairs: list[tuple[int, int]]) -> Any:
                         row = builder.select(builder.icmp_signed("<", row, args[4]), row, args[4])
                     rows.append(builder.gep(vectors, [builder.mul(row, row.type(parts))]))
             for half in range(parts):
-                places = [builder.gep(row, [args[1].type(half)]) for row in rows]
-                values = [builder.load(place, align=4) for place in places]
+                pointers = [builder.gep(row, [args[1].type(half)]) for row in rows]
+                values = [builder.load(pointer, align=4) for pointer in pointers]
                 for i, j in pairs:
                     values[i], values[j] = _order(builder, values[i], values[j])
-                for place, value in zip(places, values):
-                    builder.store(value, place, align=4)
+                for pointer, value in zip(pointers, values):
+                    builder.store(value, pointer, align=4)
 
         return types.void(keys, types.intp, types.intp, types.intp, types.intp), generate
 

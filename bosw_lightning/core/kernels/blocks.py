@@ -22,9 +22,9 @@ def _select(keys: np.ndarray, first: int, last: int, split: int) -> None:
         c = keys[last - 1 - (last - first) // 4]
         pivot = max(min(a, b), min(max(a, b), c), min(a, b, c) + 1)
         smaller = first
-        for place in range(first, last):  # a partition without branches, which would be mispredicted half of the time
-            key = keys[np.uintp(place)]
-            keys[np.uintp(place)] = keys[np.uintp(smaller)]
+        for slot in range(first, last):  # a partition without branches, which would be mispredicted half of the time
+            key = keys[np.uintp(slot)]
+            keys[np.uintp(slot)] = keys[np.uintp(smaller)]
             keys[np.uintp(smaller)] = key
             smaller += key < pivot
         if smaller == split:
@@ -45,8 +45,8 @@ def _split(points: np.ndarray, order: np.ndarray, keys: np.ndarray, first: int, 
         count = 0
         plain = 0.0
         squares = 0.0
-        for place in range(first, last, 1 + (last - first) // 32):
-            offset = points[order[np.uintp(place)], k] - origin
+        for slot in range(first, last, 1 + (last - first) // 32):
+            offset = points[order[np.uintp(slot)], k] - origin
             count = count + 1
             plain = plain + offset
             squares = squares + offset * offset
@@ -54,15 +54,13 @@ def _split(points: np.ndarray, order: np.ndarray, keys: np.ndarray, first: int, 
             axis = k
             widest = squares - plain * plain / count
     origin = points[order[first], axis]
-    for place in range(first, last):
-        point = order[np.uintp(place)]
+    for slot in range(first, last):
+        point = order[np.uintp(slot)]
         bits = np.int64(np.float32(points[point, axis] - origin).view(np.int32))
-        keys[np.uintp(place)] = (bits ^ (bits >> 31 & 0x7FFFFFFF)) << 32 | np.int64(
-            point
-        )  # floats, ordered as integers
+        keys[np.uintp(slot)] = (bits ^ (bits >> 31 & 0x7FFFFFFF)) << 32 | np.int64(point)  # floats, ordered as integers
     _select(keys, first, last, split)
-    for place in range(first, last):
-        order[np.uintp(place)] = keys[np.uintp(place)] & 0xFFFFFFFF
+    for slot in range(first, last):
+        order[np.uintp(slot)] = keys[np.uintp(slot)] & 0xFFFFFFFF
 
 
 @entry

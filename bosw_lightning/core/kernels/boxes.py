@@ -74,10 +74,10 @@ def boxes_around(lows: np.ndarray, highs: np.ndarray) -> Boxes:
 def _tree_in_order(cloud: np.ndarray, order: np.ndarray) -> Tree:
     count, dim = cloud.shape
     blocks = np.empty(((count + WIDTH - 1) // WIDTH, dim, WIDTH), cloud.dtype)
-    for place in range(len(blocks) * WIDTH):
-        point = order[min(place, count - 1)]
+    for slot in range(len(blocks) * WIDTH):
+        point = order[min(slot, count - 1)]
         for k in range(dim):
-            blocks[place // WIDTH, k, place % WIDTH] = cloud[point, k]
+            blocks[slot // WIDTH, k, slot % WIDTH] = cloud[point, k]
     lows, highs = boxes_of(blocks)
     return Tree(order, blocks, boxes_around(lows, highs))
 

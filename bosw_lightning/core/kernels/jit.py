@@ -45,7 +45,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def part(function: Callable[..., Any]) -> Any:
-    """A part that makes and returns no arrays. It counts no references, so it compiles sooner and is cheaper to call."""
+    """A part that makes and returns no arrays. It counts no references, so it compiles sooner and runs faster."""
     return njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
@@ -55,11 +55,11 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 class _Notice(event.Listener):
-    given = False
+    was_shown = False
 
     def on_start(self, started: Any) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(str(__package__)):
-            self.given = True
+        if not self.was_shown and started.data["dispatcher"].py_func.__module__.startswith(str(__package__)):
+            self.was_shown = True
             log.warning("Compiling the CPU kernels. This takes up to half a minute, and is cached for later runs.")
 
     def on_end(self, ended: Any) -> None:

@@ -61,7 +61,7 @@ def largest_size(points: np.ndarray) -> float:
         largest = max(magnitude(load(points, block)), largest)
         zeros = zeros + load(points, block) * 0
     size = np.float64(greatest(largest) + total(zeros))
-    for place in range(points.size // WIDTH * WIDTH, points.size):
-        value = points[place // points.shape[1], place % points.shape[1]]
+    for index in range(points.size // WIDTH * WIDTH, points.size):
+        value = points[index // points.shape[1], index % points.shape[1]]
         size = max(size, abs(value)) + value * 0
     return size if size < np.inf else np.inf

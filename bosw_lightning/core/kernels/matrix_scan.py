@@ -40,9 +40,9 @@ def scan_rows(matrix: np.ndarray, potentials: np.ndarray, scale: float, count: i
         best_blocks = filled(winners, blocks)
         block = row // WIDTH % max(blocks, 1)  # rows start in different places, so that ties spread out
         for _ in range(blocks):
-            found = load(costs, block) * scale - load(potentials, block)
-            best_blocks = where(found < best, block, best_blocks)
-            best = min(found, best)
+            reduced = load(costs, block) * scale - load(potentials, block)
+            best_blocks = where(reduced < best, block, best_blocks)
+            best = min(reduced, best)
             block = block + 1 if block + 1 < blocks else 0
         store(winners, 0, best_blocks)
         keep_best(best, winners, values, columns, row, m - 1)
@@ -62,9 +62,9 @@ def scan_columns(matrix: np.ndarray, potentials: np.ndarray, scale: float, count
             costs = matrix[row]
             potential = potentials[row]
             for column in range(m):
-                found = costs[column] * scale - potential
-                lane_blocks[column] = row // WIDTH if found < lane_best[column] else lane_blocks[column]
-                lane_best[column] = min(found, lane_best[column])
+                reduced = costs[column] * scale - potential
+                lane_blocks[column] = row // WIDTH if reduced < lane_best[column] else lane_blocks[column]
+                lane_best[column] = min(reduced, lane_best[column])
 
     values = np.empty((m, count))
     rows = np.empty((m, count), np.int64)

@@ -67,9 +67,9 @@ def _nearest(x: Tree, y: Tree, indices: np.ndarray, distances: np.ndarray, first
             target = np.int64(targets[lane])
             squares = _to_point(y.blocks, target, x.blocks, block, lane)
             square = least(squares)
-            place = target * WIDTH + lowest_bit(~bits_of(filled(x.blocks, square) < squares))
+            slot = target * WIDTH + lowest_bit(~bits_of(filled(x.blocks, square) < squares))
             point = x.order[block * WIDTH + lane]
-            indices[point] = y.order[min(place, len(y.order) - 1)]
+            indices[point] = y.order[min(slot, len(y.order) - 1)]
             distances[point] = np.sqrt(square)
 
 
@@ -90,9 +90,9 @@ def mean_square(x: Tree, y: Tree, cutoff: float) -> float:
 
 
 def nearest_points(x: Tree, y: Tree) -> Nearest:
-    found = Nearest(np.empty(len(x.order), x.blocks.dtype), np.empty(len(x.order), np.int32))
-    for_all_blocks(x, partial(_nearest, x, y, found.indices, found.distances))
-    return found
+    nearest = Nearest(np.empty(len(x.order), x.blocks.dtype), np.empty(len(x.order), np.int32))
+    for_all_blocks(x, partial(_nearest, x, y, nearest.indices, nearest.distances))
+    return nearest
 
 
 @entry

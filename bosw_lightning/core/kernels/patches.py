@@ -29,7 +29,7 @@ def _farthest(distances: np.ndarray) -> int:
 
 
 @compiled
-def _reach(distances: np.ndarray, count: int, guess: float) -> np.float32:
+def _search_limit(distances: np.ndarray, count: int, guess: float) -> np.float32:
     """A limit that at least ``count`` distances lie below, and not many more.
 
     Counting is vectorised; sorting is not.
@@ -70,18 +70,18 @@ def _patches(x: np.ndarray, out: np.ndarray, thread: int, threads: int) -> None:
             for i in range(n):
                 near[i] = _square(a[i] - u, b[i] - v, c[i] - w)
                 apart[i] = min(apart[i], near[i])
-            limit = _reach(near, size, limit)
+            limit = _search_limit(near, size, limit)
             filled = 0
             for i in range(n):
                 if near[i] < limit:
-                    place = min(filled, size - 1)
+                    slot = min(filled, size - 1)
                     filled = filled + 1
-                    while place and kept[place - 1] > near[i]:
-                        kept[place] = kept[place - 1]
-                        members[place] = members[place - 1]
-                        place = place - 1
-                    kept[place] = near[i]
-                    members[place] = i
+                    while slot and kept[slot - 1] > near[i]:
+                        kept[slot] = kept[slot - 1]
+                        members[slot] = members[slot - 1]
+                        slot = slot - 1
+                    kept[slot] = near[i]
+                    members[slot] = i
                     limit = limit if filled < size else kept[size - 1]
             centre = _farthest(apart)
 

@@ -50,8 +50,8 @@ def distinct_arcs(n: int, m: int, rows: np.ndarray, columns: np.ndarray, flows: 
     last_row = np.full(m, -1, np.int32)
     kept_flows = np.zeros(len(rows))
     count = 0
-    for place in range(len(order)):
-        arc = order[place]
+    for slot in range(len(order)):
+        arc = order[slot]
         if last_row[columns[arc]] != rows[arc]:
             last_row[columns[arc]] = rows[arc]
             order[count] = arc
@@ -63,14 +63,14 @@ def distinct_arcs(n: int, m: int, rows: np.ndarray, columns: np.ndarray, flows: 
 
 @entry
 def _list_by_column(network: Network, rows: np.ndarray, flows: np.ndarray) -> None:
-    places = network.in_starts.copy()
+    next_slots = network.in_starts.copy()
     for arc in range(len(rows)):
-        place = places[network.out_columns[arc]]
-        places[network.out_columns[arc]] += 1
-        network.twins[arc] = place
-        network.in_rows[place] = rows[arc]
-        network.in_costs[place] = network.out_costs[arc]
-        network.flows[place] = flows[arc]
+        in_arc = next_slots[network.out_columns[arc]]
+        next_slots[network.out_columns[arc]] += 1
+        network.twins[arc] = in_arc
+        network.in_rows[in_arc] = rows[arc]
+        network.in_costs[in_arc] = network.out_costs[arc]
+        network.flows[in_arc] = flows[arc]
 
 
 def network_of(
@@ -172,19 +172,19 @@ def _discharge(network: Network, column: int, epsilon: float, queue: np.ndarray,
                 searches += (last - first) // _HEAVY
                 continue
         searches += 1
-        place = np.uintp(arc)
-        way_out, best, second = _alternative(network, network.in_rows[place], column, epsilon)
-        thresholds[place] = network.in_costs[place] - best
-        if not thresholds[place] > potential + epsilon / 2:
+        in_arc = np.uintp(arc)
+        way_out, best, second = _alternative(network, network.in_rows[in_arc], column, epsilon)
+        thresholds[in_arc] = network.in_costs[in_arc] - best
+        if not thresholds[in_arc] > potential + epsilon / 2:
             continue
-        amount = min(excess, network.flows[place])
+        amount = min(excess, network.flows[in_arc])
         excess -= amount
-        network.flows[place] -= amount
-        if not network.flows[place]:
-            thresholds[place] = -np.inf
+        network.flows[in_arc] -= amount
+        if not network.flows[in_arc]:
+            thresholds[in_arc] = -np.inf
         twin = np.uint32(network.twins[np.uintp(way_out)])
         network.flows[twin] += amount
-        thresholds[twin] = network.out_costs[np.uintp(way_out)] - min(second, network.in_costs[place] - potential)
+        thresholds[twin] = network.out_costs[np.uintp(way_out)] - min(second, network.in_costs[in_arc] - potential)
         receiver = np.uint32(network.out_columns[np.uintp(way_out)])
         before = network.excess[receiver]
         network.excess[receiver] = before + amount

@@ -80,13 +80,13 @@ def mixed_in(ends: np.ndarray, costs: np.ndarray, rows: np.ndarray, columns: np.
         all_costs[arc] = costs[arc]
     for new in range(len(rows)):
         arc = len(ends) + new
-        place = ((arc * arc * 2654435761 >> 16 & 0xFFFFFF) * arc) >> 24
-        all_ends[arc, 0] = all_ends[place, 0]
-        all_ends[arc, 1] = all_ends[place, 1]
-        all_costs[arc] = all_costs[place]
-        all_ends[place, 0] = rows[new]
-        all_ends[place, 1] = columns[new]
-        all_costs[place] = more[new]
+        slot = ((arc * arc * 2654435761 >> 16 & 0xFFFFFF) * arc) >> 24
+        all_ends[arc, 0] = all_ends[slot, 0]
+        all_ends[arc, 1] = all_ends[slot, 1]
+        all_costs[arc] = all_costs[slot]
+        all_ends[slot, 0] = rows[new]
+        all_ends[slot, 1] = columns[new]
+        all_costs[slot] = more[new]
     return all_ends, all_costs
 
 
@@ -268,12 +268,12 @@ def _find_cycle(links: np.ndarray, row: int, column: int, paths: np.ndarray) -> 
 def _bottleneck(values: np.ndarray, paths: np.ndarray, side: int, steps: int) -> tuple:
     """Every second flow on a way up shrinks. Returns the smallest of those, and its step."""
     smallest = np.inf
-    found = 0
+    blocking = 0
     for step in range(0, steps, 2):
         flow = values[FLOW, paths[side, np.uintp(step)]]
-        found = step if flow < smallest else found
+        blocking = step if flow < smallest else blocking
         smallest = min(flow, smallest)
-    return smallest, found
+    return smallest, blocking
 
 
 @inlined
@@ -399,8 +399,8 @@ def improve(
         best = -1
         lowest = -margin
         for arc in range(first, last):
-            place = np.uintp(arc)
-            reduced_cost = costs[place] * _ROUNDED_UP - potentials[ends[place, 0]] + potentials[ends[place, 1]]
+            index = np.uintp(arc)
+            reduced_cost = costs[index] * _ROUNDED_UP - potentials[ends[index, 0]] + potentials[ends[index, 1]]
             if reduced_cost < lowest:
                 lowest = reduced_cost
                 best = arc

@@ -12,7 +12,20 @@ import numpy as np
 from .jit import entry, inlined, part
 from .lengths import largest_size
 from .sorting import Tile, sort_by_bits, sort_by_coarse_keys, sort_values
-from .vectors import SHORT_ROW, WIDTH, add_to_short_row, by_lane, converted, filled, load, magnitude, power, store, taken, where
+from .vectors import (
+    SHORT_ROW,
+    WIDTH,
+    add_to_short_row,
+    by_lane,
+    converted,
+    filled,
+    load,
+    magnitude,
+    power,
+    store,
+    taken,
+    where,
+)
 
 ROWS = 6  # of a matmul, whose sums fit the registers of AVX2
 PROBES = 15  # points whose median is the centre

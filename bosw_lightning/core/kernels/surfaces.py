@@ -202,9 +202,9 @@ def _nearest(points: Tree, surface: Surface, indices: np.ndarray, distances: np.
 
 
 def nearest_triangles(points: Tree, surface: Surface) -> Nearest:
-    found = Nearest(np.empty(len(points.order)), np.empty(len(points.order), np.int32))
-    for_all_blocks(points, partial(_nearest, points, surface, found.indices, found.distances))
-    return found
+    nearest = Nearest(np.empty(len(points.order)), np.empty(len(points.order), np.int32))
+    for_all_blocks(points, partial(_nearest, points, surface, nearest.indices, nearest.distances))
+    return nearest
 
 
 @entry

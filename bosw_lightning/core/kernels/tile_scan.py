@@ -30,18 +30,18 @@ class Tiles(NamedTuple):
 
 
 @inlined
-def _note(tiles: Tiles, products: Any, row: int, block: int, lanes: tuple, place: int) -> None:
+def _note(tiles: Tiles, products: Any, row: int, block: int, lanes: tuple, slot: int) -> None:
     best, second, winners = lanes
     squares = max(products + tiles.x_squares[np.uintp(row)], 0.0)
     values = cost_of(squares, tiles.cost) - load(tiles.potentials, block)
-    before = load(best, place)
-    store(winners, place, where(values < before, block, load(winners, place)))
-    store(second, place, min(load(second, place), max(before, values)))
-    store(best, place, min(values, before))
+    before = load(best, slot)
+    store(winners, slot, where(values < before, block, load(winners, slot)))
+    store(second, slot, min(load(second, slot), max(before, values)))
+    store(best, slot, min(values, before))
 
 
 @inlined
-def _tile(tiles: Tiles, group: int, block: int, lanes: tuple, place: int) -> None:
+def _tile(tiles: Tiles, group: int, block: int, lanes: tuple, slot: int) -> None:
     dim = tiles.y.shape[1]
     x = tiles.x[np.uintp(group)]
     a = b = c = d = e = f = load(tiles.y_squares, block)
@@ -54,12 +54,12 @@ def _tile(tiles: Tiles, group: int, block: int, lanes: tuple, place: int) -> Non
         d = d + columns * x[at + np.uintp(3)]
         e = e + columns * x[at + np.uintp(4)]
         f = f + columns * x[at + np.uintp(5)]
-    _note(tiles, a, group * ROWS, block, lanes, place)
-    _note(tiles, b, group * ROWS + 1, block, lanes, place + 1)
-    _note(tiles, c, group * ROWS + 2, block, lanes, place + 2)
-    _note(tiles, d, group * ROWS + 3, block, lanes, place + 3)
-    _note(tiles, e, group * ROWS + 4, block, lanes, place + 4)
-    _note(tiles, f, group * ROWS + 5, block, lanes, place + 5)
+    _note(tiles, a, group * ROWS, block, lanes, slot)
+    _note(tiles, b, group * ROWS + 1, block, lanes, slot + 1)
+    _note(tiles, c, group * ROWS + 2, block, lanes, slot + 2)
+    _note(tiles, d, group * ROWS + 3, block, lanes, slot + 3)
+    _note(tiles, e, group * ROWS + 4, block, lanes, slot + 4)
+    _note(tiles, f, group * ROWS + 5, block, lanes, slot + 5)
 
 
 @entry

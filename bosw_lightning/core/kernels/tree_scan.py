@@ -275,9 +275,9 @@ def scan_tree(
                 while wanted:
                     block = node * WIDTH + lowest_bit(wanted)
                     wanted &= wanted - 1
-                    found = _values(tree, planes, cost, x, point, block)
-                    winners = where(found < best, block, winners)
-                    best = min(found, best)
+                    reduced = _values(tree, planes, cost, x, point, block)
+                    winners = where(reduced < best, block, winners)
+                    best = min(reduced, best)
                 limit = _limit(best, spread, slack)
             nodes[np.uintp(level)] = node
             while not wanted and level <= top:

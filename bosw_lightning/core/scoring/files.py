@@ -115,7 +115,7 @@ def draw_worst(path: Path, report: Report, name: str, extra: dict[int, Scores]) 
     worst = sorted(pairs, key=lambda pair: values[pair.number] or 0.0, reverse=not is_higher_better(name))[:_WORST]
 
     ways = {method: [_errors(report, method, pair.number) for pair in worst] for method in report.scoring.rows}
-    rows = {method: [_drawn(there, report.up_axis) for there, _ in found] for method, found in ways.items()}
+    rows = {method: [_drawn(there, report.up_axis) for there, _ in of_method] for method, of_method in ways.items()}
     missing = f" ({report.facts['missing']:,} missing)" if report.facts["missing"] else ""
     rows[f"the targets{missing}"] = [_drawn(back, report.up_axis) for _, back in ways[first]]
     draw_clouds(path, rows, [f"{pair.target}\n{name} {values[pair.number]:.3g}" for pair in worst])

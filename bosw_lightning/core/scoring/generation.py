@@ -95,12 +95,12 @@ def generation_scores(
         log.warning(f"For the earth mover's distance, the larger clouds were thinned at random to {size:,} points.")
     alike = np.stack([thinned(cloud, size) for cloud in clouds])
     bounds = sliced_bounds(alike)
-    found = {}
+    by_name = {}
     if "cd" in distances:
-        found["cd"] = _scores(ChamferSearch(clouds, bounds), len(samples), unit**2, "Chamfer")
+        by_name["cd"] = _scores(ChamferSearch(clouds, bounds), len(samples), unit**2, "Chamfer")
     if "emd" in distances:
-        found["emd"] = _scores(TransportSearch(alike, bounds), len(samples), unit, "Earth mover's")
-    return {f"{name}_{by}": score for by, scores in found.items() for name, score in scores.items()}
+        by_name["emd"] = _scores(TransportSearch(alike, bounds), len(samples), unit, "Earth mover's")
+    return {f"{name}_{by}": score for by, scores in by_name.items() for name, score in scores.items()}
 
 
 class UnpairedReport:

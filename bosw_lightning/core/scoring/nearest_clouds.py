@@ -84,11 +84,11 @@ class Search(ABC):
         best = self.upper[cloud, among].min()
         for other in among[self.guesses[cloud, among].argsort()]:
             best = min(best, self._narrow(cloud, other, best, exactly=False))
-        found = [(np.inf, -1)]
+        closest = [(np.inf, -1)]
         for other in among[self.upper[cloud, among].argsort()]:
-            found.append((self._narrow(cloud, other, best, exactly=True), other))
-            best = min(best, found[-1][0])
-        return min(found)
+            closest.append((self._narrow(cloud, other, best, exactly=True), other))
+            best = min(best, closest[-1][0])
+        return min(closest)
 
     def has_nearer(self, cloud: int, among: np.ndarray, distance: float) -> bool:
         among = among[np.lexsort((self.guesses[cloud, among], self.upper[cloud, among] >= distance))]

@@ -51,15 +51,15 @@ def is_unit_size(sizes: Sequence[float]) -> bool:
     return bool(_UNIT_SIZES[0] <= np.median(sizes) <= _UNIT_SIZES[1])
 
 
-def thresholds_in(given: Any) -> tuple[float, ...]:
+def thresholds_in(thresholds: Any) -> tuple[float, ...]:
     """From a number, several, or text such as ``0.01,0.02``."""
     name = option("fscore_threshold")
-    if isinstance(given, str):
+    if isinstance(thresholds, str):
         try:
-            given = [float(word) for word in given.replace(",", " ").split()]
+            thresholds = [float(word) for word in thresholds.replace(",", " ").split()]
         except ValueError:
-            raise BoswError(f"{name} is '{given}'. Write numbers with commas between them: 0.01,0.02.") from None
-    values = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+            raise BoswError(f"{name} is '{thresholds}'. Write numbers with commas between them: 0.01,0.02.") from None
+    values = [] if thresholds is None else list(thresholds) if isinstance(thresholds, Iterable) else [thresholds]
     for value in values:
         require_number(name, value, 0, strict=True)
     return tuple(dict.fromkeys(map(float, values)))

@@ -99,11 +99,11 @@ def _by_name(outputs: Side, targets: Side) -> dict[int, int]:
     for first, second in itertools.product(_spellings(outputs, targets), _spellings(targets, outputs)):
         readings += [(first, second), (first, _by_folder(second)), (_by_folder(first), second)]
     pairs = sorted(next(filter(None, itertools.starmap(_agreeing, readings)), ()))
-    for place, (side, other) in enumerate(((targets, outputs), (outputs, targets))):
+    for side_number, (side, other) in enumerate(((targets, outputs), (outputs, targets))):
         partners: dict[int, int] = {}
         for pair in pairs:
-            if (earlier := partners.setdefault(pair[place], pair[1 - place])) != pair[1 - place]:
-                shapes = side.entries[pair[place]], other.entries[earlier], other.entries[pair[1 - place]]
+            if (earlier := partners.setdefault(pair[side_number], pair[1 - side_number])) != pair[1 - side_number]:
+                shapes = side.entries[pair[side_number]], other.entries[earlier], other.entries[pair[1 - side_number]]
                 names = [shape.alias or shape.name for shape in shapes]
                 raise BoswError(
                     f"{names[0]} of {side.source} could pair with {names[1]} or with {names[2]} of {other.source}. "

@@ -46,7 +46,7 @@ def _summary(rows: list[ScoredPair]) -> dict[str, Any]:
     if classes:
         summary["class_means"] = {name: mean for name, mean in means_of([*classes.values()]).items() if name in means}
     floors = {name: [row.scores.floors[name] for row in rows if name in row.scores.floors] for name in means}
-    summary["floor"] = {name: math.fsum(found) / len(rows) for name, found in floors.items() if found}
+    summary["floor"] = {name: math.fsum(of_rows) / len(rows) for name, of_rows in floors.items() if of_rows}
     summary["left_out"] = {name: reason for row in rows for name, reason in row.scores.left_out.items()}
     transforms = {row.name: row.transform.tolist() for row in rows if row.transform is not None}
     if transforms:
@@ -92,8 +92,8 @@ class Report:
         self.read = {name: summed_reading(side.facts()) for name, side in sides.items()}
         self.summaries = {method: _summary(rows) for method, rows in scoring.rows.items()}
         self.has_several = len(self.summaries) > 1
-        found = (name for rows in scoring.rows.values() for name in rows[0].scores.values)
-        self.names = [name for name in dict.fromkeys(found) if any(name in each for each in self.summaries.values())]
+        scored = (name for rows in scoring.rows.values() for name in rows[0].scores.values)
+        self.names = [name for name in dict.fromkeys(scored) if any(name in each for each in self.summaries.values())]
 
         self.comparison = {}
         for name in self.names:

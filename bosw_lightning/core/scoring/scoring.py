@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from .generation import UnpairedReport
 
 
-def _is_path(given: Any) -> bool:
-    return isinstance(given, str | os.PathLike)
+def _is_path(shapes: Any) -> bool:
+    return isinstance(shapes, str | os.PathLike)
 
 
 def _opened(name: str, shapes: Any, sampling: Sampling) -> Side:
@@ -38,7 +38,7 @@ def _samplings(options: ScoreOptions) -> tuple[Sampling, Sampling]:
 def _methods(outputs: Any) -> dict[str, Any]:
     """Several methods are a list of paths, or a dict of anything."""
     if isinstance(outputs, Mapping) and outputs:
-        return {str(name): given for name, given in outputs.items()}
+        return {str(name): shapes for name, shapes in outputs.items()}
     if isinstance(outputs, list | tuple) and outputs and all(map(_is_path, outputs)):
         names = list(map(os.fspath, outputs))
         if len(set(names)) < len(names):

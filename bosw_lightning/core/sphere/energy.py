@@ -87,8 +87,8 @@ def _descend(name: str, start: np.ndarray) -> np.ndarray:
         log.info(f"Spreading {count:,} directions ({name}). This is done once, and can take a minute.")
     options = {"maxiter": _iterations(name, count, dim), "ftol": 0, "gtol": 1e-12}
     with _on_one_thread():
-        found = minimize(_total, start.ravel(), (_ENERGIES[name], dim), "L-BFGS-B", jac=True, options=options)
-    vectors = found.x.reshape(count, dim)
+        optimum = minimize(_total, start.ravel(), (_ENERGIES[name], dim), "L-BFGS-B", jac=True, options=options)
+    vectors = optimum.x.reshape(count, dim)
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 

@@ -92,9 +92,9 @@ def scrambled_sobol(count: int, dim: int, draws: Draws) -> np.ndarray:
     used = (count - 1).bit_length()
     noise = draws.bits(used + 1, 1, dim)
     points = np.repeat(noise[:, used], count, axis=1)
-    for place in range(used):  # each digit flips itself, and a random choice of the less significant ones
-        bit = 1 << (SOBOL_BITS - 1 - place)
-        points ^= (digits & bit > 0) * (noise[:, place] & (bit - 1) | bit)
+    for digit in range(used):  # each digit flips itself, and a random choice of the less significant ones
+        bit = 1 << (SOBOL_BITS - 1 - digit)
+        points ^= (digits & bit > 0) * (noise[:, digit] & (bit - 1) | bit)
     return (points + 0.5) / 2**SOBOL_BITS
 
 

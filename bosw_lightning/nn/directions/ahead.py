@@ -38,8 +38,8 @@ class DirectionsAhead:
     ) -> Tensor:
         """What ``directions_for`` gives for ``draws(step)``, on the device of ``like``."""
         count, dim = selected.shape
-        place = (like.dtype, like.device, torch.is_inference_mode_enabled())
-        key = (draws(0), count, dim, place)
+        kind = (like.dtype, like.device, torch.is_inference_mode_enabled())
+        key = (draws(0), count, dim, kind)
         first, block = self._blocks.get(key, (0, selected[:0]))
         if not first <= step < first + len(block):
             draw = selector.draw if isinstance(selector, Redrawn) else randomise.rotations
@@ -52,6 +52,6 @@ class DirectionsAhead:
             first, block = self._blocks[key] = step, send(torch.from_numpy(np.stack(parts)), like)
         if isinstance(selector, Redrawn):
             return block[step - first]
-        if self._design is None or self._design[0] is not selected or self._design[1] != place:
-            self._design = selected, place, send(torch.from_numpy(randomise.in_own_span(selected.numpy())), like)
+        if self._design is None or self._design[0] is not selected or self._design[1] != kind:
+            self._design = selected, kind, send(torch.from_numpy(randomise.in_own_span(selected.numpy())), like)
         return exact_matmul(self._design[2], block[step - first])

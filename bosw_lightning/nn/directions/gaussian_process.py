@@ -59,8 +59,8 @@ class GaussianProcess:
         weights = torch.randn(_FEATURES, generator=generator, dtype=torch.float32) * math.sqrt(2 / _FEATURES)
         errors = torch.randn(len(self.targets), generator=generator, dtype=torch.float32) * math.sqrt(self.noise)
 
-        def prior(places: Tensor) -> Tensor:
-            return (places @ frequencies / self.lengthscale + phases).cos() @ weights
+        def prior(directions: Tensor) -> Tensor:
+            return (directions @ frequencies / self.lengthscale + phases).cos() @ weights
 
         missing = self._whitened - self._whitener @ (prior(self.directions) + errors)
         return prior(points) + missing @ self._whiten(points)

@@ -104,13 +104,15 @@ class SelectorOptions:
 
     def keywords(self) -> dict[str, Any]:
         """The chosen selector's keywords. Unused options get one notice."""
-        given = {name: getattr(self, name) for name in _OPTIONS if getattr(self, name) is not None}
+        chosen = {name: getattr(self, name) for name in _OPTIONS if getattr(self, name) is not None}
         if "." in self.name:
-            _notice_unused(self.name, list(given))
+            _notice_unused(self.name, list(chosen))
             return dict(self.options)
         used = options_of(self.name)
-        _notice_unused(self.name, [name for name in given if name not in used] + [f"options.{k}" for k in self.options])
-        return {name: value for name, value in given.items() if name in used}
+        _notice_unused(
+            self.name, [name for name in chosen if name not in used] + [f"options.{k}" for k in self.options]
+        )
+        return {name: value for name, value in chosen.items() if name in used}
 
     def arguments(self) -> dict[str, Any]:
         """As the LightningModules take them."""
@@ -137,10 +139,10 @@ def options_of(name: str) -> dict[str, Any]:
 
 
 def _import_class(path: str) -> type[Selector]:
-    found = import_class("selector", path)
-    if not (isinstance(found, type) and issubclass(found, Selector)) or inspect.isabstract(found):
+    kind = import_class("selector", path)
+    if not (isinstance(kind, type) and issubclass(kind, Selector)) or inspect.isabstract(kind):
         raise BoswError(f"'{path}' is not a selector. Subclass bosw_lightning.Selector, and define select().")
-    return found
+    return kind
 
 
 def build_selector(selector: str | Selector, /, **options: Any) -> Selector:

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from bosw_lightning.core.errors import require_count
-from bosw_lightning.nn.ops.precision import widest_float
-from bosw_lightning.nn.ops.ties import smallest, squared_lengths
+from bosw_lightning.nn.ops.precision import smallest, squared_lengths, widest_float
 from bosw_lightning.nn.ops.tracing import is_exporting
 
 from .patches import PatchEncoder

@@ -50,12 +50,12 @@ class _WinningOutputs(torch.autograd.Function):
         values = features.new_empty(len(features), len(weight))
         winners = torch.empty_like(values, dtype=torch.int64)
         for part, scores in _scores(features, weight * signs[:, None], search):
-            best, places = _maxima(scores)
-            winners[part] = places.T
+            best, indices = _maxima(scores)
+            winners[part] = indices.T
             if search == features.dtype:
                 values[part] = best.T * signs
             else:
-                chosen = features[part].gather(1, places.T[..., None].expand(-1, -1, features.shape[2]))
+                chosen = features[part].gather(1, indices.T[..., None].expand(-1, -1, features.shape[2]))
                 values[part] = (chosen * weight).sum(2)
         ctx.save_for_backward(features, weight, winners)
         return values
@@ -67,9 +67,9 @@ class _WinningOutputs(torch.autograd.Function):
         by_features = torch.zeros_like(features)
         by_weight = torch.zeros_like(weight)
         size = 4 if features.is_cpu else len(features)
-        for part, out, places, slopes in zip(*(t.split(size) for t in (features, by_features, winners, upstream))):
-            rows = (places + part.shape[1] * torch.arange(len(part), device=part.device)[:, None]).flatten()
-            chosen = part.flatten(0, 1).index_select(0, rows).unflatten(0, places.shape)
+        for part, out, indices, slopes in zip(*(t.split(size) for t in (features, by_features, winners, upstream))):
+            rows = (indices + part.shape[1] * torch.arange(len(part), device=part.device)[:, None]).flatten()
+            chosen = part.flatten(0, 1).index_select(0, rows).unflatten(0, indices.shape)
             by_weight += (chosen * slopes[:, :, None]).sum(0)
             out.flatten(0, 1).index_add_(0, rows, (slopes[:, :, None] * weight).flatten(0, 1))
         return by_features, by_weight, None, None
@@ -94,8 +94,8 @@ def _scores(features: Tensor, weight: Tensor, dtype: torch.dtype) -> Iterator[tu
 def _maxima(scores: Tensor) -> tuple[Tensor, Tensor]:
     """The values and the places of the maxima along the last axis."""
     if scores.is_cpu and not torch.compiler.is_compiling():  # NumPy's is vectorised, and several times as fast
-        places = torch.from_numpy((scores.float() if scores.itemsize == 2 else scores).numpy().argmax(-1))
-        return scores.gather(-1, places[..., None])[..., 0], places
+        indices = torch.from_numpy((scores.float() if scores.itemsize == 2 else scores).numpy().argmax(-1))
+        return scores.gather(-1, indices[..., None])[..., 0], indices
     return scores.max(-1)
 
 

@@ -31,11 +31,11 @@ def output_shape(what: str, part: nn.Module, *shape: int) -> tuple[int, ...]:
             module.training = training
 
 
-def _require_shape(what: str, part: nn.Module, given: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+def _require_shape(what: str, part: nn.Module, input_shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
     is_ours = type(part) in (*ENCODERS.values(), *DECODERS.values())
-    if not is_ours and (found := output_shape(what, part, *given)) != wanted:
+    if not is_ours and (actual := output_shape(what, part, *input_shape)) != wanted:
         raise BoswError(
-            f"the {what} turns a batch of shape {given} into {found}, where {wanted} is needed. "
+            f"the {what} turns a batch of shape {input_shape} into {actual}, where {wanted} is needed. "
             f"Make it agree with {option('model.latent_dim')} and {option('data.n_points')}."
         )
 

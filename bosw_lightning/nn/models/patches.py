@@ -33,7 +33,7 @@ def _upright(centre: Tensor, size: Tensor, covariance: Tensor, edge: Tensor) -> 
     radius = (level.square().sum(1) + 1e-12).sqrt()
     outwards = level / radius[:, None]
     longer, shorter = level.abs().topk(2, 1).values.unbind(1)
-    place = [radius, centre[:, 1], longer, shorter, size[:, 0]]
+    geometry = [radius, centre[:, 1], longer, shorter, size[:, 0]]
 
     vectors = torch.cat([covariance, edge[:, None]], 1)
     along = (vectors[..., ::2] * outwards[:, None]).sum(2)
@@ -46,7 +46,7 @@ def _upright(centre: Tensor, size: Tensor, covariance: Tensor, edge: Tensor) -> 
     volume = (covariance[:, 0] * cofactors).sum(1)
     squares = covariance.square()
     form = [squares.sum((1, 2)), (volume.abs() + 1e-6).pow(1 / 3), (squares[:, 1, ::2].sum(1) + 1e-10).sqrt()]
-    return torch.stack([*place, *slant, *form, edge[:, 1], along[:, 3]], 1)
+    return torch.stack([*geometry, *slant, *form, edge[:, 1], along[:, 3]], 1)
 
 
 class PatchEncoder(nn.Module):

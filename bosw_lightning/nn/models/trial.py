@@ -23,8 +23,8 @@ def _output(part: nn.Module, shape: Sequence[int]) -> Tensor | None:
     try:
         with torch.no_grad(), torch.random.fork_rng(devices=[]), torch.autocast("cpu", enabled=False):
             torch.default_generator.manual_seed(0)
-            given = torch.from_numpy(np.sin(np.arange(math.prod(shape)) ** 2.0) / 2).float().view(*shape)
-            return copy.deepcopy(part).to("cpu", torch.float32).eval()(given).flatten()[:_MOST_POINTS].clone()
+            inputs = torch.from_numpy(np.sin(np.arange(math.prod(shape)) ** 2.0) / 2).float().view(*shape)
+            return copy.deepcopy(part).to("cpu", torch.float32).eval()(inputs).flatten()[:_MOST_POINTS].clone()
     except Exception:
         return None
 

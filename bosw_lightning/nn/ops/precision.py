@@ -5,6 +5,8 @@ import contextlib
 import torch
 from torch import Tensor
 
+from .tracing import is_exporting
+
 WIDEST_FLOAT = torch.float32 if torch.backends.mps.is_available() else torch.float64  # on all of this machine's devices
 
 
@@ -30,3 +32,16 @@ def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
             wide = widest_float(a.device)
             return (a.to(wide) @ b.to(wide)).float()
         return a @ b
+
+
+def squared_lengths(vectors: Tensor) -> Tensor:
+    """Along the last axis, added in order. So torch, the kernels and an exported file agree even on a grid's ties."""
+    first, *others = (vectors * vectors).unbind(-1)
+    return sum(others, first)
+
+
+def smallest(values: Tensor, count: int) -> Tensor:
+    """The indices of the smallest values along the last axis, in order. Of equal ones, the earlier comes first."""
+    if is_exporting():  # ONNX's TopK does just that
+        return values.topk(count, -1, largest=False).indices
+    return values.argsort(dim=-1, stable=True)[..., :count]

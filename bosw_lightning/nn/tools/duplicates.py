@@ -20,8 +20,10 @@ class ClosestPairs(NamedTuple):
 
 
 def closest_pairs(clouds: list[np.ndarray], count: int, device: str, **slicing: Any) -> ClosestPairs:
-    place = usable_device(device)
-    distances = pairwise_distances([torch.from_numpy(cloud).to(place) for cloud in clouds], **slicing).cpu().numpy()
+    target_device = usable_device(device)
+    distances = (
+        pairwise_distances([torch.from_numpy(cloud).to(target_device) for cloud in clouds], **slicing).cpu().numpy()
+    )
     spreads = np.array([np.sqrt(cloud.var(0).mean()) for cloud in clouds])
     near_duplicates = 0
     closest: list[tuple[float, int, int]] = []

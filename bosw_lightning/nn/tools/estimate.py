@@ -139,14 +139,14 @@ def estimate_distance(
     require_count("n_projections", n_projections, most=1_000_000)
     require_number("p", p, 1)
     require_count("seed", seed, 0)
-    given = as_pair(x, y, x_weights, y_weights)
-    found = [
+    pairs = as_pair(x, y, x_weights, y_weights)
+    estimates = [
         _estimate(_standardised(pair) if standardise else pair, selector, n_projections, p, seed)
-        for pair in each_pair(given)
+        for pair in each_pair(pairs)
     ]
-    if not (batch := batch_shape(given)):
-        return found[0]
-    columns = [[each[field] for each in found] for field in range(2)]
+    if not (batch := batch_shape(pairs)):
+        return estimates[0]
+    columns = [[each[field] for each in estimates] for field in range(2)]
     return Estimate(
         *(None if None in column else torch.tensor(column, dtype=torch.float64).view(batch) for column in columns)
     )

@@ -41,11 +41,13 @@ def _starts(pair: Pair, p: float, seed: int) -> Tensor:
 def _ascend(pair: Pair, directions: Tensor, p: float) -> Tensor:
     """Each start turns uphill by an angle that grows after a success and shrinks after a failure."""
 
-    def height_and_slope(place: Tensor) -> tuple[Tensor, Tensor]:
-        costs = pair_costs(pair, place.requires_grad_(), p)
-        (slope,) = torch.autograd.grad(costs.sum(), place)
-        place = place.detach()
-        return costs.detach(), normalize(slope - place * (slope * place).sum(1, keepdim=True), dim=1, eps=1e-300)
+    def height_and_slope(direction: Tensor) -> tuple[Tensor, Tensor]:
+        costs = pair_costs(pair, direction.requires_grad_(), p)
+        (slope,) = torch.autograd.grad(costs.sum(), direction)
+        direction = direction.detach()
+        return costs.detach(), normalize(
+            slope - direction * (slope * direction).sum(1, keepdim=True), dim=1, eps=1e-300
+        )
 
     heights, slopes = height_and_slope(directions.clone())
     angles = torch.full_like(directions[:, :1], 0.3)
@@ -83,13 +85,13 @@ def max_sliced_wasserstein(
     """
     require_number("p", p, 1)
     require_count("seed", seed, 0)
-    given = as_pair(x, y, x_weights, y_weights)
-    found = []
+    pairs = as_pair(x, y, x_weights, y_weights)
+    maxima = []
     with torch.inference_mode(False), torch.enable_grad():
-        for pair in each_pair(given):
+        for pair in each_pair(pairs):
             scaled = in_own_unit(Pair(*(part if part is None else part.clone() for part in pair)))[0]  # type: ignore[arg-type]
-            found.append(_ascend(scaled, _starts(scaled, p, seed), p))
-    direction = torch.stack(found).to(given.x) if found else given.x.new_empty(0)
-    direction = direction.view(*batch_shape(given), given.x.shape[-1])
-    value, _ = pair_distance(given, direction[..., None, :], p)
+            maxima.append(_ascend(scaled, _starts(scaled, p, seed), p))
+    direction = torch.stack(maxima).to(pairs.x) if maxima else pairs.x.new_empty(0)
+    direction = direction.view(*batch_shape(pairs), pairs.x.shape[-1])
+    value, _ = pair_distance(pairs, direction[..., None, :], p)
     return MaxSliced(value, direction)

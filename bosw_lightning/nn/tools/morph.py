@@ -49,14 +49,14 @@ def morph(source: Array, target: Array, *, seed: int = 0, max_slices: int = 200_
     dim = goal.shape[1]
     count = min(max_slices, dim * math.ceil(_SLICES_PER_STEP / dim))
 
-    def offsets(place: Tensor, step: int) -> tuple[float, Tensor]:
+    def offsets(moved: Tensor, step: int) -> tuple[float, Tensor]:
         """SW2, and each point's mean offset from its sorted partners, scaled so that a shift is undone in one step."""
-        place = place.detach().requires_grad_()
+        moved = moved.detach().requires_grad_()
         with torch.enable_grad():
             value = sliced_wasserstein(
-                place, goal, torch.from_numpy(orthonormal(count, dim, Draws((seed, step), 1))[0])
+                moved, goal, torch.from_numpy(orthonormal(count, dim, Draws((seed, step), 1))[0])
             )
-        return value.item(), torch.autograd.grad(value, place)[0] * (value.item() * len(place) * dim)
+        return value.item(), torch.autograd.grad(value, moved)[0] * (value.item() * len(moved) * dim)
 
     points, steps = _descend(points, offsets, max_slices // count, can_land=len(points) == len(goal))
     return Morphed((points * unit + centre).to(widest_float(device)).to(device), steps * count)

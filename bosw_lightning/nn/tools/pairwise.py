@@ -155,9 +155,9 @@ def pairwise_distances(
         else:
             distances = _by_merging(clouds, len(rows), directions, origin, unit, float(p))
         distances.pow_(1 / p).mul_(unit)
-        for row, places in _lost_entries(distances, above_diagonal=ys is None):
-            others = [columns[place] for place in places]
-            distances[row, places] = sliced_wasserstein(rows[row], others, directions, p).double()
+        for row, lost in _lost_entries(distances, above_diagonal=ys is None):
+            others = [columns[column] for column in lost]
+            distances[row, lost] = sliced_wasserstein(rows[row], others, directions, p).double()
         if ys is None:
             _mirror(distances)
         return distances.to(dtype)

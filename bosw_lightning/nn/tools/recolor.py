@@ -77,8 +77,8 @@ def _through_table(picture: Picture, base: Tensor, moves: np.ndarray) -> Picture
     table = torch.from_numpy(moves).float().permute(3, 2, 1, 0)[None].contiguous()
     result = torch.from_numpy(picture.rgb.copy())
     for pixels, smooth in zip(*(image.view(-1, 3).split(_CHUNK_PIXELS) for image in (result, base))):
-        places = (smooth / 127.5 - 1).view(1, 1, 1, -1, 3)
-        move = functional.grid_sample(table, places, padding_mode="border", align_corners=True).view(3, -1).T
+        coordinates = (smooth / 127.5 - 1).view(1, 1, 1, -1, 3)
+        move = functional.grid_sample(table, coordinates, padding_mode="border", align_corners=True).view(3, -1).T
         pixels.copy_((pixels + move).round_().clamp_(0, 255))
     return Picture(result.numpy(), picture.alpha)
 
@@ -88,10 +88,10 @@ def _fit_table(colours: np.ndarray, moves: np.ndarray) -> np.ndarray:
     from scipy import sparse
     from scipy.sparse.linalg import cg
 
-    place = colours / 255 * (_NODES - 1)
-    cell = np.minimum(place.astype(int), _NODES - 2)
+    position = colours / 255 * (_NODES - 1)
+    cell = np.minimum(position.astype(int), _NODES - 2)
     corners = np.array(list(np.ndindex(2, 2, 2)))
-    weights = np.where(corners, (place - cell)[:, None], 1 - (place - cell)[:, None]).prod(2)
+    weights = np.where(corners, (position - cell)[:, None], 1 - (position - cell)[:, None]).prod(2)
     nodes = (cell[:, None] + corners) @ [_NODES**2, _NODES, 1]
     blend = sparse.csr_array((weights.ravel(), nodes.ravel(), np.arange(len(cell) + 1) * 8), (len(cell), _NODES**3))
     step = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(_NODES - 1, _NODES))

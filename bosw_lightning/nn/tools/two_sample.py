@@ -76,8 +76,8 @@ def _p_value(x: np.ndarray, y: np.ndarray, n_projections: int, seed: int, count:
         alike = sum(((is_x == is_x[column]).sum(0) for column in neighbours.T), np.zeros(WIDTH))
         return np.stack([labelled_costs(np.ascontiguousarray(shuffled), orders, gaps), alike])
 
-    found = np.concatenate(on_threads(statistics, range((SHUFFLES + 1) // WIDTH)), 1)
-    extremes = rankdata(-found, "max", axis=1).min(0)
+    areas = np.concatenate(on_threads(statistics, range((SHUFFLES + 1) // WIDTH)), 1)
+    extremes = rankdata(-areas, "max", axis=1).min(0)
     return float((extremes <= extremes[0]).mean())
 
 

@@ -63,7 +63,7 @@ def error_of(solver: Solver, problem: Any) -> float:
     widened = type(problem)(*(part.to(wide) if isinstance(part, Tensor) else part for part in problem))
     plain = _PLAIN[OPERATIONS[type(problem)]]
     pairs = zip(_comparable(widened, solver.solve(problem)), _comparable(widened, plain.solve(widened)))
-    errors = [(found - right).norm() / right.norm().clamp(min=1e-30) for found, right in pairs if right.numel()]
+    errors = [(result - right).norm() / right.norm().clamp(min=1e-30) for result, right in pairs if right.numel()]
     return max(float(error.nan_to_num(math.inf)) for error in errors)
 
 

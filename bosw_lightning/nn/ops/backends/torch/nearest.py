@@ -23,10 +23,10 @@ def _apart(x: Tensor, y: Tensor) -> Tensor:
 def _nearest(x: Tensor, y: Tensor) -> Tensor:
     rows = max(1, (_CPU_PAIRS if x.is_cpu else _DEVICE_PAIRS) // y.shape[1])
     clouds = max(1, rows // x.shape[1])
-    found = []
+    indices = []
     for queries, targets in zip(x.split(clouds), y.split(clouds)):
-        found.append(torch.cat([_apart(part, targets).min(2).indices for part in queries.split(rows, 1)], 1))
-    return torch.cat(found)
+        indices.append(torch.cat([_apart(part, targets).min(2).indices for part in queries.split(rows, 1)], 1))
+    return torch.cat(indices)
 
 
 def covers(problem: NearestProblem) -> bool:

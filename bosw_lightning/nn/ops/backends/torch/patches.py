@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from bosw_lightning.nn.ops.backends.interface import PatchProblem
-from bosw_lightning.nn.ops.ties import smallest, squared_lengths
+from bosw_lightning.nn.ops.precision import smallest, squared_lengths
 
 
 def covers(problem: PatchProblem) -> bool:

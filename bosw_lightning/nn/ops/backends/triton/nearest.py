@@ -30,9 +30,9 @@ def solve(problem: NearestProblem) -> tuple[Tensor, ...]:
 
     def search(queries: Tensor, targets: Tensor) -> Tensor:
         count, n, _ = queries.shape
-        found = launch.new_buffer(queries, count, n, dtype=torch.int64)
-        program.run(count * math.ceil(n / _QUERIES), queries, targets, found, n, targets.shape[1])
-        return found
+        indices = launch.new_buffer(queries, count, n, dtype=torch.int64)
+        program.run(count * math.ceil(n / _QUERIES), queries, targets, indices, n, targets.shape[1])
+        return indices
 
     x = problem.x.contiguous()
     y = problem.y.contiguous()

@@ -11,7 +11,7 @@ _LARGEST = tl.constexpr(3e38)
 def nearest(
     x,  # (B, n, DIM)
     y,  # (B, m, DIM)
-    found,  # (B, n)
+    indices,  # (B, n)
     n,
     m,
     DIM: tl.constexpr,
@@ -38,7 +38,7 @@ def nearest(
         best = tl.where(is_nearer, squares, best)
         first += TARGETS
     is_best = best == tl.min(best, 1, keep_dims=True)
-    tl.store(found + pair * n + queries, tl.min(tl.where(is_best, winners, m), 1), queries < n)
+    tl.store(indices + pair * n + queries, tl.min(tl.where(is_best, winners, m), 1), queries < n)
 
 
 @triton.jit
@@ -47,8 +47,8 @@ def _squares_to(cloud, centre, n, DIM: tl.constexpr, SIZE: tl.constexpr):
     points = tl.arange(0, SIZE)
     squares = tl.zeros((SIZE,), tl.float32)
     for axis in tl.static_range(DIM):
-        place = tl.load(cloud + centre * DIM + axis, centre >= 0, 0.0)
-        gaps = tl.load(cloud + points * DIM + axis, points < n, 0.0) - place
+        coordinate = tl.load(cloud + centre * DIM + axis, centre >= 0, 0.0)
+        gaps = tl.load(cloud + points * DIM + axis, points < n, 0.0) - coordinate
         squares += gaps * gaps
     return tl.where(squares < _LARGEST, squares, _LARGEST)
 
