@@ -1,4 +1,4 @@
-"""Times distances to meshes against libigl, and `bosw score` against SciPy; and tries alignment. One thread each.
+"""Times distances to meshes against libigl, and `bosw score` against SciPy. One thread each.
 
 python benchmarks/surfaces.py --cad MODELNET10 --dense MESH [--only PART ...]
 """
@@ -6,10 +6,8 @@ python benchmarks/surfaces.py --cad MODELNET10 --dense MESH [--only PART ...]
 import argparse
 import itertools
 import json
-import math
 import os
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -22,9 +20,8 @@ os.environ |= {"OMP_NUM_THREADS": "1", "IGL_NUM_THREADS": "1"}
 import igl
 import trimesh
 from measure import in_new_process, parse_with_parts, print_table, side_by_side
-from scipy.spatial.transform import Rotation
 
-from bosw_lightning import distance_to_mesh, score
+from bosw_lightning import distance_to_mesh
 from bosw_lightning.core.io import Shape, read_shape, write_cloud
 
 QUERIES = 200_000
@@ -107,28 +104,11 @@ def command(options):
     print_table(["the whole process", "seconds", "peak GB"], rows)
 
 
-def alignment(options):
-    rng = np.random.default_rng(options.seed)
-    ratios = {}
-    began = time.perf_counter()
-    for path in sorted(options.cad.rglob("*.off")):
-        mesh = in_unit_ball(path)
-        target = mesh.points, mesh.triangles.astype(np.int64)
-        points = noisy(mesh, 20_000, rng)
-        moved = math.exp(rng.uniform(-2, 2)) * Rotation.random(rng=rng).apply(points) + rng.uniform(-5, 5, 3)
-        found = score(moved, target, align="similarity", no_emd=True, n_points=64)["accuracy"]
-        ratios[path.name] = found / distance_to_mesh(points, *target).mean()
-    missed = {name: round(float(ratio), 2) for name, ratio in ratios.items() if abs(ratio - 1) > 0.1}
-    row = [len(ratios), len(ratios) - len(missed), (time.perf_counter() - began) / len(ratios), missed]
-    print_table(["meshes", "within a tenth of the true pose's accuracy", "seconds each", "missed"], [row])
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cad", type=Path, required=True)
     parser.add_argument("--dense", type=Path, required=True)
-    parser.add_argument("--seed", type=int, default=0)
-    options, parts = parse_with_parts(parser, [meshes, command, alignment])
+    options, parts = parse_with_parts(parser, [meshes, command])
     for part in parts:
         part(options)
 

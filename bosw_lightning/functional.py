@@ -99,9 +99,9 @@ def sliced_wasserstein(
     from bosw_lightning.nn.directions.fixed import fixed_directions
     from bosw_lightning.nn.ops.sliced import pair_distance
 
-    return pair_distance(pair, fixed_directions(n_projections, pair.x, seed) if directions is None else directions, p)[
-        0
-    ]
+    if directions is None:
+        directions = fixed_directions(n_projections, pair.x, seed)
+    return pair_distance(pair, directions, p)[0]
 
 
 def slice_costs(

@@ -8,7 +8,7 @@ from bosw_lightning.core.rendering import Camera, render
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_nearer_point_hides_the_farther(order):
     cloud, colors = np.array([[0, 0, 0.5], [0, 0, -0.5]]), np.eye(3)[:2]
-    camera = Camera(np.eye(3), np.zeros(3), reach=1, radius=0.2, floor=None)
+    camera = Camera(np.eye(3), np.zeros(3), half_width=1, radius=0.2, floor=None)
     image = render(cloud[::order], colors[::order], camera, 40).astype(int)
     assert image[20, 20, 0] > 200 and not (image[..., 1] > image[..., 0]).any()
     assert image[18, 18, 0] > image[22, 22, 0] and image[0, 0].tolist() == [255] * 3

@@ -1,5 +1,6 @@
 """Pictures of clouds and images. Figures are made without pyplot, so no screen or global state is involved."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HEAT = "YlOrRd"
+_BEYOND = 0.2, 0.3, 0.9
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -29,9 +31,35 @@ def check_figure_suffix(path: Path) -> None:
         raise BoswError(f"{path}: a figure cannot be written in this format. Use one of {' '.join(FIGURE_SUFFIXES)}.")
 
 
+def _find_fonts(figure: "Figure") -> None:
+    """Where the usual font lacks a letter, as of a Chinese name, fonts of the system that have it follow."""
+    from matplotlib import font_manager, text
+
+    def letters_of(path: str) -> set[int]:
+        with contextlib.suppress(OSError, RuntimeError):
+            return set(font_manager.get_font(path).get_charmap())
+        return set()
+
+    texts = figure.findobj(text.Text)
+    lacking = {ord(letter) for each in texts for letter in each.get_text() if letter.isprintable()}
+    lacking -= letters_of(font_manager.findfont(font_manager.FontProperties()))
+    families = []
+    for path in sorted(font_manager.findSystemFonts()) if lacking else ():
+        if lacking & (letters := letters_of(path)):
+            with contextlib.suppress(OSError, RuntimeError):  # such as a font of bitmaps
+                font_manager.fontManager.addfont(path)  # its cache may be older than the font
+                families.append(font_manager.get_font(path).family_name)
+                lacking -= letters
+        if not lacking:
+            break
+    for each in texts if families else ():
+        each.set_fontfamily([*each.get_fontfamily(), *families])
+
+
 def save_figure(figure: "Figure", path: Path) -> None:
     check_figure_suffix(path)
-    with atomic(path) as partial, without_warnings():  # the font may lack a name's letters
+    _find_fonts(figure)
+    with atomic(path) as partial, without_warnings():  # every font may lack a name's letters
         figure.savefig(partial, format=path.suffix.lower()[1:], dpi=130)
 
 
@@ -49,21 +77,24 @@ class Drawn(NamedTuple):
 
 
 def heat(errors: np.ndarray, largest: float) -> np.ndarray:
+    """Errors past the largest are marked in a colour of their own."""
     from matplotlib import colormaps
 
-    return colormaps[_HEAT](0.05 + 0.95 * (errors / (largest or 1)).clip(0, 1))[:, :3]
+    shades = colormaps[_HEAT](0.05 + 0.95 * (errors / (largest or 1)).clip(0, 1))[:, :3]
+    return np.where(errors[:, None] > largest, _BEYOND, shades)
 
 
 def largest_shown(errors: np.ndarray) -> float:
-    """The top of a scale of colour. A few strays do not set it, but a small defect does."""
-    return float(min(errors.max(), 3 * np.quantile(errors, 0.999)))
+    """The top of a scale of colour, which shows the errors that most points have. Floaters do not set it."""
+    return float(min(errors.max(), 3 * np.quantile(errors, 0.9)))
 
 
 def _draw_scale(figure: "Figure", axes: Any, largest: float) -> None:
     from matplotlib import cm, colors
 
-    scale = cm.ScalarMappable(colors.Normalize(0, largest or 1), colors.ListedColormap(heat(np.arange(256), 255)))
-    figure.colorbar(scale, ax=axes, shrink=0.7, label="distance to the other shape")
+    shades = colors.ListedColormap(heat(np.arange(256), 255)).with_extremes(over=_BEYOND)
+    scale = cm.ScalarMappable(colors.Normalize(0, largest or 1), shades)
+    figure.colorbar(scale, ax=axes, shrink=0.7, extend="max", label="distance to the other shape")
 
 
 def clouds_figure(rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequence[str] = ()) -> "Figure":
@@ -75,7 +106,7 @@ def clouds_figure(rows: Mapping[str, Sequence[np.ndarray | Drawn]], titles: Sequ
     is_one_row = len(cells) == 1
     cameras = [Camera.around([cell.points for cell in group]) for group in (cells if is_one_row else zip(*cells))]
     errors = [cell.errors for row in cells for cell in row if cell.errors is not None]
-    largest = max(map(largest_shown, errors), default=0.0)
+    largest = float(np.median([largest_shown(each) for each in errors])) if errors else 0.0
     inches = 2.0 if len(cells[0]) > 3 else 3.6
     scales = len(errors) if is_one_row else bool(errors)
     figure = new_figure(inches * len(cells[0]) + 0.3 + scales, inches * len(cells) + 0.4)

@@ -4,12 +4,13 @@ import functools
 from pathlib import Path
 from typing import Any
 
+from bosw_lightning.core.tables import Grid
 from bosw_lightning.nn.directions import options_of
 
 from .flow import W2_LABEL, Flow, costs_of, flow_table, scaled
 from .plots import Panel, draw_panels
 from .study import Cell, Request, directions_once, reference, split_selector
-from .tables import Row, Table, grouped, pivot
+from .tables import Row, grouped, pivot, table_of_seeds
 
 _TRIED: dict[str, tuple[tuple, tuple]] = {  # full, and quick
     "acquisition": (("ucb", "ei", "log_ei", "thompson"), ("ucb", "thompson")),
@@ -57,7 +58,7 @@ class Ablations(Flow):
         return [{"relative_bias": estimate / (self.truth() or 1) - 1}]
 
     @staticmethod
-    def report(rows: list[Row], folder: Path) -> list[Table]:
+    def report(rows: list[Row], folder: Path) -> list[Grid]:
         tables = []
         for count, flows in grouped([row for row in rows if row["case"] != _BIAS], "n_projections").items():
             for option in _TRIED:
@@ -69,8 +70,8 @@ class Ablations(Flow):
             draw_panels(
                 folder / "figures" / "annealed", [Panel("", biases, "n_projections", "relative_bias", labels, "x")]
             )
-            lines = pivot(biases, "selector", "n_projections", "relative_bias", "L = {}")
-            tables.append(Table("Relative bias of SW2² under the annealed mixture", "selector", lines, None))
+            lines = pivot(biases, "selector", "n_projections", "relative_bias", "L = {}", better="")
+            tables.append(table_of_seeds("Relative bias of SW2² under the annealed mixture", "selector", lines))
         return tables
 
 

@@ -12,12 +12,13 @@ from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.core.errors import BoswError, option, require_count
 from bosw_lightning.core.storage import cache_key
+from bosw_lightning.core.tables import Grid
 from bosw_lightning.functional import slice_costs
 from bosw_lightning.nn.directions import Costs
 
 from .plots import Panel, draw_panels
 from .study import Cell, Request, Study, directions_once, reference
-from .tables import Row, Table, grouped, pivot
+from .tables import Row, grouped, pivot, table_of_seeds
 
 _PAIRS = ("1-2", "1-3", "2-4", "3-4")
 _SELECTORS = ("sw", "gqsw", "eqsw", "sqsw", "dqsw", "cqsw", "rsqsw", "rcqsw", "bosw", "axial", "orthonormal")
@@ -72,7 +73,7 @@ class Approximation(Study):
         return [{"estimate": estimate, "error": abs(estimate - truth["reference"]), **truth}]
 
     @staticmethod
-    def report(rows: list[Row], folder: Path) -> list[Table]:
+    def report(rows: list[Row], folder: Path) -> list[Grid]:
         pairs = grouped(rows, "case")
         labels = ("L", "absolute error of SW2²")
         panels = [Panel(f"clouds {pair}", part, "n_projections", "error", labels, "xy") for pair, part in pairs.items()]
@@ -80,14 +81,10 @@ class Approximation(Study):
         lines = pivot(
             sorted(rows, key=lambda row: row["n_projections"]), "selector", "n_projections", "error", "L = {}"
         )
-        means = {
-            name: {column: [sum(values) / len(values)] for column, values in line.items()}
-            for name, line in lines.items()
-        }
         columns = {"SW2²": "reference", "its standard error": "reference_error"}
         columns["that of 100,000 random directions"] = "monte_carlo_reference_error"
-        truths = {pair: {title: [part[0][key]] for title, key in columns.items()} for pair, part in pairs.items()}
+        truths = [[pair, *(f"{part[0][key]:.3g}" for key in columns.values())] for pair, part in pairs.items()]
         return [
-            Table("Absolute error of SW2², mean over pairs and seeds", "selector", means),
-            Table("The reference: four random rotations of a dense design", "clouds", truths, None),
+            table_of_seeds("Absolute error of SW2², as the mean over pairs", "selector", lines),
+            Grid(["clouds", *columns], truths, "The reference: four random rotations of a dense design"),
         ]

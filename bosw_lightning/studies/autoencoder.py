@@ -5,6 +5,7 @@ import dataclasses
 import io
 import logging
 import math
+import shutil
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,12 +13,15 @@ import numpy as np
 import torch
 
 from bosw_lightning.core.errors import BoswError, log, option, require_count
+from bosw_lightning.core.estimates import Column, differences_grid
 from bosw_lightning.core.io import write_cloud
 from bosw_lightning.core.plotting import draw_clouds
+from bosw_lightning.core.tables import Grid
 from bosw_lightning.datamodules.batch import input_of
 from bosw_lightning.datamodules.clouds import PointCloudDataModule
 from bosw_lightning.inference import load_model
 from bosw_lightning.nn.directions import NAMES
+from bosw_lightning.stored.checkpoints import LAST, open_run
 from bosw_lightning.tasks.scoring import spread
 from bosw_lightning.training.csv_logger import read_rows
 from bosw_lightning.training.identity import task_identity
@@ -28,9 +32,15 @@ from bosw_lightning.training.settings import settings_of
 from .folder import stem_of, stored_in
 from .plots import Panel, draw_panels
 from .study import Cell, Request, Study
-from .tables import Row, Table, grouped, pivot
+from .tables import Lines, Row, by_seed, grouped, in_columns, table_of_seeds
 
-_SCORES = {"sw2": "SW2", "w2": "W2", "emd_of_w2": "mean matched distance"}
+SCORES = {"sw2": Column("SW₂", scale=100), "w2": Column("W₂", scale=100)}
+_TIMES = {
+    "step_seconds": Column("all", "", 1000, "ms a step"),
+    "choosing_seconds": Column("directions", "", 1000, "ms a step"),
+}
+_CURVES = {"sw2": "SW₂", "w2": "W₂", "emd_of_w2": "mean matched distance"}
+_BASELINE = "sw"
 _SHOWN = 6
 
 
@@ -71,7 +81,8 @@ class AutoencoderStudy(Study):
         self.configs = [*self.default_configs, *(request.config or ())]
         if settings_of(self.configs, {}).values["task"] != "autoencoder":
             raise BoswError(f"{option('config')} names the task of a flow. Give an autoencoder's config.")
-        exact = stored_in(request.output).get("exact_clouds") if request.config else 8 if self.quick else 32
+        usual = 8 if self.quick and not request.config else None
+        exact = stored_in(request.output).get("exact_clouds", usual)
         self.values = values | {"model.exact_every": 1} | ({} if exact is None else {"model.exact_clouds": exact})
         settings = settings_of(self.configs, self.values)
         job = Job(settings, 0)
@@ -120,27 +131,53 @@ class AutoencoderStudy(Study):
             stem.with_suffix(".npy"),
             np.stack([self.shown[:, np.arange(rebuilt.shape[1]) % self.shown.shape[1], : rebuilt.shape[2]], rebuilt]),
         )
-        return [
-            {"epoch": epoch}
-            | {
-                k.removeprefix("val/"): v
-                for k, v in by_epoch[epoch].items()
-                if k not in ("train/loss", "val/exact_clouds")
-            }
-            for epoch in self.epochs
-        ]
+        checkpoint = open_run(run / "checkpoints" / LAST).checkpoint
+        times = {key: checkpoint.get(key, math.nan) / checkpoint["global_step"] for key in _TIMES}
+        rows = []
+        for epoch in self.epochs:
+            scores = {key.removeprefix("val/"): value for key, value in by_epoch[epoch].items() if key != "train/loss"}
+            rows.append({"epoch": epoch} | scores | times)
+        return rows
+
+    def tidy(self, cell: Cell) -> None:
+        shutil.rmtree(self.request.output / "runs" / cell.name / "checkpoints", ignore_errors=True)
 
     @staticmethod
-    def report(rows: list[Row], folder: Path) -> list[Table]:
-        scores = {key: label for key, label in _SCORES.items() if key in rows[0]}
+    def report(rows: list[Row], folder: Path) -> list[Grid]:
         tables = []
         for count, part in grouped(rows, "n_projections").items():
-            part = [row | {key: 100 * row[key] for key in scores} for row in part]
-            panels = [Panel("", part, "epoch", key, ("epoch", f"100 × {label}"), "") for key, label in scores.items()]
+            curves = {key: label for key, label in _CURVES.items() if all(key in row for row in part)}
+            scaled = [row | {key: 100 * row[key] for key in curves} for row in part]
+            panels = [Panel("", scaled, "epoch", key, ("epoch", f"100 × {label}"), "") for key, label in curves.items()]
             draw_panels(folder / "figures" / f"scores_L{count}", panels)
             draw_reconstructions(folder / "figures" / f"reconstructions_L{count}", part, "selector", folder)
-            tables += [
-                Table(f"100 × {label}, L = {count}", "selector", pivot(part, "selector", "epoch", key, "epoch {}"))
-                for key, label in scores.items()
-            ]
+            tables += _tables(part, count)
         return tables
+
+
+def _tables(rows: list[Row], count: int) -> list[Grid]:
+    """The paper's: at the last epoch, and at those nearest to a half and a quarter of it."""
+    epochs = sorted({row["epoch"] for row in rows})
+    if len(epochs) > 3:
+        epochs = sorted({min(epochs, key=lambda epoch: abs(epoch - share * epochs[-1])) for share in (0.25, 0.5, 1)})
+    scores: Lines = {}
+    times: Lines = {}
+    for selector, members in grouped(rows, "selector").items():
+        by_epoch = grouped(members, "epoch")
+        scores[selector] = {
+            column._replace(group=f"epoch {epoch}"): by_seed([row for row in by_epoch[epoch] if key in row], key)
+            for epoch in epochs
+            for key, column in SCORES.items()
+        }
+        times[selector] = {
+            column: by_seed([row for row in members if key in row], key) for key, column in _TIMES.items()
+        }
+    last = max(rows, key=lambda row: row["epoch"])
+    remark = f"The runs took {last['step']:,.0f} steps."
+    remark += f" W₂ is exact, over {last['exact_clouds']:,.0f} shapes." if "exact_clouds" in last else ""
+    lines = {selector: scores[selector] | times[selector] for selector in scores}
+    tables = [table_of_seeds(f"Reconstruction errors with L = {count}", "selector", lines, remark)]
+    if _BASELINE in scores and len(scores) > 1:
+        caption = "Means of the differences for each seed, ± the margin of their 95% interval. Bold marks a clear gain."
+        tables.append(differences_grid("selector", *in_columns(scores), _BASELINE, caption))
+    return tables

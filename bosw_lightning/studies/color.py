@@ -10,6 +10,7 @@ from PIL import Image
 from bosw_lightning.core.errors import option, require_count
 from bosw_lightning.core.io.images import Picture, palette, read_image, write_image
 from bosw_lightning.core.plotting import draw_images
+from bosw_lightning.core.tables import Grid
 from bosw_lightning.datamodules.flows import ImagePair, fingerprint_of
 from bosw_lightning.nn.tools.recolor import recolored
 from bosw_lightning.tasks import ColorTransfer
@@ -17,7 +18,7 @@ from bosw_lightning.tasks import ColorTransfer
 from .flow import ALL_SELECTORS, named_pair, run_flow
 from .folder import stem_of
 from .study import Cell, Request, Study
-from .tables import Row, Table, grouped, pivot
+from .tables import Row, grouped, pivot, table_of_seeds
 
 _SIDE = 600  # of the pictures that are kept
 
@@ -56,7 +57,7 @@ class Color(Study):
         return [row | {"w2": math.sqrt(row["w2_squared"])}]
 
     @staticmethod
-    def report(rows: list[Row], folder: Path) -> list[Table]:
+    def report(rows: list[Row], folder: Path) -> list[Grid]:
         for count, part in grouped(rows, "n_projections").items():
             images = {name: read_image(folder / "cells" / f"{name}.png").rgb for name in ("source", "style")}
             for name, (first, *_) in grouped(part, "selector").items():
@@ -66,4 +67,4 @@ class Color(Study):
         lines = pivot(rows, "selector", "n_projections", "w2", "W2, L = {}")
         for name, times in pivot(rows, "selector", "n_projections", "seconds", "seconds, L = {}").items():
             lines[name] |= times
-        return [Table("Final W2 between the palettes, in RGB levels", "selector", lines)]
+        return [table_of_seeds("Final W2 between the palettes, in RGB levels", "selector", lines)]

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bosw_lightning.core.errors import BoswError, log
-from bosw_lightning.core.plotting import save_figure
-from bosw_lightning.core.tables import Grid
+from bosw_lightning.core.estimates import Column
+from bosw_lightning.core.plotting import FIGURE_SUFFIXES, save_figure
+from bosw_lightning.core.tables import Grid, write_tables
 from bosw_lightning.training.config_files import read_config
 from bosw_lightning.training.csv_logger import read_rows
 
 from .plots import Panel, panels_figure
+from .tables import Lines, table_of_seeds
 
 _DRAWN = ("train/loss", "val/sw2", "val/chamfer", "val/w2", "val/accuracy", "flow/sw2", "flow/w2_squared")
 _OF_TRAINER = ("precision", "max_", "accum", "gradient_clip", "limit_train", "devices")
@@ -75,12 +77,6 @@ def _spread(group: list[RunRecord], metric: str) -> dict[str, float | None] | No
     return {"mean": statistics.fmean(values), "deviation": statistics.stdev(values) if values[1:] else None}
 
 
-def _cell(spread: dict[str, float | None] | None) -> str:
-    if spread is None:
-        return ""
-    return f"{spread['mean']:.5g}" + ("" if spread["deviation"] is None else f" ± {spread['deviation']:.2g}")
-
-
 def _draw(path: Path, groups: dict[str, list[RunRecord]], metrics: list[str]) -> None:
     curves = [row | {"run": label} for label, group in groups.items() for run in group for row in run.rows]
     drawn = [key for key in _DRAWN if key in metrics] or metrics[:4]
@@ -94,16 +90,28 @@ def _differing_settings(runs: list[RunRecord]) -> list[str]:
     return [key for key in shared if any(run.settings[key] != first[key] for run in runs)]
 
 
-def _table(groups: dict[str, list[RunRecord]], differing: list[str], metrics: list[str]) -> Grid:
-    """With a column for each group."""
+def _column(metric: str) -> Column:
+    """Runs may train on other losses, so only the scores of validation and of a flow compete."""
+    name = metric.rpartition("/")[2]
+    if name in ("accuracy", "class_accuracy", "fscore"):
+        return Column(metric, "higher")
+    is_distance = name in ("sw2", "w2", "w2_squared", "emd", "emd_of_w2", "chamfer")
+    return Column(metric, "lower" if is_distance else "")
+
+
+def _tables(groups: dict[str, list[RunRecord]], differing: list[str], metrics: list[str]) -> list[Grid]:
+    """The scores; and what tells the groups apart, with a column for each."""
+    lines: Lines = {}
     columns = []
-    for group in groups.values():
+    for label, group in groups.items():
+        lines[label] = {
+            _column(metric): {run.seed: value for run in group if (value := run.metrics.get(metric)) is not None}
+            for metric in metrics
+        }
         names = ", ".join(run.name for run in group)[:_LONGEST_NAMES]
-        settings = [str(group[0].settings[key]) for key in differing]
-        scores = [_cell(_spread(group, metric)) for metric in metrics]
-        columns.append([names, *settings, f"{group[0].step:,}", *scores])
-    titles = ["runs", *differing, "step", *metrics]
-    return Grid(["", *groups], [list(row) for row in zip(titles, *columns)])
+        columns.append([names, *(str(group[0].settings[key]) for key in differing), f"{group[0].step:,}"])
+    settings = [list(row) for row in zip(["runs", *differing, "step"], *columns)]
+    return [table_of_seeds("The latest metrics", "runs", lines), Grid(["", *groups], settings, "Settings")]
 
 
 def _as_dict(label: str, group: list[RunRecord], metrics: list[str]) -> dict[str, Any]:
@@ -111,7 +119,7 @@ def _as_dict(label: str, group: list[RunRecord], metrics: list[str]) -> dict[str
     return {"label": label, "runs": [run.name for run in group], "metrics": spreads}
 
 
-def compare(folders: list[Path], figure: Path) -> tuple[dict[str, Any], Grid]:
+def compare(folders: list[Path], output: Path) -> tuple[dict[str, Any], list[Grid]]:
     names = [folder.resolve().name for folder in folders]
     if len(set(names)) < len(names):
         names = list(map(str, folders))
@@ -121,9 +129,13 @@ def compare(folders: list[Path], figure: Path) -> tuple[dict[str, Any], Grid]:
         log.warning("These runs differ in their data, so their scores may not be comparable.")
     groups = _grouped(runs, differing)
     metrics = sorted({key for run in runs for key in run.metrics})
-    _draw(figure, groups, metrics)
+    tables = _tables(groups, differing, metrics)
+    if output.suffix.lower() in FIGURE_SUFFIXES:
+        _draw(output, groups, metrics)
+    else:
+        write_tables(output, tables)
     summary = {
         "runs": [{"name": run.name, "step": run.step, "metrics": run.metrics} for run in runs],
         "groups": [_as_dict(label, group, metrics) for label, group in groups.items()],
     }
-    return summary, _table(groups, differing, metrics)
+    return summary, tables

@@ -12,6 +12,8 @@ from lightning.pytorch.loggers import Logger
 
 from bosw_lightning.core.datasets.store import Arrays
 from bosw_lightning.core.errors import BoswError, option, require_count
+from bosw_lightning.core.estimates import Column
+from bosw_lightning.core.tables import Grid
 from bosw_lightning.core.transport.limits import QUICK_EXACT, is_quick
 from bosw_lightning.datamodules.flows import CloudPair, fingerprint_of
 from bosw_lightning.functional import slice_costs
@@ -23,7 +25,7 @@ from bosw_lightning.training.settings import TRAINER_DEFAULTS
 
 from .plots import Panel, draw_panels
 from .study import LITERAL_ARBOSW, Cell, Request, Study
-from .tables import Row, Table, grouped, pivot
+from .tables import Row, by_seed, grouped, pivot, table_of_seeds
 
 ALL_SELECTORS = (*NAMES, LITERAL_ARBOSW)
 W2_LABEL = "100 × W2²"
@@ -92,12 +94,12 @@ def scaled(rows: list[Row]) -> list[Row]:
     return [row | {"w2": 100 * row["w2_squared"]} for row in rows]
 
 
-def flow_table(title: str, rows: list[Row], line: str = "selector") -> Table:
+def flow_table(title: str, rows: list[Row], line: str = "selector") -> Grid:
     lines = pivot(scaled(rows), line, "step", "w2", "step {}")
     last = max(row["step"] for row in rows)
     for label, members in grouped(rows, line).items():
-        lines[str(label)]["seconds"] = [row["seconds"] for row in members if row["step"] == last]
-    return Table(title, line, lines)
+        lines[str(label)][Column("seconds")] = by_seed([row for row in members if row["step"] == last], "seconds")
+    return table_of_seeds(title, line, lines)
 
 
 class Flow(Study):
@@ -123,7 +125,7 @@ class Flow(Study):
         return run_flow(GradientFlow, self.data, cell, self.steps, exact_every=max(1, self.steps // _MARKS))[1]
 
     @staticmethod
-    def report(rows: list[Row], folder: Path) -> list[Table]:
+    def report(rows: list[Row], folder: Path) -> list[Grid]:
         parts = dict(sorted(grouped(rows, "n_projections").items(), reverse=True))
         panels = [
             Panel(f"L = {count}", scaled(part), "step", "w2", ("step", W2_LABEL)) for count, part in parts.items()

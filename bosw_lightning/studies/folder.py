@@ -8,7 +8,8 @@ from typing import Any
 
 from bosw_lightning.core.errors import BoswError, log, require_version
 from bosw_lightning.core.progress import progress_bar
-from bosw_lightning.core.storage import write_csv, write_json, write_text
+from bosw_lightning.core.storage import write_csv, write_json
+from bosw_lightning.core.tables import write_tables
 from bosw_lightning.stored.migrate import migrated_cell, migrated_study
 
 from .study import Cell, Study, selector_order
@@ -71,6 +72,7 @@ class StudyFolder:
                 stem = self.path / "cells" / cell.name
                 rows = study.compute(cell, stem)
                 write_json(stem.with_suffix(".json"), {"cell": dataclasses.asdict(cell), "rows": rows})
+                study.tidy(cell)
         return len(missing)
 
     def gather(self, kind: type[Study]) -> tuple[list[Row], str]:
@@ -83,10 +85,10 @@ class StudyFolder:
         tables = kind.report(rows, self.path)
         if not any(row["case"] for row in rows):
             rows = [{key: value for key, value in row.items() if key != "case"} for row in rows]
-        markdown = "\n".join(table.grid().markdown() for table in tables)
+        markdown = "\n".join(table.markdown() for table in tables)
         write_csv(self.path / "results.csv", rows)
-        write_text(self.path / "table.md", markdown)
-        write_text(self.path / "table.tex", "\n".join(table.grid().latex() for table in tables))
+        for name in ("table.md", "table.tex"):
+            write_tables(self.path / name, tables)
         return rows, markdown
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bosw_lightning.core.tables import Grid
 from bosw_lightning.datamodules.flows import fingerprint_of
 from bosw_lightning.nn.directions import PAPER_NAMES, Costs
 
 from .flow import costs_of, named_pair, open_pair
 from .plots import Panel, draw_panels
 from .study import Cell, Request, Study, directions_once
-from .tables import Row, Table, grouped, pivot
+from .tables import Row, grouped, pivot, table_of_seeds
 
 _SELECTORS = (*PAPER_NAMES[: PAPER_NAMES.index("bosw") + 1], "axial")
 
@@ -66,13 +67,15 @@ class Landscapes(Study):
         return rows
 
     @staticmethod
-    def report(rows: list[Row], folder: Path) -> list[Table]:
+    def report(rows: list[Row], folder: Path) -> list[Grid]:
         parts = grouped(rows, "landscape")
         panels = [Panel(name, part, "n_projections", "best", ("L", "best value"), "") for name, part in parts.items()]
         draw_panels(folder / "figures" / "landscapes", panels)
         return [
-            Table(
-                f"Best value found: {name}", "selector", pivot(part, "selector", "n_projections", "best", "L = {}"), max
+            table_of_seeds(
+                f"Best value found: {name}",
+                "selector",
+                pivot(part, "selector", "n_projections", "best", "L = {}", "higher"),
             )
             for name, part in parts.items()
         ]

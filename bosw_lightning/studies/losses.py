@@ -4,15 +4,16 @@ from pathlib import Path
 from typing import Any
 
 from bosw_lightning.core.errors import option, unknown
+from bosw_lightning.core.estimates import Column
+from bosw_lightning.core.tables import Grid
 from bosw_lightning.nn.losses import LOSSES
-from bosw_lightning.stored.checkpoints import open_run
 
-from .autoencoder import AutoencoderStudy, draw_reconstructions
+from .autoencoder import SCORES, AutoencoderStudy, draw_reconstructions
 from .study import Cell, Request
-from .tables import Row, Table, grouped
+from .tables import Row, by_seed, grouped, table_of_seeds
 
-_COLUMNS = {"sw2": ("100 × SW2", 100), "w2": ("100 × W2", 100), "chamfer": ("1000 × Chamfer", 1000)}
-_COLUMNS |= {"fscore": ("100 × F-score", 100), "seconds": ("seconds of training", 1)}
+_COLUMNS = {key: SCORES[key] for key in ("sw2", "w2")} | {"chamfer": Column("CD-ℓ₂", scale=1000)}
+_COLUMNS |= {"fscore": Column("F-score@0.05", "higher", 100), "seconds": Column("seconds of training")}
 
 
 class Losses(AutoencoderStudy):
@@ -39,18 +40,18 @@ class Losses(AutoencoderStudy):
 
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
         *_, last = super().compute(cell, stem)
-        return [last | {"seconds": open_run(self.request.output / "runs" / cell.name).checkpoint["step_seconds"]}]
+        return [last | {"seconds": last["step_seconds"] * last["step"]}]
 
     @staticmethod
-    def report(rows: list[Row], folder: Path) -> list[Table]:
+    def report(rows: list[Row], folder: Path) -> list[Grid]:
         is_plain = len({(row["selector"], row["n_projections"]) for row in rows}) == 1
         named = [
             row | {"loss": row["case"] if is_plain else "{case}, {selector}, L = {n_projections}".format(**row)}
             for row in rows
         ]
         draw_reconstructions(folder / "figures" / "reconstructions_by_loss", named, "loss", folder)
-        columns = [(key, label, factor) for key, (label, factor) in _COLUMNS.items() if key in rows[0]]
-        lines = {}
-        for loss, members in grouped(named, "loss").items():
-            lines[loss] = {label: [factor * row[key] for row in members] for key, label, factor in columns}
-        return [Table(f"After {rows[0]['step']:,} steps", "loss", lines, None)]
+        lines = {
+            loss: {column: by_seed(members, key) for key, column in _COLUMNS.items() if key in rows[0]}
+            for loss, members in grouped(named, "loss").items()
+        }
+        return [table_of_seeds(f"After {rows[0]['step']:,} steps", "loss", lines)]

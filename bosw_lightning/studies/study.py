@@ -13,6 +13,7 @@ from torch import Tensor
 from bosw_lightning.core.errors import BoswError, option, require_count, unknown
 from bosw_lightning.core.sphere.randomise import Draws
 from bosw_lightning.core.storage import cache_key
+from bosw_lightning.core.tables import Grid
 from bosw_lightning.nn.directions import (
     NAMES,
     Costs,
@@ -24,7 +25,7 @@ from bosw_lightning.nn.directions import (
     selection,
 )
 
-from .tables import Row, Table
+from .tables import Row
 
 LITERAL_ARBOSW = "arbosw:rotate=false"
 
@@ -140,9 +141,12 @@ class Study(ABC):
     def compute(self, cell: Cell, stem: Path) -> list[Row]:
         """A cell's rows. Files that the report will need are written beside ``stem``."""
 
+    def tidy(self, cell: Cell) -> None:  # noqa: B027
+        """Remove what a cell needed only until its rows were saved."""
+
     @staticmethod
     @abstractmethod
-    def report(rows: list[Row], folder: Path) -> list[Table]:
+    def report(rows: list[Row], folder: Path) -> list[Grid]:
         """Draw the figures in ``folder`` and return the tables, from stored cells alone. It may add columns to rows."""
 
 

@@ -13,6 +13,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor
 
+from bosw_lightning.callback import sliced_losses
 from bosw_lightning.core.errors import BoswError
 from bosw_lightning.lightning_internals import settle_counters
 from bosw_lightning.nn.models.parts import is_plain
@@ -86,6 +87,7 @@ class Checkpointer(BetweenSteps):
         self.first_step = stored.get("global_step", 0)
         self.saved_step = self.first_step
         self.step_seconds: float = stored.get("step_seconds", 0.0)  # of the steps alone, over all jobs
+        self.earlier_choosing: float = stored.get("choosing_seconds", 0.0)  # directions, in the jobs before this
         self.losses: Tensor | float = 0.0  # their sum, which stays on the device. It is finite if all were.
         self.error = ""
         self.has_scored = False
@@ -115,6 +117,8 @@ class Checkpointer(BetweenSteps):
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Checkpoint) -> None:
         settle_counters(trainer, checkpoint, *self.position)
         checkpoint |= {"format_version": CHECKPOINT_VERSION, "best_score": self.best, "step_seconds": self.step_seconds}
+        choosing = sum(loss.schedule.seconds for loss in sliced_losses(pl_module))
+        checkpoint["choosing_seconds"] = self.earlier_choosing + choosing
         checkpoint |= {"stopped_early": trainer.should_stop and not self.is_at_end, **self.notes}
         for key in {"hyper_parameters", "datamodule_hyper_parameters"} & checkpoint.keys():
             checkpoint[key] = {name: value for name, value in checkpoint[key].items() if is_plain(value)}

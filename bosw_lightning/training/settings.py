@@ -188,7 +188,8 @@ def _require_known(key: str, known: set[str], task: str) -> None:
         )
     if key not in SECTIONS and not any(f"{key.rstrip('+')}.".startswith(f"{name}.") for name in known):
         raise BoswError(
-            f"the {task} task has no option '{key}'.{suggestion(key, known)} `bosw train --task {task} --help` lists them."
+            f"the {task} task has no option '{key}'.{suggestion(key, known)} "
+            f"`bosw train --task {task} --help` lists them."
         )
 
 

@@ -1,6 +1,5 @@
 """Writes a report: a table for a paper, a CSV of all shapes, or each point's error as a PLY or a picture."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,8 +11,8 @@ from bosw_lightning.core.errors import BoswError, option
 from bosw_lightning.core.frames import upright
 from bosw_lightning.core.io.write import write_cloud
 from bosw_lightning.core.plotting import Drawn, draw_clouds, heat, largest_shown
-from bosw_lightning.core.storage import write_csv, write_text
-from bosw_lightning.core.tables import Grid, in_markdown
+from bosw_lightning.core.storage import write_csv
+from bosw_lightning.core.tables import write_tables
 
 from .distances import OneWay, both_ways
 from .options import ScoreOptions, is_higher_better
@@ -26,18 +25,6 @@ if TYPE_CHECKING:
 _WORST = 8
 
 
-def write_table(path: Path, grids: list[Grid], notes: list[str]) -> None:
-    """The notes, which end with the version and the flags, stand under the tables or in the first one's caption."""
-    text = " ".join(notes)
-    if path.suffix.lower() == ".md":
-        write_text(path, "\n".join([*(grid.markdown() for grid in grids), in_markdown(text)]) + "\n")
-        return
-    first, *others = grids
-    captioned = [dataclasses.replace(first, title=f"{first.title}. {text}")]
-    captioned += [dataclasses.replace(grid, title=f"{grid.title}. {notes[-1]}") for grid in others]
-    write_text(path, "\n".join(grid.latex() for grid in captioned))
-
-
 def provenance(facts: dict[str, Any], options: ScoreOptions) -> dict[str, Any]:
     """The last columns of every CSV."""
     counts = {name: count for name, count in facts.items() if name != "clouds"}
@@ -46,7 +33,7 @@ def provenance(facts: dict[str, Any], options: ScoreOptions) -> dict[str, Any]:
 
 def write_unpaired(path: Path, report: "UnpairedReport") -> None:
     if path.suffix.lower() != ".csv":
-        write_table(path, report.grids(), report.notes())
+        write_tables(path, report.grids(), report.notes())
         return
     rows = [{"score": name, **score._asdict()} for name, score in report.scores.items()]
     write_csv(path, [row | provenance(report.facts, report.options) for row in rows])
@@ -61,23 +48,33 @@ def write_shapes(path: Path, report: Report, extra: dict[int, Scores]) -> None:
             row |= {"name": pair.name, "target": pair.target, "class": pair.label}
             row |= pair.scores.values | extra.get(pair.number, {})
             row |= {f"{name}_floor": floor for name, floor in pair.scores.floors.items()}
-            if pair.transform is not None:
-                row["transform"] = json.dumps(pair.transform.tolist())
+            if pair.alignment:
+                row |= {"overlap": pair.alignment.overlap, "transform": json.dumps(pair.alignment.transform.tolist())}
             rows.append(row | provenance(report.facts, report.options))
     write_csv(path, rows)
 
 
 def write_classes(path: Path, report: Report) -> None:
+    """For several methods, the means over classes and over shapes follow. ``mean_over`` tells those from a class."""
+    count = {"clouds": len(report.scoring.indices)}
+    summaries = report.summaries.items()
+    lines = [
+        (label, "its shapes", method, each["classes"][label]) for label in report.labels for method, each in summaries
+    ]
+    if report.has_several and report.labels:
+        lines += [("mean of classes", "classes", method, each["class_means"] | count) for method, each in summaries]
+    if report.has_several:
+        lines += [("all", "all shapes", method, each | count) for method, each in summaries]
     rows = []
-    for label, method, means in report.lines():
+    for label, over, method, means in lines:
         row: dict[str, Any] = {"class": label, "method": method} if report.has_several else {"class": label}
         row |= {name: means.get(name, "") for name in [*report.names, "clouds"]}
-        rows.append(row | provenance(report.facts, report.options))
-    write_csv(path, rows if report.has_several else rows[:-2])
+        rows.append(row | {"mean_over": over} | provenance(report.facts, report.options))
+    write_csv(path, rows)
 
 
 def _errors(report: Report, method: str, index: int) -> tuple[OneWay, OneWay]:
-    output, target, _ = report.scoring.pair(method, index)
+    output, target = report.scoring.pair(method, index)
     return both_ways(output, target, report.options)
 
 

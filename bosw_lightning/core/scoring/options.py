@@ -1,6 +1,7 @@
 """The choices of a scoring: the flags of ``bosw score`` and ``bosw evaluate``, and the keywords of ``score``."""
 
 import dataclasses
+import re
 import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ _MOST_SAMPLES = 10_000_000
 _THRESHOLD = 0.01
 _DCD_ALPHA = 1000.0
 _UNIT_SIZES = 0.32, 3.2
-_ONLY_FOR_PAIRS = ("align", "pair_by", "target_frame", "voxel", "max_distance", "between_samples", "fscore_threshold")
+_ONLY_FOR_PAIRS = "scores fscore_threshold align pair_by target_frame voxel max_distance between_samples".split()
 
 
 def is_higher_better(name: str) -> bool:
@@ -65,10 +66,17 @@ def thresholds_in(thresholds: Any) -> tuple[float, ...]:
     return tuple(dict.fromkeys(map(float, values)))
 
 
+def with_thresholds(names: Sequence[str], thresholds: Sequence[float]) -> list[str]:
+    """With several thresholds, each share also comes once for each."""
+    shares = [name for name in names if name in AT_THRESHOLDS and len(thresholds) > 1]
+    return [*names, *(f"{name}@{threshold:.12g}" for name in shares for threshold in thresholds)]
+
+
 @dataclass(frozen=True)
 class ScoreOptions:
     """docs/scoring.md explains each."""
 
+    scores: Sequence[str] | str | None = None
     fscore_threshold: Any = None
     tolerance: float = 1e-3
     no_emd: bool = False
@@ -76,6 +84,7 @@ class ScoreOptions:
     normalise: bool = False
     target_frame: bool = False
     align: str | None = None
+    in_place: bool = False
     voxel: float | None = None
     max_distance: float | None = None
     between_samples: bool = False
@@ -95,6 +104,7 @@ class ScoreOptions:
 
     def __post_init__(self) -> None:
         thresholds_in(self.fscore_threshold)
+        self.scales()
         require_number(option("tolerance"), self.tolerance, 0)
         if self.n_points is not None:
             require_count(option("n_points"), self.n_points, most=_MOST_SAMPLES)
@@ -104,12 +114,38 @@ class ScoreOptions:
         for name, choices in (("align", ALIGNMENTS), ("pair_by", PAIRINGS), ("up_axis", UP_AXES)):
             if getattr(self, name) not in (None, *choices):
                 raise unknown(option(name), str(getattr(self, name)), choices)
+        if self.in_place and not self.align:
+            raise BoswError(
+                f"{option('in_place')} refines a pose for {option('align')}. Add that: rigid or similarity."
+            )
+        if self.no_emd and not self.scales().keys().isdisjoint(BY_TRANSPORT):
+            raise BoswError(f"{option('scores')} asks for transport, which {option('no_emd')} skips. Leave one out.")
         for name in _ONLY_FOR_PAIRS:
             if self.unpaired and getattr(self, name):
                 raise BoswError(f"{option(name)} is for pairs, and {option('unpaired')} has none. Leave one out.")
 
+    def scales(self) -> dict[str, float]:
+        """The scores that were named, in order, each with the factor by which it is printed."""
+        text = self.scores if isinstance(self.scores, str) else ",".join(self.scores or ())
+        thresholds = thresholds_in(self.fscore_threshold)
+        at_thresholds = with_thresholds(AT_THRESHOLDS, thresholds)[len(AT_THRESHOLDS) :]
+        scales = {}
+        for word in filter(None, re.sub(r"\s", "", text.lower()).split(",")):
+            factor, _, name = word.rpartition("*")
+            if name not in (*SCORES, *at_thresholds):
+                raise unknown(f"score for {option('scores')}", name, (*SCORES, *at_thresholds))
+            try:
+                scales[name] = float(factor or 1)
+            except ValueError:
+                raise BoswError(f"{option('scores')}: cannot read '{word}'. Write it as 1000*{name}.") from None
+            require_number(f"the factor of {name} in {option('scores')}", scales[name], 0, strict=True)
+        return scales
+
     @property
     def names(self) -> tuple[str, ...]:
+        """The scores to work out."""
+        if self.scales():
+            return tuple(dict.fromkeys(name.partition("@")[0] for name in self.scales()))
         return tuple(name for name in SCORES if not (self.no_emd and name in BY_TRANSPORT))
 
     def scale(self, is_unit_size: bool) -> Scale:

@@ -1,5 +1,7 @@
 """What is done to a pair before it is scored: it is normalised, aligned, moved into the target's frame, and thinned."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from bosw_lightning.core.frames import unit_ball_of
@@ -7,6 +9,9 @@ from bosw_lightning.core.io.shape import Shape
 
 from .distances import voxel_means
 from .options import ScoreOptions
+
+if TYPE_CHECKING:
+    from .alignment.search import Alignment
 
 
 def into_unit_ball(shape: Shape) -> np.ndarray:
@@ -27,21 +32,28 @@ def size_of(target: Shape, options: ScoreOptions) -> float:
     return size * into_unit_ball(target)[0, 0] if options.normalise or options.target_frame else size
 
 
-def placed(output: Shape, target: Shape, options: ScoreOptions) -> tuple[Shape, Shape, np.ndarray | None]:
-    """Also returns the transform of ``align``."""
-    if options.normalise:
-        output = output.moved(into_unit_ball(output))
-        target = target.moved(into_unit_ball(target))
-    transform = None
-    if options.align:
-        from .alignment import alignment
+def _normalised(shape: Shape, options: ScoreOptions) -> Shape:
+    return shape.moved(into_unit_ball(shape)) if options.normalise else shape
 
-        transform = alignment(output, target, has_scale=options.align == "similarity")
-        output = output.moved(transform)
+
+def alignment_of(output: Shape, target: Shape, options: ScoreOptions) -> "Alignment | None":
+    if not options.align:
+        return None
+    from .alignment.search import align
+
+    shapes = _normalised(output, options), _normalised(target, options)
+    return align(*shapes, options.align == "similarity", options.in_place)
+
+
+def placed(output: Shape, target: Shape, options: ScoreOptions, alignment: "Alignment | None") -> tuple[Shape, Shape]:
+    output = _normalised(output, options)
+    target = _normalised(target, options)
+    if alignment:
+        output = output.moved(alignment.transform)
     if options.target_frame:
         frame = into_unit_ball(target)
         output = output.moved(frame)
         target = target.moved(frame)
     if options.voxel:
         output, target = (shape if shape.is_mesh else voxel_means(shape, options.voxel) for shape in (output, target))
-    return output, target, transform
+    return output, target

@@ -9,19 +9,16 @@ from typing import Any
 import numpy as np
 
 from bosw_lightning import __version__
+from bosw_lightning.core.estimates import difference
 from bosw_lightning.core.io.shape import reading_in_words, summed_reading
-from bosw_lightning.core.randomness import stream
 from bosw_lightning.core.tables import Grid
 
+from .grids import ScoreGrids
 from .methods import PairedScoring, ScoredPair
 from .options import is_higher_better
 from .pairing import some_of
 
 Scores = dict[str, float]
-ALL = "all"
-MEAN_OF_CLASSES = "mean of classes"
-_RESAMPLINGS = 2000
-_INTERVAL = [0.025, 0.975]
 
 
 def means_of(rows: Sequence[Scores]) -> Scores:
@@ -48,25 +45,25 @@ def _summary(rows: list[ScoredPair]) -> dict[str, Any]:
     floors = {name: [row.scores.floors[name] for row in rows if name in row.scores.floors] for name in means}
     summary["floor"] = {name: math.fsum(of_rows) / len(rows) for name, of_rows in floors.items() if of_rows}
     summary["left_out"] = {name: reason for row in rows for name, reason in row.scores.left_out.items()}
-    transforms = {row.name: row.transform.tolist() for row in rows if row.transform is not None}
+    transforms = {row.name: row.alignment.transform.tolist() for row in rows if row.alignment}
     if transforms:
+        summary["overlap"] = math.fsum(row.alignment.overlap for row in rows if row.alignment) / len(rows)
         summary |= {"transforms": transforms} if len(rows) > 1 else {"transform": transforms[rows[0].name]}
     return summary
 
 
 def _duel(name: str, rows: dict[str, list[ScoredPair]]) -> dict[str, Any]:
-    """The two best methods by one score, shape by shape. The interval is a bootstrap's 95%, over the shapes."""
+    """The two best methods by one score, shape by shape. The interval is of 95%."""
     sign = -1 if is_higher_better(name) else 1
     values = {method: np.array([row.scores.values[name] for row in pairs]) for method, pairs in rows.items()}
     best, second, *_ = sorted(values, key=lambda method: sign * values[method].mean())
     differences = values[best] - values[second]
-    rng = stream(0)
-    means = [rng.choice(differences, len(differences)).mean() for _ in range(_RESAMPLINGS)]
+    mean, margin = difference(dict(enumerate(values[best])), dict(enumerate(values[second])))
     return {
         "best": best,
         "second": second,
-        "difference": float(differences.mean()),
-        "interval": np.quantile(means, _INTERVAL).tolist() if len(differences) > 1 else None,
+        "difference": mean,
+        "interval": [mean - margin, mean + margin] if len(differences) > 1 else None,
         "won": int((sign * differences < 0).sum()),
         "lost": int((sign * differences > 0).sum()),
     }
@@ -95,6 +92,8 @@ class Report:
         scored = (name for rows in scoring.rows.values() for name in rows[0].scores.values)
         self.names = [name for name in dict.fromkeys(scored) if any(name in each for each in self.summaries.values())]
 
+        self.labels = list(dict.fromkeys(label for summary in self.summaries.values() for label in summary["classes"]))
+
         self.comparison = {}
         for name in self.names:
             rivals = {method: rows for method, rows in scoring.rows.items() if name in self.summaries[method]}
@@ -121,42 +120,10 @@ class Report:
         methods = {method: summary | counts for method, summary in self.summaries.items()}
         return {"methods": methods, "comparison": self.comparison} | shared
 
-    def lines(self) -> list[tuple[str, str, Scores]]:
-        """A class, a method and their means with the count of ``clouds``: for each line of the table."""
-        labels = dict.fromkeys(label for summary in self.summaries.values() for label in summary["classes"])
-        count = {"clouds": len(self.scoring.indices)}
-        lines = [(label, method, each["classes"][label]) for label in labels for method, each in self.summaries.items()]
-        if labels:
-            lines += [(MEAN_OF_CLASSES, method, each["class_means"] | count) for method, each in self.summaries.items()]
-        return lines + [(ALL, method, each | count) for method, each in self.summaries.items()]
-
-    def _scores_grid(self) -> Grid:
-        lines = self.lines()
-        header = ["class", "method", "clouds"] if self.has_several else ["class", "clouds"]
-        rows = []
-        best = set()
-        for number, (label, method, means) in enumerate(lines):
-            names = [label, method] if self.has_several else [label]
-            rows.append([*names, str(means["clouds"]), *(_number(means.get(name)) for name in self.names)])
-            first = number - number % len(self.summaries)
-            rivals = [line[2] for line in lines[first : first + len(self.summaries)]]
-            for column, name in enumerate(self.names, len(header)):
-                values = [rival[name] for rival in rivals if name in rival]
-                if len(values) > 1 and means.get(name) == (max if is_higher_better(name) else min)(values):
-                    best.add((number, column))
-        return Grid([*header, *self.names], rows, "Scores", len(header) - 1, best)
-
-    def _comparison_grid(self) -> Grid:
-        rows = []
-        for name, duel in self.comparison.items():
-            interval = " to ".join(map(_number, duel["interval"] or ()))
-            won = f"{duel['won']} of {len(self.scoring.indices)}"
-            rows.append([name, duel["best"], duel["second"], _number(duel["difference"]), interval, won])
-        header = ["score", "best", "second", "difference", "95% interval", "shapes won"]
-        return Grid(header, rows, "The best method less the second best, shape by shape", labels=3)
-
-    def grids(self) -> list[Grid]:
-        return [self._scores_grid(), self._comparison_grid()] if self.comparison else [self._scores_grid()]
+    def grids(self, is_for_paper: bool) -> list[Grid]:
+        """A paper gets the scores' usual names, and a terminal those that flags take."""
+        tables = ScoreGrids(self.scoring, self.names, self.labels, is_for_paper)
+        return tables.of_means() + ([tables.of_duels(self.comparison)] if self.comparison else [])
 
     def _caveats(self) -> list[str]:
         """What was not scored, and what a score cannot go below."""
@@ -173,6 +140,10 @@ class Report:
             if floors := ", ".join(f"{name} {_number(floor)}" for name, floor in summary["floor"].items()):
                 notes.append(
                     f"Some scores{whose} are of samples. Their floor, between two samples of one shape: {floors}."
+                )
+            if "overlap" in summary:
+                notes.append(
+                    f"The overlap{whose} is {summary['overlap']:.1%}: so much of an output lies on its target."
                 )
             if "transform" in summary:
                 matrix = "; ".join(" ".join(f"{value:.9g}" for value in row) for row in summary["transform"])
@@ -205,5 +176,7 @@ class Report:
         return [*notes, f"Made by bosw-lightning {__version__} with {options.flags() or 'no flags'}."]
 
     def text(self) -> str:
-        notes = textwrap.fill(" ".join(self.notes()), 120, break_long_words=False, break_on_hyphens=False)
-        return "\n\n".join([*(grid.text() for grid in self.grids()), notes])
+        grids = self.grids(is_for_paper=False)
+        words = " ".join([grids[0].caption.replace("Bold", "A star").replace("is bold", "has one"), *self.notes()])
+        notes = textwrap.fill(words.strip(), 120, break_long_words=False, break_on_hyphens=False)
+        return "\n\n".join([*(grid.text() for grid in grids), notes])

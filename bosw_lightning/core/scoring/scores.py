@@ -17,7 +17,7 @@ from bosw_lightning.core.sphere.randomise import SCORING_DIRECTIONS, even_direct
 from bosw_lightning.core.transport.limits import is_quick, refusal_of
 
 from .distances import OUTPUT_SEED, SECOND_SEED, TARGET_SEED, OneWay, both_ways
-from .options import AT_THRESHOLDS, Scale, ScoreOptions
+from .options import AT_THRESHOLDS, Scale, ScoreOptions, with_thresholds
 
 OF_POINTS = ("dcd", "emd", "w2", "sw2", "emd_of_w2")  # these compare how points are spread, and not only surfaces
 NEED_THRESHOLD = (*AT_THRESHOLDS, "dcd")
@@ -81,9 +81,8 @@ def _of_points(
         from bosw_lightning.core.sliced import sliced_distances
 
         directions = even_directions(SCORING_DIRECTIONS, x.shape[1], 0)
-        scores["sw2"] = sliced_distances(Pair(x[None], y[None].astype(x.dtype, copy=False)), directions[None], 2.0)[0][
-            0
-        ]
+        pair = Pair(x[None], y[None].astype(x.dtype, copy=False))
+        (scores["sw2"],), _ = sliced_distances(pair, directions[None], 2.0)
     if "emd" in names or "w2" in names or "emd_of_w2" in names:
         from bosw_lightning.core.transport.plan import plan_between
 
@@ -136,12 +135,6 @@ def _on_samples(output: Shape, target: Shape, names: list[str], options: ScoreOp
     return PairScores(values, {name: float(floors[name]) for name in names}, {})
 
 
-def with_thresholds(names: Sequence[str], thresholds: Sequence[float]) -> list[str]:
-    """With several thresholds, each share also comes once for each."""
-    shares = [name for name in names if name in AT_THRESHOLDS and len(thresholds) > 1]
-    return [*names, *(f"{name}@{threshold:.12g}" for name in shares for threshold in thresholds)]
-
-
 def score_pair(
     output: Shape,
     target: Shape,
@@ -156,6 +149,8 @@ def score_pair(
     reasons = {name: _why_left_out(name, output, target, options) for name in names if name in OF_POINTS}
     if not thresholds:
         reasons |= {name: without_threshold() for name in names if name in NEED_THRESHOLD}
+    if options.max_distance and "hausdorff" in names:
+        reasons["hausdorff"] = f"under {option('max_distance')}, it would only repeat that limit"
     of_points = [name for name, reason in reasons.items() if not reason]
 
     values: dict[str, Any] = {}
@@ -171,5 +166,9 @@ def score_pair(
 
     sampled = _on_samples(output, target, of_points, options, scale) if of_points else PairScores({}, {}, {})
     values |= sampled.values
-    ordered = {name: float(values[name]) for name in with_thresholds(names, thresholds) if name in values}
+    ordered = {
+        name: float(values[name])
+        for name in with_thresholds(names, thresholds)
+        if name in values and not reasons.get(name)
+    }
     return PairScores(ordered, sampled.floors, {name: reason for name, reason in reasons.items() if reason})

@@ -96,10 +96,12 @@ class RefreshSchedule:
         def draws(step: int) -> Draws:
             return Draws((self.seed, _TRAINING, step, clock.part), math.prod(batch), clock.ranks.rank, clock.ranks.size)
 
+        began = time.perf_counter()
         if x.is_cpu:
             per_cloud = directions_for(selector, self._selected, draws(clock.step)).to(x.dtype)
         else:
             per_cloud = self._ahead.at(selector, self._selected, draws, clock.step, x)
+        self.seconds += time.perf_counter() - began
         return per_cloud.reshape(*batch, *self._selected.shape)
 
     def _advance(self, step: int | None) -> tuple[Clock, bool]:

@@ -123,7 +123,7 @@ class ReconstructionScores(WideMetric):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.options = ScoreOptions(thresholds_in(fscore_threshold), tolerance)
+        self.options = ScoreOptions(fscore_threshold=thresholds_in(fscore_threshold), tolerance=tolerance)
         self.are_named = scores is not None
         self.names = (
             SCORES if scores is None else (scores,) if isinstance(scores, str) else tuple(dict.fromkeys(scores))
