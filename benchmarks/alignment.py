@@ -3,7 +3,8 @@
 python benchmarks/alignment.py --cad MODELNET10 --scans REDWOOD [--split test] [--seed 0] [--only PART ...]
 
 A pose is right if it puts the object where the true pose does, or on the target as closely as that does, as a
-symmetry would. A free scale must also be right to 2%.
+symmetry would. A free scale must also be right to 2%. A rough output is right if its Chamfer distance is at most a
+tenth above that of its true pose.
 """
 
 import argparse
@@ -18,6 +19,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from bosw_lightning import distance_to_mesh
+from bosw_lightning.core.datasets.opening import open_dataset
+from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.core.io import Shape, read_shape
 from bosw_lightning.core.scoring.alignment import NoPose
 from bosw_lightning.core.scoring.alignment.search import align
@@ -34,6 +37,7 @@ class Case(NamedTuple):
     clutter: np.ndarray = np.empty((0, 3))
     has_scale: bool = False
     is_moved: bool = True
+    is_rough: bool = False
 
 
 def in_unit_ball(path):
@@ -117,8 +121,20 @@ def rough(options, rng):
         points = mesh.cloud(1024, 1)
         points = points[KDTree(points).query(points, 12)[1]].mean(1)
         points += 0.03 * np.sin(points @ rng.normal(0, 2, (3, 3)) + rng.uniform(0, 6, 3))
-        cases.append(Case(noisy(points, rng, 0.025), Shape(mesh.cloud(2048, 2)), has_scale=number % 2 == 1))
+        cases.append(
+            Case(noisy(points, rng, 0.025), Shape(mesh.cloud(2048, 2)), has_scale=number % 2 == 1, is_rough=True)
+        )
     return cases
+
+
+def network(options, rng):
+    """a small network's outputs, half with a free scale"""
+    outputs, targets = (open_dataset(path, Sampling(2048)) for path in options.outputs)
+    numbers = rng.choice(len(outputs), 20, replace=False)
+    return [
+        Case(outputs[at], Shape(targets[at]), has_scale=count % 2 == 1, is_rough=True)
+        for count, at in enumerate(numbers)
+    ]
 
 
 def real(options, rng):
@@ -174,12 +190,11 @@ def is_right(case, error):
     part = case.part[:3000]
     image = Shape(part).moved(error).points
     before, after = (distances_to(case.target, points) for points in (part, image))
-    is_rough = np.median(before) > 0.02 and before.max() < 0.3
-    if abs(np.linalg.norm(error[:3, 0]) - 1) > (0.12 if is_rough else 0.02):
-        return False
-    if np.linalg.norm(image - part, axis=1).mean() < (0.08 if is_rough else 0.03):
-        return True
-    return after.mean() < 1.1 * before.mean() if is_rough else np.mean(after < 5 * NOISE) > 0.98
+    if case.is_rough:
+        back = [distances_to(Shape(points), case.target.points).mean() for points in (part, image)]
+        return after.mean() + back[1] < 1.1 * (before.mean() + back[0])
+    is_there = np.linalg.norm(image - part, axis=1).mean() < 0.03 or np.mean(after < 5 * NOISE) > 0.98
+    return is_there and abs(np.linalg.norm(error[:3, 0]) - 1) < 0.02
 
 
 def outcome(case, rng):
@@ -199,10 +214,11 @@ def main():
     parser.add_argument("--split", default="test")
     parser.add_argument("--seed", type=int, default=0)
     kinds = [whole, rough, partial, table, floaters, scaled_partial, real, overlapping, in_place, unrelated]
-    options, parts = parse_with_parts(parser, kinds)
+    parser.add_argument("--outputs", type=Path, nargs=2, help="for network: its outputs, and their targets")
+    options, parts = parse_with_parts(parser, kinds, [network])
     rows = []
     for part in parts:
-        rng = np.random.default_rng([options.seed, kinds.index(part)])
+        rng = np.random.default_rng([options.seed, [*kinds, network].index(part)])
         cases = part(options, rng)
         began = time.perf_counter()
         outcomes = [outcome(case, rng) for case in cases]

@@ -14,8 +14,11 @@ _NARROWING = 0.6
 _NOISE_QUANTILE = 0.3
 _NOISE_WIDTHS = 8  # for Gaussian noise, this times that quantile is three deviations
 _SETTLED = 1e-8
+_WHOLE = 0.9  # of each side's points, the share that is near the other side
+_WHOLE_GAIN = 1.5  # in merit, for a pose that leaves no point out
 _CONTACT = 0.75  # cells
 _OVER = 0.7  # a point is over a surface, and not past its rim, if its height is this share of its distance
+_PAST_RIM = 0.05  # the weight of a point past the rim, which would drag two scans over each other
 
 
 def _gaps(source: Surface, count: int, poses: np.ndarray, other: Surface) -> tuple[np.ndarray, Gaps, np.ndarray]:
@@ -60,6 +63,7 @@ def refined(
         _, normals, distances = gaps
         heights = gaps.heights
         weights = (0.2 + likeness) / np.square(1 + np.square(distances / widths[active, None]))
+        weights *= np.where(np.abs(heights) >= _OVER * distances, 1, _PAST_RIM)
         growth = np.einsum("pij,pij->pi", points, normals) - heights  # as if the target shrank: size then gains nothing
         slopes = np.dstack([np.cross(points, normals), normals, growth * has_scale])
         weighted = (slopes * weights[..., None]).mT
@@ -89,6 +93,11 @@ class Fit(NamedTuple):
     mean: np.ndarray  # the mean distance, in cells
 
     @property
+    def is_whole(self) -> np.ndarray:
+        """Whether the two cover each other."""
+        return self.near.min(1) >= _WHOLE
+
+    @property
     def sharpness(self) -> np.ndarray:
         """Surfaces that belong together lie on each other where they meet. Others only pass near."""
         return self.close.sum(1) / self.over.sum(1).clip(1e-9)
@@ -101,7 +110,8 @@ class Fit(NamedTuple):
     @property
     def merit(self) -> np.ndarray:
         """By the harmonic mean of the two sides, which no output can win by shrinking."""
-        return 2 * self.close.prod(1) / self.close.sum(1).clip(1e-9) * self.sharpness**2
+        shared = 2 * self.close.prod(1) / self.close.sum(1).clip(1e-9)
+        return shared * self.sharpness**2 * np.interp(self.near.min(1), (_WHOLE, 1), (1, _WHOLE_GAIN))
 
 
 def fit_of(poses: np.ndarray, surfaces: Surfaces, count: int) -> Fit:

@@ -20,15 +20,16 @@ _FINE_POINTS = 2000
 _JUDGED_POINTS = 8000
 _FINAL_POINTS = 20_000
 _FINE_STEPS = 20
-_WHOLE = 0.9  # two shapes cover each other if this share of each is near the other
-_LEAST_TOUCHING = 0.15, 0.04  # the share that touches, of one side and of both
+_FINAL_STEPS = 6
+_BLUR = 2.2  # the tolerance is at least this times the thickness of a blurred output
+_BLURRED_COVER = 0.75  # such an output fits if this share of each side is near the other
+_LEAST_TOUCHING = 0.15, 0.08  # the share that touches, of one side and of both
 _CONTACTS = 0.72, 0.95  # the least contact, and a clean one
 _TIES = 0.68, 0.95  # at those, the share of the best merit from which another pose fits about as well
 _OTHER_SCORES = 1.15  # the ratio of two mean distances
 _MOST_DRIFT = 6  # cells. A pose that ICP moves farther was not given in place.
 _DOUBT = 0.15  # the lead in merit that beats the given pose, if that has no sharpness at all
 _SHARPER = 1.03
-DEBUG = []
 
 
 class Alignment(NamedTuple):
@@ -56,25 +57,20 @@ def _shortlist(x: Scene, y: Scene, coarse: Surfaces) -> np.ndarray:
     for count, steps, kept in _ROUNDS:
         poses = refined(poses, coarse, count, steps, NEAR)
         poses = poses[np.argsort(-fit_of(poses, coarse, 2 * count).merit)]
-        poses = poses[distinct(poses, x.coarse.points, y.cell / 2, kept)]
+        poses = poses[distinct(poses, x.coarse.points, coarse.cell / 2, kept)]
     return poses
 
 
-def _is_whole(fit: Fit) -> np.ndarray:
-    return fit.near.min(1) >= _WHOLE
-
-
-def _fits(fit: Fit) -> np.ndarray:
-    """For each pose: whether a good part touches cleanly, or the two cover each other."""
+def _touches_cleanly(fit: Fit) -> np.ndarray:
     is_large = (fit.touching.max(1) >= _LEAST_TOUCHING[0]) & (fit.touching.min(1) >= _LEAST_TOUCHING[1])
-    return (is_large & (fit.contact >= _CONTACTS[0])) | _is_whole(fit)
+    return is_large & (fit.contact >= _CONTACTS[0])
 
 
 def _is_clearly_beaten(fit: Fit, pose: int) -> bool:
     """More overlap alone is no proof, since parts of two scans can often slide farther over each other."""
     leads = fit.merit > (1 + _DOUBT * (1 - fit.sharpness[pose])) * fit.merit[pose]
     is_sharper = fit.sharpness > _SHARPER * fit.sharpness[pose]
-    return bool((leads & (is_sharper | _is_whole(fit))).any())
+    return bool((leads & (is_sharper | fit.is_whole)).any())
 
 
 def _has_rival(fit: Fit, best: int) -> bool:
@@ -85,9 +81,10 @@ def _has_rival(fit: Fit, best: int) -> bool:
     return bool((differs & ties).any())
 
 
-def _chosen(fit: Fit, as_given: list[int], has_searched: bool) -> int:
+def _chosen(fit: Fit, as_given: list[int], has_searched: bool, is_blurred: bool) -> int:
     """``as_given`` are the poses that were refined from the given one, and stayed near it."""
-    fits = _fits(fit)
+    is_cover = fit.near.min(1) >= _BLURRED_COVER if is_blurred else fit.is_whole
+    fits = _touches_cleanly(fit) | is_cover
     for pose in as_given:
         if fits[pose] and not _is_clearly_beaten(fit, pose):
             return pose
@@ -95,7 +92,7 @@ def _chosen(fit: Fit, as_given: list[int], has_searched: bool) -> int:
     if not fits[best]:
         fix = "Check that both show one object, in one unit" if has_searched else f"Leave out {option('in_place')}"
         raise NoPose(f"no pose {'' if has_searched else 'near the given one '}lays it on its target. {fix}.")
-    if has_searched and not _is_whole(fit)[best] and _has_rival(fit, best):
+    if has_searched and not is_cover[best] and _has_rival(fit, best):
         raise NoPose(
             "two unlike poses fit it about as well, and give other scores. "
             f"Move it roughly into place, and add {option('in_place')}."
@@ -105,7 +102,7 @@ def _chosen(fit: Fit, as_given: list[int], has_searched: bool) -> int:
 
 def _polished(pose: np.ndarray, fine: Surfaces, is_whole: bool) -> np.ndarray:
     """Heights let a flat shape slide. Between wholes, the distances to the points themselves can settle that."""
-    poses = refined(pose[None], fine, _FINAL_POINTS, _FINE_STEPS, 1.0)
+    poses = refined(pose[None], fine, _FINAL_POINTS, _FINAL_STEPS, 1.0)
     if not is_whole:
         return poses[0]
     poses = np.concatenate([poses, refined(poses, fine, _JUDGED_POINTS, _FINE_STEPS, NEAR, by_points=True)])
@@ -116,18 +113,19 @@ def _polished(pose: np.ndarray, fine: Surfaces, is_whole: bool) -> np.ndarray:
 def align(output: Shape, target: Shape, has_scale: bool, in_place: bool) -> Alignment:
     """By a turn, a shift and, if it may, a scale. With ``in_place``, it only refines the pose as given."""
     x, y = _scenes(output, target, has_scale)
-    coarse = Surfaces(x.coarse, y.coarse, y.cell, has_scale)
-    fine = Surfaces(x.fine, y.fine, y.cell, has_scale)
+    cell = max(y.cell, _BLUR * x.fine.thickness)
+    coarse = Surfaces(x.coarse, y.coarse, cell, has_scale)
+    fine = Surfaces(x.fine, y.fine, cell, has_scale)
     as_given = y.frame @ np.linalg.inv(x.frame)
     starts = [as_given[None], refined(as_given[None], coarse, _FINE_POINTS, _FINE_STEPS, NEAR)]
     starts += [] if in_place else [_shortlist(x, y, coarse)]
     poses = refined(np.concatenate(starts), fine, _FINE_POINTS, _FINE_STEPS, 1.0)
     fit = fit_of(poses, fine, _JUDGED_POINTS)
-    DEBUG[:] = [np.linalg.inv(y.frame) @ poses @ x.frame, fit, 0]
     drifts = np.linalg.norm(moved(x.coarse.points, poses[:2] - as_given), axis=2).mean(1)
-    best = _chosen(fit, np.flatnonzero(drifts < _MOST_DRIFT * y.cell).tolist(), not in_place)
-    pose = _polished(poses[best], fine, _is_whole(fit)[best])
+    staying = np.flatnonzero(drifts < _MOST_DRIFT * cell).tolist()
+    best = _chosen(fit, staying, not in_place, is_blurred=cell > 1.2 * y.cell)
+    pose = _polished(poses[best], fine, fit.is_whole[best])
 
     points = moved(x.body.samples.points, pose @ x.frame)
-    overlap = np.mean(y.fine.gaps(points).distances < y.cell)
+    overlap = np.mean(y.fine.gaps(points).distances < cell)
     return Alignment(np.linalg.inv(y.frame) @ pose @ x.frame, float(overlap))

@@ -41,7 +41,9 @@ class Patches:
         self.tree = tree_of(self.points)
         distances, neighbours = k_nearest(self.points, self.points, min(_NORMAL_NEIGHBOURS, len(points)))
         around = self.points[neighbours] - self.points[neighbours].mean(1, keepdims=True)
-        self.normals = np.linalg.eigh(around.mT @ around).eigenvectors[..., 0]
+        spreads, axes = np.linalg.eigh(around.mT @ around)
+        self.normals = axes[..., 0]
+        self.thickness = float(np.median(spreads[:, 0] / neighbours.shape[1]).clip(0) ** 0.5)
         self.radius = float(np.median(distances[:, min(3, len(points) - 1)]))
 
     def gaps(self, points: np.ndarray) -> Gaps:
@@ -52,6 +54,8 @@ class Patches:
 
 class Faces:
     """A mesh, and points that are spread over it."""
+
+    thickness = 0.0
 
     def __init__(self, mesh: Shape, samples: Shape) -> None:
         self.mesh = mesh
