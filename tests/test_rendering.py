@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support import make_clouds
 
+from bosw_lightning.core.plotting import heat, largest_shown
 from bosw_lightning.core.rendering import Camera, render
 
 
@@ -25,3 +26,9 @@ def test_one_camera_shows_a_smaller_shape_as_smaller_wherever_they_lie():
 @pytest.mark.parametrize("cloud", [np.zeros((1, 3)), np.ones((9, 1)), np.eye(2), np.eye(7)])
 def test_any_cloud_leaves_a_mark(cloud):
     assert render(cloud, None, Camera.around([cloud]), 64).min() < 230
+
+
+def test_floaters_are_marked_and_hide_no_dent():
+    errors = np.r_[np.random.default_rng(0).uniform(0, 0.02, 900), np.full(50, 0.05), np.full(50, 100.0)]
+    usual, dent, floater = heat(np.array([0.01, 0.05, 100]), largest_shown(errors))
+    assert np.linalg.norm(usual - dent) > 0.5 and np.linalg.norm(dent - floater) > 0.5

@@ -116,7 +116,7 @@ def test_names_in_an_array_decide_the_pairs():
     assert bosw_json("score", "outputs", "targets.npz")["hausdorff"] == 0
 
 
-def test_several_methods_make_a_table_with_the_best_in_bold(folders):
+def test_several_methods_make_a_table(folders):
     for number, (name, cloud) in enumerate(zip(NAMES, CLOUDS)):
         write_cloud(Path(f"a_b&|c/{name}.npy"), cloud + [0.003 if number else 0.0005, 0, 0])
     words = ["score", "outputs", "a_b&|c", "targets", "--no_emd", "--fscore_threshold=0.0035,0.1"]
@@ -125,12 +125,25 @@ def test_several_methods_make_a_table_with_the_best_in_bold(folders):
     assert (duel["best"], duel["difference"]) == ("a_b&|c", pytest.approx(-0.0055 / 6, rel=1e-3))
     assert duel["interval"][0] < duel["difference"] < duel["interval"][1] and duel["won"] >= 4
     assert [found["methods"]["outputs"][name] for name in ("fscore", "fscore@0.1")] == [0.5, 1]
-    markdown = Path("table.md").read_text()
-    assert "| all | a_b\\&\\|c | 6 | **0.002583** |" in markdown and "--no_emd" in markdown
+    markdown = Path("table.md").read_text(encoding="utf-8")
+    assert "| method | CD-ℓ₁ ↓ |" in markdown and "| a_b\\&\\|c | 0.0026 ± 0.0004 |" in markdown and "--no_emd" in markdown
     bosw(*words, "-o", "table.tex")
-    assert r"a\_b\&\textbar{}c & 6 & \textbf{0.002583}" in Path("table.tex").read_text()
+    assert r"a\_b\&\textbar{}c & 0.0026 $\pm$ 0.0004" in Path("table.tex").read_text(encoding="utf-8")
     bosw(*words, "-o", "table.csv")
     assert len(rows_of("table.csv")) == 12 and rows_of("table_classes.csv")[-1]["version"] == found["version"]
+
+
+def test_one_score_has_its_scale_and_the_classes_as_columns(folders):
+    for side in ("outputs", "targets"):
+        Path(side, "lamp").rename(Path(side, "all"))
+    for name, cloud, shift in zip(NAMES[1:], CLOUDS[1:], SHIFTS[1:]):
+        write_cloud(Path(f"better/{name.replace('lamp', 'all')}.npy"), cloud + [shift - 0.001, 0, 0])
+    report = bosw_json("score", "outputs", "better", "targets", "--scores=1000*cd_l1", "--skip_missing", "-o=t.md")
+    assert report["methods"]["better"]["cd_l1"] == pytest.approx(0.003, rel=1e-3) and "emd" not in report["methods"]["better"]
+    table = Path("t.md").read_text(encoding="utf-8")
+    assert "1000 × CD-ℓ₁ ↓" in table and "| method | all | chair | mean over: classes | mean over: shapes |" in table
+    assert "| better | **4.0" in table and table.count("better lacks 1") == 1
+    assert "Did you mean 'cd_l1'" in refusal("score", "outputs", "targets", "--scores=cd_11")
 
 
 def test_a_scan_against_its_mesh_has_signed_errors():

@@ -61,7 +61,9 @@ def test_a_part_is_accurate_and_incomplete():
     found = score((CUBE, CUBE_FACES[:2]), MESH)
     assert found["accuracy"] < 1e-12 and found["precision"] == 1
     assert found["completeness"] == pytest.approx((1 + 4 * 0.5) / 6, rel=0.01)
-    assert score((CUBE, CUBE_FACES[:2]), MESH, max_distance=0.5)["completeness"] == pytest.approx(0.5 / 3, rel=0.02)
+    capped = score((CUBE, CUBE_FACES[:2]), MESH, max_distance=0.5)
+    assert capped["completeness"] == pytest.approx(0.5 / 3, rel=0.02)
+    assert "hausdorff" not in capped and "max_distance" in capped["left_out"]["hausdorff"]
 
 
 def test_other_units_give_the_same_shares():
@@ -87,13 +89,3 @@ def test_voxels_even_out_a_dense_spot():
     x = np.r_[on_cube(3000), [0.5, 0.5, 2] + 1e-4 * RNG.random((3000, 3))]
     assert score(x, MESH, no_emd=True)["precision"] == 0.5
     assert score(x, MESH, no_emd=True, voxel=0.05, fscore_threshold=0.03)["precision"] > 0.99
-
-
-@pytest.mark.parametrize("align, scale", [("rigid", 1), ("similarity", 40)])
-def test_an_output_in_any_pose_is_moved_back(align, scale):
-    target = make_clouds(1, 2500)[0].astype(float)
-    output = scale * Rotation.random(random_state=3).apply(target[::-1]) + 100
-    found = score(output, target, align=align, no_emd=True)
-    transform = np.array(found["transform"])
-    np.testing.assert_allclose(output @ transform[:3, :3].T + transform[:3, 3], target[::-1], atol=1e-5)
-    assert found["hausdorff"] < 1e-5

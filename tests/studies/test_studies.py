@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from support import ROOT, bosw, bosw_json, refusal, summary
 
-from bosw_lightning.studies.tables import Table
 
 
 def study(name, *flags):
@@ -74,7 +73,19 @@ def test_autoencoder_one_cell_at_a_time():
         == summary(run)["metrics"]["val/sw2"]
         < values("sw2", selector="axial", epoch=1)
     )
+    table = Path("out/table.md").read_text(encoding="utf-8")
+    assert "epoch 3: 100 × W₂ ↓" in table and "Each selector less sw" in table
+    assert 0 < values("choosing_seconds", selector="abosw")[0] < values("step_seconds", selector="abosw")[0]
+    assert not list(Path("out").rglob("*.ckpt"))
     assert "at most 2" in refusal("study", "autoencoder", "--quick", "-o", "out", "--cell=3")
+
+
+def test_selectors_of_one_seed_start_alike_and_see_the_same_batches():
+    """Chamfer's loss uses no directions, so only weights or batches could set such runs apart."""
+    Path("mine.yaml").write_text("model: {loss: chamfer, latent_dim: 16}")
+    study("autoencoder", "--config=mine.yaml", "--epochs=1", "--selectors", "sw", "arbosw", "--seeds", "0", "1")
+    assert values("sw2", selector="sw").tolist() == values("sw2", selector="arbosw").tolist()
+    assert len(set(values("sw2"))) == 2
 
 
 def test_a_selector_in_the_working_folder_joins_the_table_and_only_missing_cells_run(monkeypatch):
@@ -128,12 +139,6 @@ def test_a_study_logs_to_wandb():
 )
 def test_bad_input(args, message):
     assert message in refusal("study", *args, "-o", "out") and not Path("out").exists()
-
-
-def test_a_table_has_means_deviations_the_best_in_bold_and_text_as_text():
-    table = Table("100% & more", "selector", {"a|b_c": {"x": [1.0, 3.0]}, "<b>": {"x": [0.01234]}})
-    assert "| a\\|b_c | 2.00 ± 1.41 |\n| \\<b\\> | **0.0123** |" in table.grid().markdown()
-    assert "2.00 $\\pm$ 1.41" in table.grid().latex() and "{100\\% \\& more}" in table.grid().latex()
 
 
 def test_the_losses_are_compared_at_equal_steps_and_the_study_goes_on():
