@@ -21,7 +21,7 @@ from bosw_lightning.nn.ops.backends.interface import NearestProblem, PatchProble
 from bosw_lightning.nn.ops.backends.trial import sample
 
 TYPES = dict.fromkeys(["x", "y", "thetas", "units", "x_slopes", "y_slopes", "clouds"], "*fp32")
-TYPES |= {"costs": "*fp64", "found": "*i64", "members": "*i64", "p": "fp32"}
+TYPES |= {"costs": "*fp64", "indices": "*i64", "members": "*i64", "p": "fp32"}
 
 
 def signature_of(program):

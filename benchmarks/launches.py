@@ -96,7 +96,7 @@ def count(flags):
             cli.run(["train", *own, "--trainer.num_sanity_val_steps=0", "--data.batch_size=16", *flags])
     if len(steps) <= STEPS:
         sys.exit("The run ended early.")
-    return [found for number, found in enumerate(steps) if number > 2 and number % LOGGED_EVERY], steps[LOGGED_EVERY]
+    return [step for number, step in enumerate(steps) if number > 2 and number % LOGGED_EVERY], steps[LOGGED_EVERY]
 
 
 def main():
@@ -105,16 +105,16 @@ def main():
     parser.add_argument("--json", action="store_true")
     options, flags = parser.parse_known_args()
     plain, logged = count([f"--config={options.config}", *flags])
-    found = {
+    totals = {
         "launches a step": statistics.median(step.total() - step["read"] - step["copy"] for step in plain),
         "reads between logged steps": sum(step["read"] for step in plain),
         "copies between logged steps": sum(step["copy"] for step in plain),
         "reads in a logged step": logged["read"],
     }
     if options.json:
-        return print(json.dumps(found))
+        return print(json.dumps(totals))
     print_table(["operator", "launches"], [list(row) for row in plain[-1].most_common(25)])
-    print_table([options.config, "count"], [list(row) for row in found.items()])
+    print_table([options.config, "count"], [list(row) for row in totals.items()])
 
 
 if __name__ == "__main__":

@@ -21,6 +21,12 @@ def parse_with_parts(
     return options, [parts[name] for name in options.only]
 
 
+def timed(function, *args, **options):
+    began = time.perf_counter()
+    result = function(*args, **options)
+    return time.perf_counter() - began, result
+
+
 def side_by_side(jobs: dict[str, Callable[[], object]], seconds: float = 4) -> dict[str, float]:
     """The median time of each job. They take turns, so that a busy machine slows all of them alike."""
 

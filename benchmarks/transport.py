@@ -7,8 +7,6 @@ SHAPENET holds clouds of 2048 points. With RUN, an autoencoder of that size, hal
 
 import argparse
 import itertools
-import resource
-import time
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
@@ -16,13 +14,12 @@ from statistics import geometric_mean
 import numpy as np
 import ot
 import torch
-from measure import parse_with_parts, print_table, side_by_side
+from measure import parse_with_parts, print_table, side_by_side, timed
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from bosw_lightning import GenerationScores, load_model, optimal_matching, optimal_transport, solve_transport
-from bosw_lightning.core.datasets.demo import demo_cloud
 from bosw_lightning.core.datasets.opening import open_dataset
 from bosw_lightning.core.datasets.prepare import Sampling
 from bosw_lightning.core.frames import in_unit_ball
@@ -36,12 +33,6 @@ KINDS = [
 ]
 SIZES = (64, 128, 256, 1024, 4096)
 DIMENSIONS = (2, 3, 8, 32, 128, 512, 3072)
-
-
-def timed(function, *args, **options):
-    began = time.perf_counter()
-    result = function(*args, **options)
-    return time.perf_counter() - began, result
 
 
 def by_pot(x, y, p=1, a=(), b=()):
@@ -82,11 +73,11 @@ def general(options):
     print_table(["pairs", "POT, ms", "faster by", "exact, by", "bare matrix, exact, by"], rows)
 
 
-def against_pot(n, dim, has_weights, dtype=np.float64):
+def against_pot(n, dim, has_weights):
     """How many times faster an exact plan is, for Gaussian points against uniform ones."""
     rng = np.random.default_rng(0)
-    x = rng.standard_normal((n, dim)).astype(dtype)
-    y = 2 * rng.random((n, dim)).astype(dtype)
+    x = rng.standard_normal((n, dim))
+    y = 2 * rng.random((n, dim))
     a, b = (shares(n, rng), shares(n, rng)) if has_weights else (None, None)
     jobs = {
         "pot": partial(by_pot, x, y, 2, *([a, b] if has_weights else [])),
@@ -96,11 +87,22 @@ def against_pot(n, dim, has_weights, dtype=np.float64):
     return seconds["pot"] / seconds["ours"]
 
 
+def minibatch(options):
+    """Noise against images, as in flow matching. POT gets the same arrays or tensors."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for dtype, kind in itertools.product((np.float32, np.float64), (np.asarray, torch.from_numpy)):
+        x = kind(rng.standard_normal((256, 3072)).astype(dtype))
+        y = kind(2 * rng.random((256, 3072)).astype(dtype))
+        masses = kind(np.full(256, 1 / 256, dtype))
+        jobs = {door: partial(door, x, y, p=2, tolerance=0) for door in (optimal_transport, optimal_matching)}
+        jobs["pot"] = lambda x=x, y=y, masses=masses: ot.emd(masses, masses, ot.dist(x, y))
+        *ours, pot = side_by_side(jobs, 2).values()
+        rows.append([f"{type(x).__name__}, {dtype.__name__}", 1000 * pot, *(pot / seconds for seconds in ours)])
+    print_table(["n = 256, d = 3072", "POT, ms", "optimal_transport is faster by", "optimal_matching"], rows)
+
+
 def grid(options):
-    print_table(
-        ["n = 256, d = 3072", "faster by"],
-        [[dtype.__name__, against_pot(256, 3072, False, dtype)] for dtype in (np.float64, np.float32)],
-    )
     figure = new_figure(10, 3.8)
     for has_weights, axes in zip((False, True), figure.subplots(1, 2)):
         ratios = np.array([[against_pot(n, dim, has_weights) for dim in DIMENSIONS] for n in SIZES])
@@ -147,23 +149,6 @@ def pairs(options):
     print_table(["2048 points", "POT, ms", "ours", "ours, exact", "faster by", "exact, by", "largest error"], rows)
 
 
-def large(options):
-    """Run it first, since the peak of memory only ever rises."""
-    rng = np.random.default_rng(0)
-    rows = []
-    problems = [("16,384 each", 16_384, 16_384, False), ("20,000 against 15,000, with weights", 20_000, 15_000, True)]
-    chosen = [(demo_cloud(first, 20_000), demo_cloud(first + 1, 20_000)) for first in range(0, 2 * PAIRS, 2)]
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    for (name, n, m, has_weights), p in itertools.product(problems, (1, 2)):
-        weights = {"x_weights": shares(n, rng), "y_weights": shares(m, rng)} if has_weights else {}
-        seconds = np.mean([timed(optimal_transport, x[:n], y[:m], p=p, **weights)[0] for x, y in chosen])
-        rows.append([f"{name}, p = {p}", seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024])
-    for row, ((*_, has_weights), p) in zip(rows, itertools.product(problems, (1, 2))):
-        weights = [shares(2048, rng), shares(2048, rng)] if has_weights else []
-        row.append(row[1] / np.mean([timed(by_pot, x[:2048], y[:2048], p, *weights)[0] for x, y in chosen]))
-    print_table(["points", "seconds", "MB added to the peak", "times POT's time for 2048"], rows)
-
-
 def score_sets(samples, reference):
     metric = GenerationScores()
     metric.update(samples, real=False)
@@ -198,7 +183,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("--shapes", "--chairs", "--run", "--picture"):
         parser.add_argument(name, type=Path, required=name in ("--shapes", "--chairs"))
-    options, parts = parse_with_parts(parser, [large, pairs, general, grid, generation, protocol])
+    options, parts = parse_with_parts(parser, [pairs, general, minibatch, grid, generation, protocol])
     torch.set_num_threads(1)
     for tolerance in (1e-3, 0):  # not timed: compiling
         optimal_matching(*torch.rand(2, 300, 3).double(), tolerance=tolerance)

@@ -9,7 +9,6 @@ from argparse import Action, ArgumentParser
 from subprocess import Popen
 from typing import Any
 
-from jsonargparse._common import parser_context
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
@@ -95,6 +94,8 @@ def options_in(parser: ArgumentParser) -> list[Action]:
 
 def accepts(parser: ArgumentParser, action: Action, value: object) -> bool:
     """Whether jsonargparse takes this value for one of its options."""
+    from jsonargparse._common import parser_context
+
     try:
         with parser_context(parent_parser=parser, load_value_mode="yaml"):  # type: ignore[arg-type]
             action._check_type(value)  # type: ignore[attr-defined]

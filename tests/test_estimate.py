@@ -10,7 +10,7 @@ from bosw_lightning.core.sphere import designs
 @pytest.mark.parametrize("selector", [None, "sw", "orthonormal"])
 def test_the_interval_covers_the_truth(selector):
     x, y = make_clouds(2, 64).astype(float)
-    truth = slice_costs(x, y, designs.spiral(50_000, 3)).mean().sqrt().item()
+    truth = slice_costs(x, y, designs.spiral(50_000, 3)).mean() ** 0.5
     values, errors = np.array([estimate_distance(x, y, selector, 12, seed=seed) for seed in range(150)]).T
     assert 0.9 <= np.mean(np.abs(values - truth) <= 2.13 * errors) <= 0.99
 

@@ -44,7 +44,7 @@ def test_what_is_replaced_or_looked_up_exists():
 
 
 def test_no_other_file_reads_a_private_name_of_another_object():
-    allowed = ("lightning_internals.py", "differentiable.py", "jit.py")  # the same for torch.func, and for Numba
+    allowed = ("lightning_internals.py", "tracing.py", "jit.py")  # the same for torch.func, and for Numba
     for file in (ROOT / "bosw_lightning").rglob("*.py"):
         found = re.findall(
             r"\b(?!self\b|cls\b|os\b)\w+\._(?!_|replace|asdict|fields|support|extra_state)\w+|fit_loop",

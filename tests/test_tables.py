@@ -35,7 +35,10 @@ def test_bold_is_for_a_win_or_for_all_that_tie_with_it():
 
 
 def test_a_column_has_one_number_of_decimals_from_its_uncertainty():
-    assert [row[1] for row in grid_of(2 * SEEDS, 0.2 * SEEDS[::-1] + [0.4, 0, -0.4]).rows] == ["57.8 ± 0.6", "5.8 ± 0.5"]
+    assert [row[1] for row in grid_of(2 * SEEDS, 0.2 * SEEDS[::-1] + [0.4, 0, -0.4]).rows] == [
+        "57.8 ± 0.6",
+        "5.8 ± 0.5",
+    ]
     assert grid_of(SEEDS / 1000).rows[0][1] in ("0.0289 ± 0.0003", "0.02890 ± 0.00030")
 
 

@@ -126,7 +126,9 @@ def test_several_methods_make_a_table(folders):
     assert duel["interval"][0] < duel["difference"] < duel["interval"][1] and duel["won"] >= 4
     assert [found["methods"]["outputs"][name] for name in ("fscore", "fscore@0.1")] == [0.5, 1]
     markdown = Path("table.md").read_text(encoding="utf-8")
-    assert "| method | CD-ℓ₁ ↓ |" in markdown and "| a_b\\&\\|c | 0.0026 ± 0.0004 |" in markdown and "--no_emd" in markdown
+    assert (
+        "| method | CD-ℓ₁ ↓ |" in markdown and "| a_b\\&\\|c | 0.0026 ± 0.0004 |" in markdown and "--no_emd" in markdown
+    )
     bosw(*words, "-o", "table.tex")
     assert r"a\_b\&\textbar{}c & 0.0026 $\pm$ 0.0004" in Path("table.tex").read_text(encoding="utf-8")
     bosw(*words, "-o", "table.csv")
@@ -139,7 +141,10 @@ def test_one_score_has_its_scale_and_the_classes_as_columns(folders):
     for name, cloud, shift in zip(NAMES[1:], CLOUDS[1:], SHIFTS[1:]):
         write_cloud(Path(f"better/{name.replace('lamp', 'all')}.npy"), cloud + [shift - 0.001, 0, 0])
     report = bosw_json("score", "outputs", "better", "targets", "--scores=1000*cd_l1", "--skip_missing", "-o=t.md")
-    assert report["methods"]["better"]["cd_l1"] == pytest.approx(0.003, rel=1e-3) and "emd" not in report["methods"]["better"]
+    assert (
+        report["methods"]["better"]["cd_l1"] == pytest.approx(0.003, rel=1e-3)
+        and "emd" not in report["methods"]["better"]
+    )
     table = Path("t.md").read_text(encoding="utf-8")
     assert "1000 × CD-ℓ₁ ↓" in table and "| method | all | chair | mean over: classes | mean over: shapes |" in table
     assert "| better | **4.0" in table and table.count("better lacks 1") == 1

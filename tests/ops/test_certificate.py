@@ -63,7 +63,9 @@ def test_the_gradient_to_an_empty_bin_is_the_slope_of_filling_it(seed):
     np.testing.assert_allclose(gradients, (np.array(slopes) - by_pot(a, b)) / 1e-7, atol=1e-5)
 
 
-@pytest.mark.parametrize("costs", [scipy.sparse.eye_array(3), scipy.sparse.csr_matrix(np.eye(3)), torch.eye(3).to_sparse()])
+@pytest.mark.parametrize(
+    "costs", [scipy.sparse.eye_array(3), scipy.sparse.csr_matrix(np.eye(3)), torch.eye(3).to_sparse()]
+)
 def test_a_sparse_matrix_is_refused_as_such(costs):
     with pytest.raises(ValueError, match="sparse"):
         solve_transport(costs)

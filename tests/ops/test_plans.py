@@ -7,15 +7,18 @@ import pickle
 import signal
 import threading
 
+import numba
 import numpy as np
 import ot
 import pytest
 import torch
+from numba.core import event
 from scipy.optimize import linear_sum_assignment, linprog
 from scipy.spatial.distance import cdist
 from support import make_clouds
 
 from bosw_lightning import earth_movers_distance, optimal_matching, optimal_transport, solve_transport
+from bosw_lightning.core.kernels.lengths import largest_size
 
 
 def require_valid(plan, costs, a, b, mass=1.0):
@@ -152,6 +155,24 @@ def test_ctrl_c_ends_a_long_solve(m):
             optimal_transport(rng.random((50_000, 3)), rng.standard_normal((m, 3)), tolerance=0)
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_waits_for_a_kernel_that_is_being_compiled():
+    class Press(event.Listener):
+        def on_start(self, _):
+            signal.raise_signal(signal.SIGINT)
+
+        def on_end(self, _):
+            pass
+
+    kernel = numba.njit(largest_size.py_func)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), event.install_listener("numba:run_pass", Press()):
+            kernel(np.ones((2, 3)))
+        assert kernel.signatures and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
         signal.signal(signal.SIGINT, before)
 
 

@@ -103,7 +103,7 @@ def test_a_pair_that_fits_nowhere_stops_the_scoring_or_is_counted():
 
 def test_whoever_gave_align_is_not_told_to():
     part = lump(9000, 6)
-    np.save("part.npy", part[part[:, 0] > 0.5])
+    np.save("part.npy", part[part[:, 0] > 0.5] + 3)
     np.save("whole.npy", TARGET)
     assert "--align" in bosw("score", "part.npy", "whole.npy", "--no_emd").err
     assert "--align" not in bosw("score", "part.npy", "whole.npy", "--no_emd", "--align=rigid").err

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
-from support import CUBE, CUBE_FACES, make_clouds, on_cube
+from support import CUBE, CUBE_FACES, on_cube
 
 from bosw_lightning import chamfer_distance, distance_to_mesh, score
 

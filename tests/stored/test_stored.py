@@ -50,8 +50,16 @@ def test_a_flow_keeps_the_defaults_that_it_began_with():
 
 
 def test_a_flow_goes_on_to_the_same_points(expected):
-    assert "from step 10" in bosw("train", "--config=flow/config.yaml", "--run_dir=flow", "--trainer.max_steps=20").err
-    np.testing.assert_allclose(np.load("flow/final.npy"), expected["flow"], atol=2e-3)
+    """Version 1's selector is `focus`, which fits its directions to its own last costs. Within ten steps that turns
+    one rounding into 7e-3, even between two back ends of one release. So it is held to where release 0.4 has it after
+    three steps, and far more closely. That release reaches the archive's own points bit for bit.
+    """
+    steps, points, tolerance = 20, expected["flow"], 2e-3
+    if yaml.safe_load(Path("flow/config.yaml").read_text())["selector"]["name"] == "focus":
+        steps, points, tolerance = 13, np.load(Path(__file__).with_name("version1-flow-at-13.npy")), 1e-5
+    err = bosw("train", "--config=flow/config.yaml", "--run_dir=flow", f"--trainer.max_steps={steps}").err
+    assert "from step 10" in err
+    np.testing.assert_allclose(np.load("flow/final.npy"), points, atol=tolerance)
 
 
 def test_a_loss_keeps_its_directions(expected):

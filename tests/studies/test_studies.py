@@ -8,7 +8,6 @@ import pytest
 from support import ROOT, bosw, bosw_json, refusal, summary
 
 
-
 def study(name, *flags):
     found = bosw_json("study", name, "--quick", "-o", "out", *flags)
     if "rows" in found:

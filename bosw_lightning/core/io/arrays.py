@@ -153,8 +153,8 @@ def _unwritten(item: Any, depth: int = 0) -> str:
                 with open_hdf5(file) as other:
                     if fault := "it refers to itself" if depth > 8 else _unwritten(other[source.dset_name], depth + 1):
                         return fault
-            except (OSError, KeyError):
-                return f"its source {source.dset_name} in {source.file_name} is missing"
+            except (OSError, KeyError, BoswError):
+                return f"its source {source.dset_name} in {source.file_name} is missing or in use"
         return "parts of it have no source" if sum(s.vspace.get_select_npoints() for s in sources) < item.size else ""
     if item.external:
         return "its values lie in other, raw files"
@@ -208,7 +208,10 @@ def _plain_arrays(path: Path) -> dict[str, StoredArray]:
                 arrays[key] = StoredArray(path, key, item.shape, item.dtype, offset, fault=fault)
 
         with open_hdf5(path) as file:
-            file.visititems_links(visit)
+            links: dict[str, Any] = {}
+            file.visititems_links(links.__setitem__)  # h5py would garble an error that its visitor raises
+            for key, link in links.items():
+                visit(key, link)
         return arrays
     with path.open("rb") as stream:
         if path.suffix.lower() == ".npy":

@@ -1,6 +1,8 @@
 """How the kernels are compiled and cached."""
 
 import contextlib
+import signal
+import threading
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -54,11 +56,15 @@ def inlined(function: Callable[..., Any]) -> Any:
     return njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
+def _is_ours(compilation: Any) -> bool:
+    return compilation.data["dispatcher"].py_func.__module__.startswith(str(__package__))
+
+
 class _Notice(event.Listener):
     was_shown = False
 
     def on_start(self, started: Any) -> None:
-        if not self.was_shown and started.data["dispatcher"].py_func.__module__.startswith(str(__package__)):
+        if not self.was_shown and _is_ours(started):
             self.was_shown = True
             log.warning("Compiling the CPU kernels. This takes up to half a minute, and is cached for later runs.")
 
@@ -66,4 +72,31 @@ class _Notice(event.Listener):
         pass
 
 
+class _HeldInterrupt(event.Listener):
+    """Ctrl-C waits until a kernel is compiled. LLVM's calls into Python would swallow it, and break the kernel."""
+
+    depth = 0
+    was_pressed = False
+    handler: Any = None
+
+    def _press(self, *_: Any) -> None:
+        self.was_pressed = True
+
+    def on_start(self, started: Any) -> None:
+        if threading.current_thread() is threading.main_thread() and _is_ours(started):
+            self.depth += 1
+            if self.depth == 1 and callable(signal.getsignal(signal.SIGINT)):
+                self.handler = signal.signal(signal.SIGINT, self._press)
+
+    def on_end(self, ended: Any) -> None:
+        if threading.current_thread() is threading.main_thread() and _is_ours(ended):
+            self.depth -= 1
+            if self.depth == 0 and self.handler:
+                signal.signal(signal.SIGINT, self.handler)
+                was_pressed, self.was_pressed, self.handler = self.was_pressed, False, None
+                if was_pressed:
+                    signal.raise_signal(signal.SIGINT)
+
+
 event.register("numba:compile", _Notice())
+event.register("numba:compile", _HeldInterrupt())

@@ -116,10 +116,13 @@ def _moved(pair: Pair, directions: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     for step, evening in enumerate(_evening_out(directions, steps).unbind(1)):
         part = directions[:, step::steps]
         slices = solve(SliceProblem(x - offset, y, part, wx, wy, need_x=True, centre=centre, unit=unit))
-        pull = exact_matmul(slices.x_gradient / masses, evening * slices.unit.to(x.dtype)[:, None, None])
+        if slices.unit is not unit:  # the CPU's kernel picks a unit of its own
+            slices.x_gradient.mul_(slices.unit[:, None, None])
+            slices.costs.mul_(slices.unit[:, None] ** 2)
+        pull = exact_matmul(slices.x_gradient / masses, evening)
         velocity = pull if velocity is None else pull.add_(velocity, alpha=_MOMENTUM)
         offset = offset + velocity
-        costs[:, step::steps] = slices.costs * slices.unit[:, None] ** 2
+        costs[:, step::steps] = slices.costs
     return offset, costs
 
 

@@ -14,7 +14,7 @@ from .backends.framing import centre_of
 from .backends.interface import SliceProblem
 from .backends.torch.slices import centred, match
 from .precision import widest_float
-from .tracing import is_transformed
+from .tracing import is_in_forward_mode, is_transformed
 
 
 def is_needed(problem: SliceProblem) -> bool:
@@ -25,9 +25,8 @@ def is_needed(problem: SliceProblem) -> bool:
         return False
     if is_transformed():
         return True
-    is_forward = forward_ad._current_level >= 0
     tangents = (forward_ad.unpack_dual(part).tangent for part in problem[:5] if part is not None)
-    return is_forward and any(tangent is not None for tangent in tangents)
+    return is_in_forward_mode() and any(tangent is not None for tangent in tangents)
 
 
 def value_and_costs(problem: SliceProblem) -> tuple[Tensor, Tensor]:

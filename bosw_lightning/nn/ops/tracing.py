@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -16,6 +17,10 @@ Returned = TypeVar("Returned")
 def is_transformed() -> bool:
     """Whether this runs inside ``vmap``, ``grad``, ``jvp`` or another transform of ``torch.func``."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
+def is_in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
 
 
 def is_exporting() -> bool:
