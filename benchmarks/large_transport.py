@@ -6,6 +6,7 @@ A unit is the time of POT's `ot.emd2` for 2048 points. Memory is what a solve ad
 """
 
 import argparse
+import ctypes
 import re
 from pathlib import Path
 
@@ -31,6 +32,7 @@ def megabytes(field):
 
 
 def row(options, name, x, y, p, x_weights=None, y_weights=None):
+    ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # the peak starts anew
     before = megabytes("VmRSS")
     seconds, plan = timed(optimal_transport, x, y, p=p, x_weights=x_weights, y_weights=y_weights)

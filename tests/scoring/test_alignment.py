@@ -101,6 +101,13 @@ def test_a_pair_that_fits_nowhere_stops_the_scoring_or_is_counted():
     assert "--align" in refusal(*command[:-1], "--in_place")
 
 
+def test_a_table_alone_is_not_laid_on_a_flat_side():
+    plate = RNG.random((4000, 3)) * [0.7, 0.5, 0]
+    box = CUBE * [1, 1.3, 1.7], CUBE_FACES
+    with pytest.raises(ValueError, match="in_place"):
+        score(posed(plate), box, align="similarity", no_emd=True)
+
+
 def test_whoever_gave_align_is_not_told_to():
     part = lump(9000, 6)
     np.save("part.npy", part[part[:, 0] > 0.5] + 3)

@@ -1,4 +1,6 @@
-"""Scans of a matrix of costs: for each row, the columns whose cost less their potential is least.
+"""Scans that look at every arc, in a matrix or to a small cloud.
+
+A scan gives each row the columns whose cost less their potential is least.
 
 Every scan keeps the best column of each of ``WIDTH`` lanes, and gives the best few of those, with the very best first.
 """
@@ -7,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .blocks import squares_to
 from .jit import entry, inlined
+from .powers import Power, cost_of
 from .vectors import WIDTH, bits_of, filled, least, load, lowest_bit, store, where, with_lane
 
 
@@ -46,6 +50,29 @@ def scan_rows(matrix: np.ndarray, potentials: np.ndarray, scale: float, count: i
             block = block + 1 if block + 1 < blocks else 0
         store(winners, 0, best_blocks)
         keep_best(best, winners, values, columns, row, m - 1)
+    return values, columns
+
+
+@entry
+def scan_blocks(x: np.ndarray, blocks: np.ndarray, potentials: np.ndarray, cost: Power, count: int) -> tuple:
+    """The columns are a cloud in blocks."""
+    values = np.empty((len(x), count))
+    columns = np.empty((len(x), count), np.int64)
+    winners = np.empty(WIDTH, np.int64)
+    padded = np.empty(len(blocks) * WIDTH)
+    for column in range(len(padded)):
+        padded[column] = potentials[column] if column < len(potentials) else -np.inf
+    for row in range(len(x)):
+        best = filled(padded, np.inf)
+        best_blocks = filled(winners, 0)
+        block = row // WIDTH % len(blocks)
+        for _ in range(len(blocks)):
+            reduced = cost_of(squares_to(x, row, blocks, block), cost) - load(padded, block)
+            best_blocks = where(reduced < best, block, best_blocks)
+            best = min(reduced, best)
+            block = block + 1 if block + 1 < len(blocks) else 0
+        store(winners, 0, best_blocks)
+        keep_best(best, winners, values, columns, row, len(potentials) - 1)
     return values, columns
 
 

@@ -12,7 +12,7 @@ from .jit import entry, inlined
 from .lengths import squared_length
 from .matrix_scan import keep_best
 from .powers import Power, cost_of
-from .vectors import WIDTH, least, load, store, where
+from .vectors import WIDTH, bits_of, least, load, store, where
 
 ROWS = 6  # whose sums fit the registers of AVX2
 _CACHED_VALUES = 1 << 12  # of the rows that go through all blocks together
@@ -34,10 +34,11 @@ def _note(tiles: Tiles, products: Any, row: int, block: int, lanes: tuple, slot:
     best, second, winners = lanes
     squares = max(products + tiles.x_squares[np.uintp(row)], 0.0)
     values = cost_of(squares, tiles.cost) - load(tiles.potentials, block)
-    before = load(best, slot)
-    store(winners, slot, where(values < before, block, load(winners, slot)))
-    store(second, slot, min(load(second, slot), max(before, values)))
-    store(best, slot, min(values, before))
+    if bits_of(values < load(second, slot)):
+        before = load(best, slot)
+        store(winners, slot, where(values < before, block, load(winners, slot)))
+        store(second, slot, min(load(second, slot), max(before, values)))
+        store(best, slot, min(values, before))
 
 
 @inlined

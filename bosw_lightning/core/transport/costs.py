@@ -39,6 +39,7 @@ class Costs(ABC):
     unit: float
     cap = 1.0
     has_spares = False  # a last row and column, for the mass that stays where it is
+    has_slow_scans = False  # which rule nothing out, and so take longer than all else
     length_rounding = 0.0  # as a share
 
     @abstractmethod
@@ -143,6 +144,7 @@ class PartialCosts(Costs):
     def __post_init__(self) -> None:
         self.p = self.real.p
         self.unit = self.real.unit
+        self.has_slow_scans = self.real.has_slow_scans
         self.length_rounding = self.real.length_rounding
 
     def lengths(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

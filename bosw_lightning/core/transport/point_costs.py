@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bosw_lightning.core.kernels.blocks import tree_order
+from bosw_lightning.core.kernels.blocks import blocked, tree_order
 from bosw_lightning.core.kernels.lengths import UNDERFLOW, arc_lengths, centred_in_float32, least_squares_apart
+from bosw_lightning.core.kernels.matrix_scan import scan_blocks
 from bosw_lightning.core.kernels.powers import LEAST_COSTS, Power
 from bosw_lightning.core.kernels.tile_scan import ROWS, Tiles, bound_rows, measure_rows
 from bosw_lightning.core.kernels.tree_scan import AxisTree, axis_tree_of, planes_above, scan_tree
@@ -19,6 +20,7 @@ from .limits import FEW_DIMENSIONS
 from .repeats import has_many_repeats
 
 _PRODUCTS_PER_JOB = 1 << 30  # of a scan that can rule nothing out: a tenth of a second or two
+_SMALL_CLOUD = 2000  # coordinates, all of which are measured sooner than any is ruled out
 _LEAST_TREE_ROWS = 1024  # of a job
 _MOST_ROWS = 4096
 _MEASURED_PRODUCTS = 3 << 20
@@ -78,6 +80,7 @@ class PointCosts(Costs):
     cap: float = 1.0
 
     def __post_init__(self) -> None:
+        self.has_slow_scans = self.x.points.shape[1] > FEW_DIMENSIONS
         self.length_rounding = (self.x.points.shape[1] + 8) * sys.float_info.epsilon
 
     def lengths(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -102,9 +105,12 @@ class PointCosts(Costs):
         x = self.x.points
         y = self.y.points
         cost = Power.of(self.p, self.unit, np.float64)
+        if y.size <= _SMALL_CLOUD:
+            values, columns = scan_blocks(x, blocked(y), g, cost, count)
+            return Scan(values[:, 0].copy(), values, columns)
         scan = Scan(np.empty(len(x)), np.empty((len(x), count)), np.empty((len(x), count), np.int64))
         step = min(_PRODUCTS_PER_JOB // y.size, _MOST_ROWS)
-        if x.shape[1] <= FEW_DIMENSIONS:
+        if not self.has_slow_scans:
             step = max(step, _LEAST_TREE_ROWS)
             planes = planes_above(self.y.tree, g, cost)
 

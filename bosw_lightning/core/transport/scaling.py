@@ -29,8 +29,6 @@ from .repeats import Groups, shared_out
 from .solution import EXACT, Arcs
 
 _COARSEST = 40  # nodes of a side that is not made coarser
-_CANDIDATES = 8  # arcs that a scan adds for each row and each column
-_KEPT = 6  # arcs whose value is within so many ε of their row's best stay on the list
 _SHRINK = 4  # ε is the gap over this
 _MOST_EPSILONS = 256  # in a gap
 _COARSE_GAIN = 30  # a coarser problem is solved no closer than its first gap over this
@@ -38,6 +36,17 @@ _SLACK = 0.01  # of a scan, as a share of the gap that is allowed
 _LEAST_EPSILON = 256 * sys.float_info.epsilon  # as a share of the largest potential
 _MOST_ROUNDS = 200
 _MASS_BITS = 52
+_THRIFTY_ROUNDS = 6
+
+
+class _Pace(NamedTuple):
+    candidates: int  # arcs that a scan adds for each node
+    phases: int  # of pushing, in a round
+    kept: float  # arcs whose value is within so many ε of their row's best stay on the list
+
+
+_USUAL = _Pace(candidates=8, phases=1, kept=6)
+_THRIFTY = _Pace(candidates=16, phases=3, kept=math.inf)  # makes the most of each scan
 
 
 def _whole(masses: np.ndarray, total: float) -> np.ndarray:
@@ -96,26 +105,28 @@ def _goal(tolerance: float, cutting_gap: float, depth: int) -> float:
 
 
 def _arcs_of(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
-    return np.arange(len(scan.columns), dtype=np.int32).repeat(scan.columns.shape[1]), scan.columns.ravel().astype(
-        np.int32
-    )
+    rows = np.arange(len(scan.columns), dtype=np.int32).repeat(scan.columns.shape[1])
+    return rows, scan.columns.ravel().astype(np.int32)
 
 
-def _phase(costs: Costs, plan: Arcs, candidates: list, n: int, g: np.ndarray, epsilon: float, tick: Tick) -> tuple:
-    """The plan and potentials that are within ε of the best on these arcs, and the arcs that are worth keeping."""
+def _pushed(
+    costs: Costs, plan: Arcs, candidates: list, n: int, g: np.ndarray, epsilons: list[float], kept: float, tick: Tick
+) -> tuple:
+    """The plan and potentials that are within the last ε of the best on these arcs, and the arcs worth keeping."""
     rows, columns = (np.concatenate(ends, dtype=np.int32) for ends in zip(plan[:2], *candidates))
     candidates.clear()
     order, flows = distinct_arcs(n, len(g), rows, columns, plan.mass)
     rows = rows[order]
     columns = columns[order]
     network = network_of(rows, columns, costs.of_arcs(rows, columns), flows, n, g)
-    begin_phase(network, epsilon)
-    while not push(network, epsilon, n + len(g)):
-        stop_if_abandoned()
-        tick()
-        update_globally(network, epsilon)
+    for epsilon in epsilons:
+        begin_phase(network, epsilon)
+        while not push(network, epsilon, n + len(g)):
+            stop_if_abandoned()
+            tick()
+            update_globally(network, epsilon)
     g = network.potentials
-    is_near = arcs_within(network, _KEPT * epsilon)
+    is_near = arcs_within(network, kept * epsilon)
     flows = network.flows[network.twins]
     return Arcs(rows, columns, flows).only(flows > 0), g - np.median(g), (rows[is_near], columns[is_near])
 
@@ -135,14 +146,20 @@ def _solve_level(
         if cost * (1 - goal) <= certificate.least_cost:
             break
         slack = _SLACK * tolerance * cost
-        of_rows = certificate.scan(g, _CANDIDATES, slack)
+        pace = _THRIFTY if costs.has_slow_scans and number < _THRIFTY_ROUNDS else _USUAL
+        of_rows = certificate.scan(g, pace.candidates, slack)
         if not number:
             cutting_gap = 1 - certificate.least_cost / cost - coarser.gap
             goal = _goal(tolerance, cutting_gap, depth)
         if cost * (1 - goal) <= certificate.least_cost:
             break
-        of_columns = certificate.scan_columns(of_rows.lower, _CANDIDATES, slack)
-        g = of_columns.lower  # this mends potentials that the list had left far too low
+        candidates = [kept, spares, _arcs_of(of_rows)]
+        if pace is _USUAL or not number:
+            of_columns = certificate.scan_columns(of_rows.lower, pace.candidates, slack)
+            candidates.append(_arcs_of(of_columns)[::-1])
+            g = of_columns.lower  # this mends potentials that the list had left far too low
+            del of_columns
+        del of_rows
         gap = cost - certificate.least_cost
         least_epsilon = _LEAST_EPSILON * (np.abs(g).max() + cost)
         if gap <= max(goal * cost, 4 * least_epsilon):
@@ -150,9 +167,11 @@ def _solve_level(
         # Where many arcs nearly tie, the gap stays at a multiple of ε. So ε must fall even if the gap does not.
         epsilon = min(max(gap / _SHRINK, 0.9 * goal * cost), 0.6 * epsilon)
         epsilon = max(epsilon, gap / _MOST_EPSILONS, least_epsilon)
-        candidates = [kept, spares, _arcs_of(of_rows), _arcs_of(of_columns)[::-1]]
-        del of_rows, of_columns
-        plan, g, kept = _phase(costs, plan, candidates, len(a), g, epsilon, tick)
+        epsilons = [epsilon]
+        while len(epsilons) < pace.phases and epsilon > (finest := max(0.9 * goal * cost, least_epsilon)):
+            epsilon = max(epsilon / _SHRINK, finest)
+            epsilons.append(epsilon)
+        plan, g, kept = _pushed(costs, plan, candidates, len(a), g, epsilons, pace.kept, tick)
     return _Level(plan, 1 - certificate.least_cost / cost if cost else 0.0, cutting_gap)
 
 

@@ -48,7 +48,7 @@ def methods_for(problem: Problem, tolerance: float) -> list[Method]:
     if tolerance < _FINE:
         most_bidders, most_for_simplex = 16_384, 25_000
     else:
-        most_bidders, most_for_simplex = (8192, 5000) if has_few_dimensions else (4096, 3000)
+        most_bidders, most_for_simplex = (8192, 5000) if has_few_dimensions else (4096, 12_000)
     most_stored = _TINY_ARCS if has_few_dimensions else min(problem.dim * _STORED_ARCS_PER_DIMENSION, _MOST_STORED_ARCS)
     may_bid = problem.is_matching and problem.dim <= _AUCTION_DIMENSIONS and points <= most_bidders
     methods = [Method.AUCTION] if may_bid else []

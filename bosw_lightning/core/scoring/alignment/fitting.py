@@ -91,6 +91,7 @@ class Fit(NamedTuple):
     over: np.ndarray  # the share that are also not past the other surface's rim
     touching: np.ndarray  # the share that are within _CONTACT
     mean: np.ndarray  # the mean distance, in cells
+    flat: np.ndarray  # of the points that touch, about the share whose normals point along one line
 
     @property
     def is_whole(self) -> np.ndarray:
@@ -124,5 +125,8 @@ def fit_of(poses: np.ndarray, surfaces: Surfaces, count: int) -> Fit:
         is_over = (cells < NEAR) & (np.abs(gaps.heights) >= _OVER * gaps.distances - _SETTLED)
         credits = np.log(NEAR / cells.clip(_EXACT, NEAR)) / np.log(NEAR / _EXACT) * (0.25 + 0.75 * likeness)
         lengths = np.linalg.norm(gaps.offsets, axis=2) * in_cells
-        sides.append(np.mean([credits * is_over, cells < NEAR, is_over, is_over & (cells < _CONTACT), lengths], 2))
+        touches = is_over & (cells < _CONTACT)
+        spread = (gaps.normals * (touches * likeness)[..., None]).mT @ gaps.normals
+        flat = np.linalg.eigvalsh(spread)[:, -1] / np.trace(spread, axis1=1, axis2=2).clip(1e-9)
+        sides.append([*np.mean([credits * is_over, cells < NEAR, is_over, touches, lengths], 2), flat])
     return Fit(*np.transpose(sides, (1, 2, 0)))

@@ -30,6 +30,9 @@ _OTHER_SCORES = 1.15  # the ratio of two mean distances
 _MOST_DRIFT = 6  # cells. A pose that ICP moves farther was not given in place.
 _DOUBT = 0.15  # the lead in merit that beats the given pose, if that has no sharpness at all
 _SHARPER = 1.03
+_AS_SHARP = 0.85
+_FLATNESS = 0.7, 0.9, 0.95  # any two objects can meet on a flat side, so the flatter a contact is,
+_LEAST_SHARPNESS = 0.4, 0.6, 1.0  # the sharper it must be
 
 
 class Alignment(NamedTuple):
@@ -70,7 +73,8 @@ def _is_clearly_beaten(fit: Fit, pose: int) -> bool:
     """More overlap alone is no proof, since parts of two scans can often slide farther over each other."""
     leads = fit.merit > (1 + _DOUBT * (1 - fit.sharpness[pose])) * fit.merit[pose]
     is_sharper = fit.sharpness > _SHARPER * fit.sharpness[pose]
-    return bool((leads & (is_sharper | fit.is_whole)).any())
+    covers = fit.is_whole & (fit.sharpness > _AS_SHARP * fit.sharpness[pose])
+    return bool((leads & (is_sharper | covers)).any())
 
 
 def _has_rival(fit: Fit, best: int) -> bool:
@@ -92,11 +96,12 @@ def _chosen(fit: Fit, as_given: list[int], has_searched: bool, is_blurred: bool)
     if not fits[best]:
         fix = "Check that both show one object, in one unit" if has_searched else f"Leave out {option('in_place')}"
         raise NoPose(f"no pose {'' if has_searched else 'near the given one '}lays it on its target. {fix}.")
-    if has_searched and not is_cover[best] and _has_rival(fit, best):
-        raise NoPose(
-            "two unlike poses fit it about as well, and give other scores. "
-            f"Move it roughly into place, and add {option('in_place')}."
-        )
+    if has_searched and not is_cover[best]:
+        fix = f"Move it roughly into place, and add {option('in_place')}."
+        if _has_rival(fit, best):
+            raise NoPose(f"two unlike poses fit it about as well, and give other scores. {fix}")
+        if fit.sharpness[best] < np.interp(fit.flat[best].max(), _FLATNESS, _LEAST_SHARPNESS):
+            raise NoPose(f"it fits its target only loosely or by a flat side, which leaves its pose open. {fix}")
     return best
 
 
