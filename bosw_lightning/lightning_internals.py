@@ -1,4 +1,4 @@
-"""Every use of what Lightning does not make public.
+"""Every use of what Lightning, its parser and its loaders do not make public.
 
 ``tests/test_lightning_internals.py`` fails when any of it moves.
 """
@@ -12,6 +12,8 @@ from typing import Any
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
+
+LOADER_MODULES = ("torch.utils.data.dataloader", "torch.utils.data._utils.signal_handling")  # they report a dead worker
 
 
 def batches_done(trainer: Trainer) -> int:

@@ -15,6 +15,7 @@ _LATEX |= {"<": "$<$", ">": "$>$", "±": r"$\pm$", "×": r"$\times$", "²": "$^2
 _LATEX |= {"↓": r"$\downarrow$", "↑": r"$\uparrow$", "ℓ": r"$\ell$"} | {sign: f"\\{sign}" for sign in "&%$#_{}"}
 _TERMINAL_WIDTH = 120
 _PAGE_WIDTH = 105  # characters, which are scaled down to about three quarters
+_WHOLE_WIDTH = 140  # a table that is no wider is scaled down further, and stays in one piece
 _PAGE_LINES = 40
 _RULE_LINES = 3  # the height of a header and its rules
 _GAP = "  "
@@ -121,7 +122,8 @@ class Grid:
         most_rows = _PAGE_LINES - _RULE_LINES
         page: list[str] = []
         height = 0
-        for block in self._blocks(widths, _PAGE_WIDTH):
+        whole = self._blocks(widths, _WHOLE_WIDTH)
+        for block in whole if len(whole) == 1 else self._blocks(widths, _PAGE_WIDTH):
             for first in range(0, max(len(body), 1), most_rows):
                 rows = body[first : first + most_rows]
                 if height + len(rows) > most_rows:

@@ -36,8 +36,8 @@ from .tables import Lines, Row, by_seed, grouped, in_columns, table_of_seeds
 
 SCORES = {"sw2": Column("SW₂", scale=100), "w2": Column("W₂", scale=100)}
 _TIMES = {
-    "step_seconds": Column("all", "", 1000, "ms a step"),
-    "choosing_seconds": Column("directions", "", 1000, "ms a step"),
+    "step_seconds": Column("in all", "", group="seconds a step"),
+    "choosing_seconds": Column("choosing", "", group="seconds a step"),
 }
 _CURVES = {"sw2": "SW₂", "w2": "W₂", "emd_of_w2": "mean matched distance"}
 _BASELINE = "sw"

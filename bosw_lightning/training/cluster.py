@@ -19,7 +19,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import distributed
 
 from bosw_lightning.core.errors import BoswError, Crash, first_line, log, option, require_count
-from bosw_lightning.lightning_internals import is_plain_ddp, leave_signals_alone, started_ranks
+from bosw_lightning.lightning_internals import LOADER_MODULES, is_plain_ddp, leave_signals_alone, started_ranks
 from bosw_lightning.nn.devices import require_usable_gpu
 
 from .launchers import Launch, launch_of_process, plain_environment
@@ -33,7 +33,6 @@ def _misfit(error: Exception) -> BoswError:
 
 
 _INTERFACE = "If that fails or hangs, set GLOO_SOCKET_IFNAME to the interface between the nodes, such as ib0"
-_LOADER_MODULES = ("torch.utils.data.dataloader", "torch.utils.data._utils.signal_handling")
 _HANDOVER_MODULES = ("multiprocessing.connection", "multiprocessing.reduction")  # by these, a worker's batch arrives
 _LONGEST_DETAIL = 300
 
@@ -47,7 +46,7 @@ def _cause_of(error: Exception) -> str:
     """Of a crash, or nothing. Torch often raises a plain RuntimeError, which only the module that raised it tells."""
     module = _raising_module(error)
     is_connected = distributed.is_available() and distributed.is_initialized()
-    if module in (_LOADER_MODULES if isinstance(error, RuntimeError) else _HANDOVER_MODULES):
+    if module in (LOADER_MODULES if isinstance(error, RuntimeError) else _HANDOVER_MODULES):
         return "a data loader's worker died, perhaps for lack of memory"
     if isinstance(error, torch.OutOfMemoryError):
         return "the device ran out of memory; lower the batch size"

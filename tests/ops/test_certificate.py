@@ -7,11 +7,13 @@ import scipy.sparse
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+from support import make_clouds
 
 from bosw_lightning import optimal_transport, solve_transport
 from bosw_lightning.core.transport import solve
 from bosw_lightning.core.transport.certificate import Certificate, FailedCheck
-from bosw_lightning.core.transport.point_costs import StoredCosts
+from bosw_lightning.core.transport.point_costs import Cloud, StoredCosts
+from bosw_lightning.core.transport.problem import Problem
 from bosw_lightning.core.transport.solution import Arcs
 
 
@@ -118,3 +120,12 @@ def test_a_large_matching_is_one_to_one_and_a_shift_has_its_closed_form():
     plan = optimal_transport(x, x[::-1] + [0.3, 0.4, 0], p=2)
     assert plan.lower_bound <= 0.5 * (1 + 1e-12) and plan.distance == pytest.approx(0.5, rel=1e-3)
     assert sorted(plan.rows) == sorted(plan.columns) == list(range(len(x)))
+
+
+def test_a_cutoff_that_is_within_rounding_of_a_coarse_bound_does_not_end_the_search():
+    x, y = make_clouds(2, 600).astype(float)
+    problem = Problem(Cloud(x), Cloud(y), np.ones(600), np.ones(600))
+    early = solve.solve(problem, 1e-3, cutoff=1e-6)
+    assert not len(early.arcs.rows)
+    solution = solve.solve(problem, 1e-3, cutoff=early.lower_bound)
+    assert early.lower_bound < solution.lower_bound <= cdist(x, y)[linear_sum_assignment(cdist(x, y))].mean()

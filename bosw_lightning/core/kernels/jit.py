@@ -56,6 +56,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
+def pasted(function: Callable[..., Any]) -> Any:
+    """A step that has one caller, and large parts of its own. Each level of calls would optimise all those again."""
+    return njit(inline="always", **_OPTIONS)(function)
+
+
 def _is_ours(compilation: Any) -> bool:
     return compilation.data["dispatcher"].py_func.__module__.startswith(str(__package__))
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import entry, inlined, part
+from .jit import entry, inlined, part, pasted
 from .lengths import largest_size
 from .sorting import Tile, sort_by_bits, sort_by_coarse_keys, sort_values
 from .vectors import (
@@ -277,7 +277,7 @@ def _add_gradient(side: Side, n: int, points: np.ndarray, first_lane: int, used:
     _multiply(by_point, n, used, steps, side.gradient, np.bool_(True))
 
 
-@part
+@pasted
 def _solve_pair(batch: Batch, room: Room, pair: int, x: Masses, y: Masses, first: int, last: int) -> None:
     n, x_mass, x_has_weights = x
     m, y_mass, y_has_weights = y

@@ -50,9 +50,8 @@ class ScoreGrids:
         sentences = [f"Means over {count:,} shapes{classes}, ± their standard error."]
         for method, names in self.scoring.lacking.items():
             if names:
-                sentences.append(
-                    f"{method} lacks {len(names):,} outputs, so no method is scored on them: {some_of(sorted(names))}."
-                )
+                listed = some_of(sorted(names))
+                sentences.append(f"{method} lacks {len(names):,} of its outputs, which no mean includes: {listed}.")
         return " ".join(sentences)
 
     def _by_class_columns(self, name: str, column: Column) -> Grid:
@@ -83,11 +82,14 @@ class ScoreGrids:
                 for method in methods:
                     count = sum(row.label == label for row in methods[method])
                     lines[label, str(count), method] = [self._sample(method, name, label) for name in self.columns]
-            for method in methods:
+            for method in methods if len(self.labels) > 1 else ():
                 means = [self._class_means(method, name) for name in self.columns]
                 lines["mean of classes", "", method] = means
             grid = estimates_grid(["class", "shapes", "method"], columns, lines, "Scores by class", is_of_mean=True)
             grid.caption = ""  # the first one says it
+            if len(methods) == 1:
+                rows = [[*cells[:2], *cells[3:]] for cells in [grid.header, *grid.rows]]
+                grid = Grid(rows[0], rows[1:], grid.title)
             grids.append(grid)
         return grids
 

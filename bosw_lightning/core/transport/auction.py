@@ -90,6 +90,9 @@ class Auction:
             if lower * self.size > cutoff:
                 nothing = Arcs(rows[:0], rows[:0], shares[:0])
                 return Solution(nothing, math.inf, lower * self.size, math.inf, Potentials(shares[:0], shares[:0], 1.0))
+            if not len(partners):  # the kernel's bound was past the cutoff, but by less than its rounding
+                cutoff = math.inf
+                continue
             matching = Arcs(rows, partners.astype(np.int64), shares)
             lengths = arc_lengths(self.x, self.y, rows, matching.columns)
             distance = power_mean(lengths, shares, self.p)

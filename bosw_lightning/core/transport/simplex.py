@@ -32,8 +32,8 @@ from .solution import EXACT, Arcs
 _ALL_ARCS = 5000  # up to so many, the list holds them all, and no coarser problem is solved
 _COARSEST = math.isqrt(_ALL_ARCS)  # a side of at most so many nodes is not made coarser
 _COARSE_TOLERANCE = 0.005
-_FIRST_ARCS = 7  # for each row and each column
-_ADDED_ARCS = 3  # for each row, by a scan
+_FIRST_ARCS = 8  # for each row and each column
+_ADDED_ARCS = 4  # for each row, by a scan
 _GREEDY_ROUNDS = 3
 _BLOCK = 12  # arcs of the list, of which the best enters the tree
 _NODES_PER_ARC = 400  # a larger tree's pivots cost more, so they are worth a longer search
