@@ -115,6 +115,15 @@ def test_cost_scaling_agrees_with_pot(seed, monkeypatch):
     assert len(plan.mass) == n if seed % 3 == 0 and mass == 1 else len(plan.mass) < n + m
 
 
+@pytest.mark.parametrize("mass", [1, 0.6])
+def test_cost_scaling_ends_beside_a_far_point_in_many_dimensions(mass, monkeypatch):
+    x, y = np.random.default_rng(0).standard_normal((2, 900, 8))
+    x[0] = y[0] = 1e6
+    true = optimal_transport(x, y, p=2, tolerance=0, mass=mass).distance
+    monkeypatch.setattr(solve, "methods_for", lambda *_: [solve.Method.COST_SCALING])
+    assert true <= optimal_transport(x, y, p=2, tolerance=0.05, mass=mass).distance <= 1.05 * true
+
+
 def test_a_large_matching_is_one_to_one_and_a_shift_has_its_closed_form():
     x = np.random.default_rng(0).random((12_000, 3))
     plan = optimal_transport(x, x[::-1] + [0.3, 0.4, 0], p=2)

@@ -31,6 +31,7 @@ from .solution import EXACT, Arcs
 _COARSEST = 40  # nodes of a side that is not made coarser
 _SHRINK = 4  # ε is the gap over this
 _MOST_EPSILONS = 256  # in a gap
+_STRIDE = 16  # of ε, on its way down to that
 _COARSE_GAIN = 30  # a coarser problem is solved no closer than its first gap over this
 _SLACK = 0.01  # of a scan, as a share of the gap that is allowed
 _LEAST_EPSILON = 256 * sys.float_info.epsilon  # as a share of the largest potential
@@ -131,6 +132,19 @@ def _pushed(
     return Arcs(rows, columns, flows).only(flows > 0), g - np.median(g), (rows[is_near], columns[is_near])
 
 
+def _ladder(own_gap: float, epsilon: float, finest: float, phases: int) -> list[float]:
+    """The ε of a round's phases. Potentials whose own gap is far above ε, as beside a far point, come down in steps."""
+    epsilons = []
+    while own_gap > _STRIDE * _MOST_EPSILONS * epsilon:
+        own_gap /= _STRIDE
+        epsilons.append(own_gap)
+    epsilons.append(epsilon)
+    for _ in range(phases - 1):
+        if epsilons[-1] > finest:
+            epsilons.append(max(epsilons[-1] / _SHRINK, finest))
+    return epsilons
+
+
 def _solve_level(
     certificate: Certificate, a: np.ndarray, b: np.ndarray, tolerance: float, tick: Tick, depth: int = 0
 ) -> _Level:
@@ -154,6 +168,7 @@ def _solve_level(
         if cost * (1 - goal) <= certificate.least_cost:
             break
         candidates = [kept, spares, _arcs_of(of_rows)]
+        own_gap = cost - certificate.a @ of_rows.lower - certificate.b @ g
         if pace is _USUAL or not number:
             of_columns = certificate.scan_columns(of_rows.lower, pace.candidates, slack)
             candidates.append(_arcs_of(of_columns)[::-1])
@@ -167,10 +182,8 @@ def _solve_level(
         # Where many arcs nearly tie, the gap stays at a multiple of ε. So ε must fall even if the gap does not.
         epsilon = min(max(gap / _SHRINK, 0.9 * goal * cost), 0.6 * epsilon)
         epsilon = max(epsilon, gap / _MOST_EPSILONS, least_epsilon)
-        epsilons = [epsilon]
-        while len(epsilons) < pace.phases and epsilon > (finest := max(0.9 * goal * cost, least_epsilon)):
-            epsilon = max(epsilon / _SHRINK, finest)
-            epsilons.append(epsilon)
+        epsilons = _ladder(own_gap, epsilon, max(0.9 * goal * cost, least_epsilon), pace.phases)
+        epsilon = epsilons[-1]
         plan, g, kept = _pushed(costs, plan, candidates, len(a), g, epsilons, pace.kept, tick)
     return _Level(plan, 1 - certificate.least_cost / cost if cost else 0.0, cutting_gap)
 
