@@ -188,6 +188,7 @@ def main():
     for tolerance in (1e-3, 0):  # not timed: compiling
         optimal_matching(*torch.rand(2, 300, 3).double(), tolerance=tolerance)
     threadpool_limits(1)
+    optimal_matching(*np.random.default_rng(0).random((2, 1000, 3)))
     for dim, dtype in itertools.product((3, 600), (np.float32, np.float64)):
         x = np.random.default_rng(0).random((300, dim)).astype(dtype)
         optimal_transport(x[:200], x[100:] + 1, x_weights=np.arange(200.0), tolerance=0)
