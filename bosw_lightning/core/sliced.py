@@ -19,6 +19,7 @@ from .slice_summary import Slices, summary_of
 
 _MOST_TILE_POINTS = 1 << 17  # past this a tile outgrows the cache, and its keys have too few bits left for the values
 _WORK_PER_THREAD = 40_000  # projections; less than this does not repay waking a thread
+_DIMENSIONS_PER_SLICE = 4  # past so many for each of its directions, a thread mostly copies the clouds
 _ROOM_BYTES = 1 << 29  # for all threads together
 _KEPT_POINTS = 1 << 16  # a thread keeps a room for so many, since fresh pages cost a fifth of the time
 _INDEX_BITS = (1 << 28) - 1  # which a float32 leaves zero in a float64, and which do not round it up
@@ -159,7 +160,7 @@ def _solved(batch: Batch, need_x: bool, need_y: bool) -> Slices:
         copies = 1
         jobs = [(0, (count * t // threads, count * (t + 1) // threads), (0, slices)) for t in range(threads)]
     else:  # threads share each pair, so each needs a gradient of its own
-        copies = min(threads, groups)
+        copies = min(threads, groups, math.ceil(_DIMENSIONS_PER_SLICE * slices / dim))
         edges = [min(slices, groups * t // copies * group) for t in range(copies + 1)]
         jobs = [(t, (0, count), (edges[t], edges[t + 1])) for t in range(copies)]
     gx = np.zeros((copies, count, n * need_x, dim), batch.x.dtype)
