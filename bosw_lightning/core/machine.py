@@ -1,4 +1,4 @@
-"""This computer's cores, and work that is spread over them.
+"""This computer's cores and memory, and work that is spread over the cores.
 
 The kernels release the GIL and run on Python threads. So they need no OpenMP runtime of their own, which could clash
 with torch's or hang after a fork.
@@ -6,6 +6,7 @@ with torch's or hang after a fork.
 
 import collections
 import contextlib
+import ctypes
 import functools
 import os
 import platform
@@ -21,6 +22,8 @@ Answer = TypeVar("Answer")
 
 _this_thread = threading.local()
 _LISTENING_SECONDS = 0.2
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def usable_cores() -> int:
@@ -32,6 +35,14 @@ def processor_name() -> str:
         lines = Path("/proc/cpuinfo").read_text(encoding="utf-8").splitlines()
         return next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     return platform.processor() or platform.machine()
+
+
+def keep_freed_memory() -> None:
+    """For a process that is ours. glibc hands a step's tensors back to the system, which must then clear them anew."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most that it allows
+        mallopt(_M_TRIM_THRESHOLD, 256 << 20)
 
 
 def thread_count() -> int:

@@ -8,6 +8,7 @@ from typing import Any
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from bosw_lightning.core.errors import BoswError, log, option
+from bosw_lightning.core.machine import keep_freed_memory
 from bosw_lightning.lightning_internals import quieten_lightning
 from bosw_lightning.stored.checkpoints import LAST
 from bosw_lightning.stored.migrate import Checkpoint
@@ -31,6 +32,7 @@ _LIGHTNINGS_EPOCHS = 1000  # where neither epochs nor steps are limited
 
 def train(settings: Settings) -> int:
     quieten_lightning()
+    keep_freed_memory()
     follow_first_rank()
     is_started_rank = PARENT_FOLDER in os.environ
     selector = settings.selector.name if "selector" in settings.linked else ""

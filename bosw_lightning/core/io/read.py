@@ -77,9 +77,11 @@ def notice_dropped(path: Path, count: int) -> None:
 
 def require_same_dimension(paths: Sequence[Path | str], first: np.ndarray, second: np.ndarray) -> None:
     if first.shape[1] != second.shape[1]:
+        has_three = min(first.shape[1], second.shape[1]) >= 3
+        fix = f"To use the first three of each, add {option('data.columns')} xyz" if has_three else "Save both alike"
         raise BoswError(
             f"the points of {paths[0]} have {first.shape[1]} coordinates, and those of {paths[1]} have "
-            f"{second.shape[1]}. To use the first three of each, add {option('data.columns')} xyz."
+            f"{second.shape[1]}. {fix}."
         )
 
 
