@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .counting import order_by_keys
 from .jit import entry, inlined
 
 _HEAVY = 96  # arcs. A row with more is not searched anew each time, since it takes part in so many pushes.
@@ -38,15 +39,7 @@ class Network(NamedTuple):
 @entry
 def distinct_arcs(n: int, m: int, rows: np.ndarray, columns: np.ndarray, flows: np.ndarray) -> tuple:
     """The arcs by row, with each only once. ``flows`` belong to the first ones, which are distinct."""
-    starts = np.zeros(n + 1, np.int64)
-    for row in rows:
-        starts[row + 1] += 1
-    for row in range(n):
-        starts[row + 1] += starts[row]
-    order = np.empty(len(rows), np.int32)
-    for arc in range(len(rows)):
-        order[starts[rows[arc]]] = arc
-        starts[rows[arc]] += 1
+    order = order_by_keys(rows, n)
     last_row = np.full(m, -1, np.int32)
     kept_flows = np.zeros(len(rows))
     count = 0

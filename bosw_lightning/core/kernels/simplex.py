@@ -10,6 +10,7 @@ The nodes form a ring in preorder, so a subtree is the stretch of the ring from 
 
 import numpy as np
 
+from .counting import order_by_keys
 from .jit import compiled, entry, inlined
 
 PARENT, SIZE, NEXT, PREVIOUS, LAST = range(5)  # the rows of a tree's ``links``
@@ -27,18 +28,10 @@ def roughly_best_first(
 ) -> np.ndarray:
     """The order of arcs by their cost less both potentials, to within a quarter of that."""
     keys = np.empty(len(rows), np.int64)
-    starts = np.zeros(_KEYS + 1, np.int64)
     for arc in range(len(rows)):
         excess = min(max(costs[arc] - f[rows[arc]] - g[columns[arc]], 0.0), 1.0)
         keys[arc] = np.float32(excess).view(np.int32) >> 21 & (_KEYS - 1)  # the exponent, and two more bits
-        starts[keys[arc] + 1] += 1
-    for key in range(_KEYS):
-        starts[key + 1] += starts[key]
-    order = np.empty(len(rows), np.int64)
-    for arc in range(len(rows)):
-        order[starts[keys[arc]]] = arc
-        starts[keys[arc]] += 1
-    return order
+    return order_by_keys(keys, _KEYS)
 
 
 @entry

@@ -78,6 +78,12 @@ class Costs(ABC):
             scan.columns[is_capped, 0] = highest
         return scan
 
+    def coarser(self, a: np.ndarray, b: np.ndarray, thins_rows: bool, thins_columns: bool) -> "Coarser":
+        coarse_rows, coarse_a = self.with_coarser_rows(a) if thins_rows else (self, a)
+        by_column = coarse_rows.transposed()
+        coarse, coarse_b = by_column.with_coarser_rows(b) if thins_columns else (by_column, b)
+        return Coarser(coarse.transposed(), coarse_a, coarse_b, by_column)
+
     def spare_arcs(self, n: int, m: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of the arcs to and from the spares, which belong on every list."""
         if not self.has_spares:
@@ -91,6 +97,15 @@ class Costs(ABC):
     def measure_arcs(self, f: np.ndarray, g: np.ndarray) -> bool:
         """Where costs are only bounds, measure the arcs that seem to cost under ``f + g``. True if any was dearer."""
         return False
+
+
+class Coarser(NamedTuple):
+    """A coarser problem. ``by_column`` has the costs from the finer one's columns to this one's rows."""
+
+    costs: Costs
+    a: np.ndarray
+    b: np.ndarray
+    by_column: Costs
 
 
 @dataclass

@@ -81,10 +81,8 @@ def _start(costs: Costs, a: np.ndarray, b: np.ndarray, tolerance: float, tick: T
     longer = max(len(a), len(b))
     if longer <= _COARSEST:
         return _Level(staircase(a, b), 0.0, math.inf), np.zeros(len(b))
-    coarse_rows, coarse_a = costs.with_coarser_rows(a) if RUN * len(a) > longer else (costs, a)
-    by_column = coarse_rows.transposed()
-    coarse, coarse_b = by_column.with_coarser_rows(b) if RUN * len(b) > longer else (by_column, b)
-    certificate = Certificate(coarse.transposed(), coarse_a, coarse_b)
+    coarse, coarse_a, coarse_b, by_column = costs.coarser(a, b, RUN * len(a) > longer, RUN * len(b) > longer)
+    certificate = Certificate(coarse, coarse_a, coarse_b)
     level = _solve_level(certificate, coarse_a, coarse_b, tolerance, tick, depth + 1)
     g = by_column.scan(certificate.potentials.f, slack=_SLACK * tolerance * certificate.least_cost).values[:, 0]
     rows = _runs(len(a), len(coarse_a), costs.has_spares)

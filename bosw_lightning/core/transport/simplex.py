@@ -154,10 +154,8 @@ def _first_potentials(costs: Costs, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     guessed = costs.guessed_potentials(a)
     if guessed is not None:
         return guessed
-    coarse_rows, coarse_a = costs.with_coarser_rows(a) if len(a) > _COARSEST else (costs, a)
-    by_column = coarse_rows.transposed()
-    coarse, coarse_b = by_column.with_coarser_rows(b) if len(b) > _COARSEST else (by_column, b)
-    simplex = Simplex(Certificate(coarse.transposed(), coarse_a, coarse_b), coarse_a, coarse_b)
+    coarse, coarse_a, coarse_b, by_column = costs.coarser(a, b, len(a) > _COARSEST, len(b) > _COARSEST)
+    simplex = Simplex(Certificate(coarse, coarse_a, coarse_b), coarse_a, coarse_b)
     one_nodes_share = 1 / (len(a) + len(b))  # a large tree mends the faults of a coarser plan only slowly
     simplex.solve(min(_COARSE_TOLERANCE, one_nodes_share))
     return by_column.scan(simplex.f).lower
