@@ -80,7 +80,7 @@ def _dispatch(args: list[str]) -> int:
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, and nothing else, on stdout")
     options = parser.parse_args([_as_value(word) for word in rest])
-    with spelling_options(lambda key: f"--{key if name == 'study' else key.rpartition('.')[2]}"):
+    with spelling_options(lambda key: f"--{key.rpartition('.')[2]}"):
         result, text = command.run(options)
     print(json.dumps(result) if options.json else _for_terminal(text))
     return 0

@@ -3,10 +3,14 @@
 import dataclasses
 import importlib
 from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
 
-from bosw_lightning.core.errors import BoswError, require_count, unknown
+from bosw_lightning.core.errors import BoswError, require_count, spelling_options, unknown
 
 from .arguments import Result, path
+
+if TYPE_CHECKING:
+    from bosw_lightning.studies.study import Study
 
 _STUDIES = {
     "landscapes": "Landscapes",
@@ -16,6 +20,16 @@ _STUDIES = {
     "autoencoder": "AutoencoderStudy",
     "ablations": "Ablations",
     "losses": "Losses",
+}
+_FLAG_OF_SETTING = {
+    "data.root": "data",
+    "data.eval_root": "eval_data",
+    "data.source": "source",
+    "data.target": "target",
+    "data.n_points": "n_points",
+    "data.batch_size": "batch_size",
+    "selector.name": "selectors",
+    "wandb.mode": "wandb",
 }
 
 
@@ -49,16 +63,27 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--config", action="append", help="autoencoder, losses: further settings, as for `bosw train`")
 
 
+def _spelling(name: str, takes_config: bool) -> str:
+    """A study has flags for a few of a run's settings. Some take the others from a config."""
+    name = _FLAG_OF_SETTING.get(name, name)
+    return f"--config's {name}" if takes_config and "." in name else f"--{name}"
+
+
 def run(options: Namespace) -> Result:
     if options.name not in _STUDIES:
         raise unknown("study", options.name, _STUDIES)
     if options.list_cells + options.gather + (options.cell is not None) > 1:
         raise BoswError("--list_cells, --cell and --gather are separate steps. Give one of them.")
+    kind = getattr(importlib.import_module(f"..studies.{options.name}", __package__), _STUDIES[options.name])
+    with spelling_options(lambda name: _spelling(name, "config" in kind.takes)):
+        return _run(kind, options)
+
+
+def _run(kind: type["Study"], options: Namespace) -> Result:
     from bosw_lightning.studies.folder import StudyFolder
     from bosw_lightning.studies.study import Request
     from bosw_lightning.training.wandb_logger import WandbOptions, WandbRunLogger
 
-    kind = getattr(importlib.import_module(f"..studies.{options.name}", __package__), _STUDIES[options.name])
     folder = StudyFolder(options.output, options.name)
     tracking = WandbOptions(options.wandb)
     computed = 0

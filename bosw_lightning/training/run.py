@@ -187,9 +187,10 @@ class Run:
                 exit_code = halt.exit_code
                 self._conclude(metrics, saver.saved_step, finished=False, results=not halt.signal)
                 cause = signal.Signals(halt.signal).name if halt.signal else option("trainer.max_time")
+                how = "again." if self.settings.values["run_dir"] else f"with {option('run_dir')} {self.folder.path}"
                 log.warning(
                     f"Stopped by {cause} at step {saver.saved_step}; nothing is lost. "
-                    f"To go on, run the same command with {option('run_dir')} {self.folder.path}"
+                    f"To go on, run the same command {how}"
                 )
             raise
         finally:

@@ -79,6 +79,13 @@ def test_autoencoder_one_cell_at_a_time():
     assert "at most 2" in refusal("study", "autoencoder", "--quick", "-o", "out", "--cell=3")
 
 
+def test_a_stopped_cell_names_only_options_that_a_study_takes():
+    Path("brief.yaml").write_text("trainer: {max_time: {microseconds: 1}}")
+    said = bosw("study", "autoencoder", "--quick", "-o", "out", "--config=brief.yaml", code=2).err
+    assert "Stopped by --config's trainer.max_time" in said
+    assert "run the same command again" in said
+
+
 def test_selectors_of_one_seed_start_alike_and_see_the_same_batches():
     """Chamfer's loss uses no directions, so only weights or batches could set such runs apart."""
     Path("mine.yaml").write_text("model: {loss: chamfer, latent_dim: 16}")
@@ -133,7 +140,8 @@ def test_a_study_logs_to_wandb():
         (["flow", "--source=a.npy"], "both"),
         (["flow", "--epochs=3"], "does not use --epochs"),
         (["flow", "--gather"], "study.json is missing"),
-        (["autoencoder", "--data=nowhere"], "'nowhere' does not exist"),
+        (["autoencoder", "--data=nowhere"], "--data: 'nowhere' does not exist"),
+        (["autoencoder", "--batch_size=0"], "--batch_size must"),
     ],
 )
 def test_bad_input(args, message):
